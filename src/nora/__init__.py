@@ -1,0 +1,34 @@
+"""Fast two-photon microscopy: scan a fraction of the lines and recover the whole movie.
+
+The names listed here are the public interface. Each is imported on first use, so that the command
+line starts quickly.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from nora.core.version import __version__ as __version__
+
+if TYPE_CHECKING:
+    from nora.core.errors import NoraError as NoraError
+    from nora.core.errors import NoraWarning as NoraWarning
+    from nora.core.movie import Movie as Movie
+    from nora.core.scan import Scan as Scan
+
+_HOMES = {
+    "Movie": "core.movie",
+    "NoraError": "core.errors",
+    "NoraWarning": "core.errors",
+    "Scan": "core.scan",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'nora' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"nora.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

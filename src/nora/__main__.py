@@ -1,0 +1,8 @@
+"""Makes `python -m nora` the same as `nora`."""
+
+import sys
+
+from nora.cli.app import main
+
+if __name__ == "__main__":
+    sys.exit(main())

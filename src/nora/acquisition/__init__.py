@@ -1,0 +1,1 @@
+"""Schedules, scanner timing, calibration and sampling theory."""

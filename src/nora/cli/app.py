@@ -1,0 +1,68 @@
+"""The entry point: picks the subcommand and turns users' mistakes into one sentence."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError, Parameter
+
+from nora.cli.console import say
+from nora.core.errors import NoraError, NoraWarning
+from nora.core.version import __version__
+
+_USAGE_ERROR = 2
+_INTERRUPTED = 130
+
+# Each is the function `run` of the module with its name, imported only when it is called.
+_COMMANDS = {
+    "demo": "Simulate, reconstruct and evaluate a scan, and write a report.",
+    "subsample": "Cut a NORA scan from an ordinary recording.",
+    "reconstruct": "Recover the whole movie from a scan.",
+    "evaluate": "Score a reconstruction against the truth.",
+    "traces": "Extract the traces of cells from a movie.",
+    "simulate": "Simulate a NORA microscope on cortical tissue.",
+    "plan": "Write a schedule and mirror waveform, and give the true frame rate.",
+    "calibrate": "Measure the blur from an image of beads.",
+    "info": "Describe a movie or scan file.",
+    "reproduce": "Run the paper's experiments.",
+}
+
+
+def _build_app() -> App:
+    app = App(
+        name="nora",
+        help="Fast two-photon microscopy: scan a fraction of the lines, recover the whole movie.\n\n"
+        "Example: nora demo",
+        version=__version__,
+        help_format="plaintext",
+        default_parameter=Parameter(negative=()),
+        result_action="return_value",
+        suppress_keyboard_interrupt=False,
+    )
+    for place, (name, summary) in enumerate(_COMMANDS.items()):
+        app.command(f"nora.cli.{name}:run", name=name, help=summary, sort_key=place)
+    return app
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    say(f"Warning: {message}")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command line, and return the exit status."""
+    tokens = list(sys.argv[1:] if arguments is None else arguments)
+    with warnings.catch_warnings():
+        warnings.simplefilter("default", NoraWarning)
+        warnings.showwarning = _show_warning
+        try:
+            _build_app()(tokens, exit_on_error=False, print_error=False)
+        except (NoraError, CycloptsError) as error:
+            say(f"Error: {error}")
+            return _USAGE_ERROR
+        except MemoryError:
+            say("Error: This needs more memory than is free; use fewer frames or workers.")
+            return _USAGE_ERROR
+        except KeyboardInterrupt:
+            say("Interrupted.")
+            return _INTERRUPTED
+    return 0

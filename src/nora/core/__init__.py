@@ -1,0 +1,1 @@
+"""The scan, the lazy movie, the blur and the forward operator. No files and no printing."""

@@ -1,0 +1,168 @@
+"""The lazy movie: frames are read or computed when they are sliced."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, DTypeLike
+
+from nora.core.arrays import Array
+from nora.core.errors import NoraError
+from nora.core.limits import check_movie_shape
+
+_CHUNK_PIXELS = 2**23
+
+
+class Movie(ABC):
+    """A `(frames, height, width)` array that slices like NumPy's and loads only what is asked for.
+
+    `frame_rate_hz` and `pixel_size_um` are None when unknown. A subclass supplies `read`.
+    """
+
+    ndim = 3
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        dtype: DTypeLike = np.float32,
+        *,
+        frame_rate_hz: float | None = None,
+        pixel_size_um: float | None = None,
+    ) -> None:
+        frames, height, width = (int(size) for size in shape)
+        self.shape = (frames, height, width)
+        self.dtype: np.dtype[Any] = np.dtype(dtype)
+        self.frame_rate_hz = frame_rate_hz
+        self.pixel_size_um = pixel_size_um
+
+    @abstractmethod
+    def read(self, start: int, stop: int) -> Array:
+        """Return frames `start` to `stop`, where `0 <= start < stop <= len(self)`."""
+
+    def chunks(self) -> Iterator[tuple[int, Array]]:
+        """Yield `(first frame, frames)` through the whole movie, some tens of MB at a time."""
+        step = max(1, _CHUNK_PIXELS // (self.shape[1] * self.shape[2]))
+        for start in range(0, len(self), step):
+            yield start, self.read(start, min(start + step, len(self)))
+
+    def window(self, start: int, stop: int) -> "Movie":
+        """Return frames `start` to `stop` as a lazy movie."""
+        if not 0 <= start < stop <= len(self):
+            raise NoraError(
+                f"Frames {start}:{stop} are no part of this recording; "
+                f"give a range within 0:{len(self)}."
+            )
+        return self if stop - start == len(self) else _Window(self, start, stop)
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __iter__(self) -> Iterator[Array]:
+        for _, frames in self.chunks():
+            yield from frames
+
+    def __getitem__(self, key: Any) -> Any:
+        keys = key if isinstance(key, tuple) else (key,)
+        if not keys or keys[0] is Ellipsis:
+            keys = (slice(None), *keys) if len(keys) <= self.ndim else keys[1:]
+        if keys[0] is None or np.ndim(keys[0]) > 1:
+            return np.asarray(self)[key]
+        when, within = keys[0], keys[1:]
+        if isinstance(when, int | np.integer):
+            frame = range(len(self))[when]
+            return self.read(frame, frame + 1)[(0, *within)]
+        if isinstance(when, slice):
+            wanted = np.arange(*when.indices(len(self)))
+            if all(isinstance(part, int | slice) or part is Ellipsis for part in within):
+                return self._gather(wanted, within)
+            return self._gather(wanted, ())[(slice(None), *within)]
+        wanted = np.arange(len(self))[when]
+        return self._gather(wanted, ())[(np.arange(len(wanted)), *within)]
+
+    def _gather(self, wanted: Array, within: tuple[Any, ...]) -> Array:
+        """Read runs of consecutive frames, cropping each so that one pixel's trace stays cheap."""
+        crop = (slice(None), *within)
+        cropped_shape = np.empty((0, *self.shape[1:]), self.dtype)[crop].shape[1:]
+        gathered = np.empty((len(wanted), *cropped_shape), self.dtype)
+        breaks = [0, *(np.flatnonzero(np.diff(wanted) != 1) + 1), len(wanted)]
+        for first, last in zip(breaks[:-1], breaks[1:], strict=True):  # noqa: RUF007
+            if last > first:
+                run = self.window(int(wanted[first]), int(wanted[last - 1]) + 1)
+                for start, frames in run.chunks():
+                    gathered[first + start : first + start + len(frames)] = frames[crop]
+        return gathered
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        return np.asarray(self[:], dtype=dtype)
+
+    def __repr__(self) -> str:
+        return f"<Movie {' x '.join(map(str, self.shape))} {self.dtype}>"
+
+
+class ArrayMovie(Movie):
+    """A movie over an array in memory, or anything else that slices like one."""
+
+    def __init__(
+        self, array: Any, *, frame_rate_hz: float | None = None, pixel_size_um: float | None = None
+    ) -> None:
+        super().__init__(
+            array.shape, array.dtype, frame_rate_hz=frame_rate_hz, pixel_size_um=pixel_size_um
+        )
+        self.array = array
+
+    def read(self, start: int, stop: int) -> Array:
+        return np.asarray(self.array[start:stop])
+
+
+class FactoredMovie(Movie):
+    """The movie `temporal @ spatial`, for `(frames, rank)` and `(rank, height, width)` factors."""
+
+    def __init__(self, temporal: Array, spatial: Array) -> None:
+        super().__init__((len(temporal), *spatial.shape[1:]))
+        self.temporal = np.ascontiguousarray(temporal, np.float32)
+        self.spatial = np.ascontiguousarray(spatial, np.float32)
+
+    def read(self, start: int, stop: int) -> Array:
+        return np.tensordot(self.temporal[start:stop], self.spatial, 1)
+
+
+class _Window(Movie):
+    def __init__(self, movie: Movie, start: int, stop: int) -> None:
+        super().__init__(
+            (stop - start, *movie.shape[1:]),
+            movie.dtype,
+            frame_rate_hz=movie.frame_rate_hz,
+            pixel_size_um=movie.pixel_size_um,
+        )
+        self._movie = movie
+        self._start = start
+
+    def read(self, start: int, stop: int) -> Array:
+        return self._movie.read(self._start + start, self._start + stop)
+
+
+def as_movie(source: Movie | ArrayLike, name: str = "The movie") -> Movie:
+    """Wrap a 3-D array of real numbers as a movie, without loading one that is on disk."""
+    if isinstance(source, Movie):
+        return source
+    on_hand = hasattr(source, "shape") and isinstance(getattr(source, "dtype", None), np.dtype)
+    array: Any = source if on_hand else as_numbers(source, name)
+    if len(array.shape) != 3 or array.dtype.kind not in "biuf":
+        raise NoraError(
+            f"{name} must be real numbers on three axes (frames, rows, columns), "
+            f"but it is {array.dtype} of shape {tuple(array.shape)}."
+        )
+    check_movie_shape(array.shape, name)
+    return ArrayMovie(array)
+
+
+def as_numbers(source: Any, name: str) -> Array:
+    """Return `source` as a rectangular array of real numbers."""
+    try:
+        array = np.asarray(source)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf":
+        raise NoraError(f"{name} must be a number or a rectangular array of real numbers.")
+    return array

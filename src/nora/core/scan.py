@@ -1,0 +1,141 @@
+"""The scan: recorded lines, with all that is needed to place them in the image."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nora.core.arrays import Array
+from nora.core.blur import Blur
+from nora.core.checks import check_count, check_number
+from nora.core.errors import NoraError
+from nora.core.limits import MAX_SIDE, check_movie_shape
+from nora.core.movie import Movie, as_movie, as_numbers
+
+
+class Scan:
+    """What a NORA microscope recorded.
+
+    Args:
+        lines: `(frames, lines_per_frame, width)`, an array or a lazy movie. Lines are in the order
+            of acquisition, and all run left to right. All-zero and non-finite lines are missing.
+        rows: `(frames, lines_per_frame)`, the image row at the middle of each line, counted from
+            0. Rows measured from the mirror may be fractional.
+        height: Rows in the whole image.
+        blur: The FWHM in pixels of a Gaussian along the slow axis, or a 1-D or 2-D kernel.
+        tilt: Rows that a line crosses from its start to its end.
+        bidirectional: Whether each frame's second, fourth, ... lines were scanned right to left,
+            so that they tilt the other way.
+        frame_rate_hz, pixel_size_um: Where known. Both default to those of `lines`.
+    """
+
+    def __init__(
+        self,
+        lines: Movie | ArrayLike,
+        rows: ArrayLike,
+        height: int,
+        blur: Blur | ArrayLike = 0.0,
+        *,
+        tilt: float = 0.0,
+        bidirectional: bool = True,
+        frame_rate_hz: float | None = None,
+        pixel_size_um: float | None = None,
+    ) -> None:
+        self.lines = as_movie(lines, "The array of lines")
+        self.height = check_count("The height", height, at_most=MAX_SIDE)
+        check_movie_shape(self.movie_shape, "The scan")
+        self.rows = _checked_rows(rows, self.lines.shape[:2], self.height)
+        self.blur = Blur(blur)
+        self.blur.check_fits(self.height, self.width)
+        self.tilt = check_number("The tilt", tilt, at_least=-self.height, at_most=self.height)
+        self.bidirectional = bool(bidirectional)
+        self.frame_rate_hz = _known("The frame rate", frame_rate_hz, self.lines.frame_rate_hz)
+        self.pixel_size_um = _known("The pixel size", pixel_size_um, self.lines.pixel_size_um)
+
+    @property
+    def frames(self) -> int:
+        return self.lines.shape[0]
+
+    @property
+    def lines_per_frame(self) -> int:
+        return self.lines.shape[1]
+
+    @property
+    def width(self) -> int:
+        return self.lines.shape[2]
+
+    @property
+    def movie_shape(self) -> tuple[int, int, int]:
+        return self.frames, self.height, self.width
+
+    @property
+    def speedup(self) -> float:
+        return self.height / self.lines_per_frame
+
+    @property
+    def has_whole_rows(self) -> bool:
+        """Whether every line lies on exactly one image row, as in the paper."""
+        return self.tilt == 0 and self.rows.dtype.kind == "i"
+
+    def tilt_offsets(self) -> Array:
+        """Return `(lines_per_frame, width)`: how many rows each sample lies below `rows`."""
+        return tilt_offsets(self.lines_per_frame, self.width, self.tilt, self.bidirectional)
+
+    def load(self) -> tuple[Array, Array]:
+        """Return the lines as float32, and which are present, as `(frames, lines_per_frame)`.
+
+        Missing lines read zero.
+        """
+        with np.errstate(over="ignore"):
+            lines = np.asarray(self.lines[:], np.float32)
+        present = np.isfinite(lines).all(axis=2) & lines.any(axis=2)
+        lines[~present] = 0
+        return lines, present
+
+    def window(self, start: int, stop: int) -> "Scan":
+        """Return frames `start` to `stop` as a scan, without loading them."""
+        return self.replace(lines=self.lines.window(start, stop), rows=self.rows[start:stop])
+
+    def replace(self, **changes: Any) -> "Scan":
+        """Return a scan with some of the constructor's arguments changed."""
+        return Scan(**(vars(self) | changes))
+
+    def __repr__(self) -> str:
+        return (
+            f"<Scan {self.frames} frames, {self.lines_per_frame} of {self.height} rows, "
+            f"{self.width} wide, {self.blur}>"
+        )
+
+
+def tilt_offsets(lines_per_frame: int, width: int, tilt: float, bidirectional: bool) -> Array:
+    """Return `(lines_per_frame, width)`: how many rows each sample lies below its line's middle."""
+    direction = np.where(bidirectional & (np.arange(lines_per_frame) % 2 == 1), -1.0, 1.0)
+    return np.outer(direction * tilt, (np.arange(width) + 0.5) / width - 0.5)
+
+
+def _known(name: str, given: float | None, fallback: float | None) -> float | None:
+    value = fallback if given is None else given
+    return None if value is None else check_number(name, value, above=0)
+
+
+def _checked_rows(given: ArrayLike, shape: tuple[int, int], height: int) -> Array:
+    """Return the schedule as int32 if every row is whole, and otherwise as float32."""
+    rows = as_numbers(given, "The schedule")
+    if rows.shape != shape:
+        raise NoraError(
+            f"The schedule has shape {rows.shape}, but the lines are {shape[0]} frames of "
+            f"{shape[1]}; give one row for each line, one frame at a time."
+        )
+    lowest, highest = rows.min(), rows.max()
+    if not np.isfinite([lowest, highest]).all():
+        raise NoraError("The schedule holds NaN or infinite values; give a row for every line.")
+    # A mirror's measured position may overshoot into the outer half of an edge row.
+    if lowest < -0.5 or highest > height - 0.5:
+        from_one = lowest >= 1 and highest == height
+        cure = "count rows from 0, not from 1" if from_one else "check the height and the schedule"
+        raise NoraError(
+            f"The schedule's rows run from {lowest:g} to {highest:g}, but an image of height "
+            f"{height} has rows 0 to {height - 1}; {cure}."
+        )
+    whole = rows.dtype.kind != "f" or np.array_equal(rows, np.round(rows))
+    return np.asarray(rows, np.int32 if whole else np.float32)

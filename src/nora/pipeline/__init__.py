@@ -1,0 +1,1 @@
+"""Reconstruction of whole recordings: batches, blending, checkpoints and execution."""

@@ -1,0 +1,1 @@
+"""Noise, motion and the reconstruction methods."""

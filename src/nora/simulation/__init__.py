@@ -1,0 +1,1 @@
+"""A simulated microscope: tissue, activity, optics, motion and detector."""
