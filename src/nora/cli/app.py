@@ -31,7 +31,7 @@ _COMMANDS = {
 def _build_app() -> App:
     app = App(
         name="nora",
-        help="Fast two-photon microscopy: scan a fraction of the lines, recover the whole movie.\n\n"
+        help="Fast two-photon microscopy: scan a few of the lines, recover the whole movie.\n\n"
         "Example: nora demo",
         version=__version__,
         help_format="plaintext",

@@ -31,7 +31,7 @@ class ScanOperator:
     def adjoint(self, lines: Array) -> Array:
         """Map `(frames, lines_per_frame, width)` to `(frames, height, width)`."""
         spread = np.zeros(self._shape, np.result_type(lines, np.float32))
-        frame, _, column = np.indices(lines.shape, sparse=True)
+        frame, column = np.arange(len(lines))[:, None, None], np.arange(lines.shape[2])
         np.add.at(spread, (frame, self._above, column), lines * (1 - self._fraction))
         np.add.at(spread, (frame, self._below, column), lines * self._fraction)
         return self._blur.adjoint(spread)

@@ -88,7 +88,7 @@ class Scan:
         """
         with np.errstate(over="ignore"):
             lines = np.asarray(self.lines[:], np.float32)
-        present = np.isfinite(lines).all(axis=2) & lines.any(axis=2)
+        present = np.asarray(np.isfinite(lines).all(axis=2) & lines.any(axis=2))
         lines[~present] = 0
         return lines, present
 
