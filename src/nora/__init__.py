@@ -14,12 +14,18 @@ if TYPE_CHECKING:
     from nora.core.errors import NoraWarning as NoraWarning
     from nora.core.movie import Movie as Movie
     from nora.core.scan import Scan as Scan
+    from nora.io.movies import open_movie as open_movie
+    from nora.io.scan_file import open_scan as open_scan
+    from nora.io.scan_file import save_scan as save_scan
 
 _HOMES = {
     "Movie": "core.movie",
     "NoraError": "core.errors",
     "NoraWarning": "core.errors",
     "Scan": "core.scan",
+    "open_movie": "io.movies",
+    "open_scan": "io.scan_file",
+    "save_scan": "io.scan_file",
 }
 __all__ = sorted(_HOMES)
 

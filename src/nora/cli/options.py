@@ -1,0 +1,37 @@
+"""The options of every command that reads a movie or lines."""
+
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from cyclopts import Parameter
+
+if TYPE_CHECKING:
+    from nora.core.movie import Movie
+
+
+@Parameter(name="*", group="Reading the input")
+@dataclass(frozen=True, kw_only=True)
+class MovieOptions:
+    """Which part of a file is the movie.
+
+    Args:
+        channel: The channel to read, counted from 0 among those saved. Needed if there are several.
+        plane: The plane or ScanImage field to read, counted from 0. Needed if there are several.
+        dataset: The array to read in an HDF5, MAT, NWB or Zarr file. Needed if there are several.
+        axes: The order of the stored axes, such as tyx, yxt or tzyxc: t time, z plane, c channel,
+            y row, x column (the fast axis). Needed if the file cannot tell.
+        frames: The frames to read as START:STOP, counted from 0 and without STOP. All by default.
+    """
+
+    channel: int | None = None
+    plane: int | None = None
+    dataset: str | None = None
+    axes: str | None = None
+    frames: str | None = None
+
+    def open(self, path: Path | str) -> "Movie":
+        """Open the movie that these options pick from `path`."""
+        from nora.io.movies import open_movie
+
+        return open_movie(path, **asdict(self))

@@ -1,0 +1,44 @@
+"""What every reader shares: files that fail to read give one sentence."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TypeAlias
+
+from nora.core.errors import NoraError
+
+AnyPath: TypeAlias = str | os.PathLike[str]
+
+
+def existing_path(path: AnyPath) -> Path:
+    """Return `path`, or say that nothing is there."""
+    with reading(path, "a file"):
+        Path(path).stat()
+    return Path(path)
+
+
+@contextmanager
+def reading(path: AnyPath, kind: str) -> Iterator[None]:
+    """Turn a failure to read `path` as `kind` (such as "a TIFF file") into a `NoraError`.
+
+    Parsers meet damaged bytes with almost any exception, so no list of them would be whole.
+    """
+    try:
+        yield
+    except (NoraError, MemoryError, Warning):
+        raise
+    except FileNotFoundError as error:
+        raise NoraError(f"{error.filename or path} does not exist; check the path.") from error
+    except Exception as error:
+        if Path(path).is_dir() and isinstance(error, IsADirectoryError | PermissionError):
+            raise NoraError(f"{path} is a folder that cannot be read as {kind}.") from error
+        if isinstance(error, PermissionError):
+            raise NoraError(
+                f"Cannot read {path} (permission denied); check its permissions, and that no "
+                "other program has it open."
+            ) from error
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise NoraError(
+            f"Cannot read {path} as {kind} ({cause}); check that it is whole and of that format."
+        ) from error
