@@ -1,14 +1,17 @@
 """Which rows each frame scans."""
 
 import math
+from dataclasses import dataclass
 from typing import Literal, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from nora.core.arrays import Array
 from nora.core.checks import check_count, check_number
-from nora.core.errors import NoraError
+from nora.core.errors import NoraError, warn
 from nora.core.limits import MAX_FRAMES, MAX_SCHEDULE_ENTRIES, MAX_SIDE
+from nora.core.movie import as_numbers
 
 Pattern: TypeAlias = Literal["comb", "random"]
 
@@ -30,16 +33,120 @@ def make_schedule(
     `comb` spaces the lines evenly and moves them by the golden ratio of a spacing each frame, so
     any run of frames covers the rows about evenly. `random`, the paper's, draws each frame afresh.
     """
-    lines = count_lines(height, speedup)
-    frames = check_count(
-        "The number of frames", frames, at_most=min(MAX_FRAMES, MAX_SCHEDULE_ENTRIES // lines)
-    )
-    rng = np.random.default_rng(check_count("The seed", seed, at_least=0))
     if pattern == "comb":
-        offsets = (rng.random() + _GOLDEN_STEP * np.arange(frames)) % 1
-        rows = (np.arange(lines) + offsets[:, None]) * (height / lines)
-        return np.asarray(np.minimum(rows, height - 1), np.int32)
-    if pattern == "random":
-        drawn = [rng.choice(int(height), lines, replace=False) for _ in range(frames)]
-        return np.sort(np.array(drawn, np.int32), axis=1)
-    raise NoraError(f"There is no pattern {pattern!r}; choose comb or random.")
+        return nearest_rows(comb_positions(height, frames, speedup, seed), height)
+    lines, frames, rng = _checked_settings(height, frames, speedup, pattern, seed)
+    drawn = [rng.choice(int(height), lines, replace=False) for _ in range(frames)]
+    return np.sort(np.array(drawn, np.int32), axis=1)
+
+
+def make_periodic_schedule(
+    height: int, period: int, speedup: float, pattern: Pattern = "comb", seed: int = 0
+) -> Array:
+    """Return one period of a repeating schedule, in which visits to rows differ by at most one."""
+    if pattern == "comb":
+        return nearest_rows(comb_positions(height, period, speedup, seed, periodic=True), height)
+    lines, period, rng = _checked_settings(height, period, speedup, pattern, seed)
+    _check_period(height, lines, period)
+    # Independent draws would miss some rows in a short period, and so miss them for ever.
+    visits = np.zeros(int(height))
+    rows = np.empty((period, lines), np.int32)
+    for frame in rows:
+        frame[:] = np.sort(np.argsort(visits + rng.random(len(visits)))[:lines])
+        visits[frame] += 1
+    return rows
+
+
+def comb_positions(
+    height: int, frames: int, speedup: float, seed: int = 0, *, periodic: bool = False
+) -> Array:
+    """Return a comb's exact, fractional rows, which lie between -0.5 and `height - 0.5`.
+
+    With `periodic`, the offsets keep their golden-ratio order but divide a spacing evenly.
+    """
+    lines, frames, rng = _checked_settings(height, frames, speedup, "comb", seed)
+    offsets = (rng.random() + _GOLDEN_STEP * np.arange(frames)) % 1
+    if periodic:
+        _check_period(height, lines, frames)
+        # The irrational phase keeps positions off the borders between rows.
+        offsets = (offsets.argsort().argsort() + _GOLDEN_STEP) / frames
+    return np.asarray((np.arange(lines) + offsets[:, None]) * (height / lines) - 0.5)
+
+
+def nearest_rows(positions: Array, height: int) -> Array:
+    """Round fractional rows to the image's whole rows."""
+    return np.asarray(np.clip(positions + 0.5, 0, height - 1), np.int32)
+
+
+def cycle_schedule(rows: ArrayLike, frames: int) -> Array:
+    """Fit a schedule to a recording of `frames` frames that started at the schedule's first frame.
+
+    A schedule that fits at least twice is one period, and is repeated. A longer one than the
+    recording is cut short, with a warning. One in between most likely belongs to another recording.
+    """
+    schedule = as_numbers(rows, "The schedule")
+    if schedule.ndim != 2 or schedule.size == 0:
+        raise NoraError(
+            f"The schedule has shape {schedule.shape}; give one frame of rows on each line."
+        )
+    period, lines = schedule.shape
+    frames = _checked_frames(frames, lines)
+    if period > frames:
+        warn(f"The schedule has {period} frames and the recording {frames}; using its first ones.")
+    if period >= frames:
+        return schedule[:frames]
+    if 2 * period > frames:
+        raise NoraError(
+            f"The schedule has {period} frames, but the recording has {frames}; give a schedule "
+            "for every frame, or one period that repeats at least twice."
+        )
+    return schedule[np.arange(frames) % period]
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """How a schedule treats each image row. Both arrays are `(height,)`.
+
+    Attributes:
+        visits: Lines whose middle lies on the row.
+        longest_wait_frames: The most frames from one visit to the next, counting the start and the
+            end of the recording as visits.
+    """
+
+    visits: Array
+    longest_wait_frames: Array
+
+
+def measure_coverage(rows: Array, height: int) -> Coverage:
+    """Count the visits to each row, and the longest wait between them."""
+    whole = nearest_rows(rows, height)
+    last_visit = np.full(height, -1)
+    longest = np.zeros(height, int)
+    for frame, scanned in enumerate(whole):
+        longest[scanned] = np.maximum(longest[scanned], frame - last_visit[scanned])
+        last_visit[scanned] = frame
+    visits = np.bincount(whole.ravel(), minlength=height)
+    return Coverage(visits, np.maximum(longest, len(whole) - last_visit))
+
+
+def _checked_settings(
+    height: int, frames: int, speedup: float, pattern: str, seed: int
+) -> tuple[int, int, np.random.Generator]:
+    if pattern not in ("comb", "random"):
+        raise NoraError(f"There is no pattern {pattern!r}; choose comb or random.")
+    lines = count_lines(height, speedup)
+    rng = np.random.default_rng(check_count("The seed", seed, at_least=0))
+    return lines, _checked_frames(frames, lines), rng
+
+
+def _checked_frames(frames: int, lines: int) -> int:
+    most = min(MAX_FRAMES, MAX_SCHEDULE_ENTRIES // lines)
+    return check_count("The number of frames", frames, at_most=most)
+
+
+def _check_period(height: int, lines: int, period: int) -> None:
+    if period * lines < height:
+        raise NoraError(
+            f"A period of {period} frames of {lines} lines never reaches some of the {height} "
+            f"rows; give a period of at least {math.ceil(height / lines)}."
+        )
