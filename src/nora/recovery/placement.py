@@ -1,0 +1,196 @@
+"""Scanned lines laid into the tissue's frame, and moving values between them and an image."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import fft
+
+from nora.core.arrays import Array
+from nora.core.kernels import kernel, spans, thread_map
+from nora.core.scan import Scan
+
+OVERSAMPLING = 4
+"""Rows of a *fine* image for each image row. Fine row `4 r + 2` is image row `r`."""
+
+_SHIFT_STEPS = 32
+_LINES_PER_TASK = 1024
+
+
+@dataclass(frozen=True)
+class PlacedLines:
+    """The lines that are present, in order of time, each with its path through the image.
+
+    Attributes:
+        values: `(lines, width)` float32.
+        frame, order: The line's frame, and its place within that frame.
+        row: The fractional row at the middle column.
+        slope: Rows gained for each column.
+        first, last: The line saw only columns `first` to `last - 1`.
+        frames, height: The size of the movie.
+    """
+
+    values: Array
+    frame: Array
+    order: Array
+    row: Array
+    slope: Array
+    first: Array
+    last: Array
+    frames: int
+    height: int
+
+    @classmethod
+    def from_scan(cls, scan: Scan, lines: Array, present: Array) -> "PlacedLines":
+        """Place the loaded `lines` of a scan where its schedule says."""
+        frame, order = (np.ascontiguousarray(index) for index in np.nonzero(present))
+        offsets = scan.tilt_offsets()
+        slopes = (offsets[:, -1] - offsets[:, 0]) / max(scan.width - 1, 1)
+        return cls(
+            np.ascontiguousarray(lines[present], np.float32),
+            frame,
+            order,
+            scan.rows[present].astype(np.float64),
+            slopes[order],
+            np.zeros(len(frame), np.int64),
+            np.full(len(frame), scan.width, np.int64),
+            scan.frames,
+            scan.height,
+        )
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1])
+
+    def with_values(self, values: Array) -> "PlacedLines":
+        return replace(self, values=np.ascontiguousarray(values, np.float32))
+
+    def select(self, chosen: Array) -> "PlacedLines":
+        """Return the lines that a mask or rising index array picks."""
+        per_line = ("values", "frame", "order", "row", "slope", "first", "last")
+        return replace(self, **{name: getattr(self, name)[chosen] for name in per_line})
+
+    def row_at(self, column: float) -> Array:
+        """Return the fractional row at which each line crosses `column`."""
+        return self.row + self.slope * (column - (self.width - 1) / 2)
+
+    def seen(self) -> Array:
+        """Return `(lines, width)`: which samples were recorded, and lie inside the image."""
+        return self.sample(np.ones((OVERSAMPLING * self.height, self.width), np.float32)) > 0
+
+    def undo_shifts(self, shifts: Array) -> "PlacedLines":
+        """Register the lines, given the tissue's `(lines, 2)` displacement under each."""
+        down, right = shifts.T
+        return replace(
+            self,
+            values=_shift_left(self.values, right) if right.any() else self.values,
+            row=self.row - down + self.slope * right,
+            first=np.clip(np.rint(self.first - right), 0, self.width).astype(np.int64),
+            last=np.clip(np.rint(self.last - right), 0, self.width).astype(np.int64),
+        )
+
+    def sample(self, fine_image: Array) -> Array:
+        """Read a fine image along the lines. Samples that were not seen read zero."""
+        samples = np.zeros(self.values.shape, np.float32)
+        image = np.ascontiguousarray(fine_image, np.float32)
+        _sample(image, self.row, self.slope, self.first, self.last, samples)
+        return samples
+
+    def splat(self, oversampling: int = OVERSAMPLING) -> tuple[Array, Array]:
+        """Return the sum and the count of the samples nearest to each pixel of a fine image."""
+        sums = np.zeros((oversampling * self.height, self.width), np.float32)
+        counts = np.zeros_like(sums)
+        _splat(self.values, self.row, self.slope, self.first, self.last, oversampling, sums, counts)
+        return sums, counts
+
+
+def fine_rows(height: int) -> Array:
+    """Return the fractional image row of each fine row."""
+    return (np.arange(OVERSAMPLING * height) - OVERSAMPLING // 2) / OVERSAMPLING
+
+
+def upsampling_matrix(height: int) -> Array:
+    """Return the `(4 height, height)` Lanczos interpolation from an image to a fine image."""
+    reach = 4
+    position = fine_rows(height)[:, None]
+    neighbours = np.floor(position).astype(np.intp) + np.arange(1 - reach, reach + 1)
+    weights = np.sinc(position - neighbours) * np.sinc((position - neighbours) / reach)
+    matrix = np.zeros((len(position), height), np.float32)
+    targets = (np.arange(len(position))[:, None], np.clip(neighbours, 0, height - 1))
+    np.add.at(matrix, targets, weights / weights.sum(axis=1, keepdims=True))
+    return matrix
+
+
+def _shift_left(values: Array, distance: Array) -> Array:
+    """Shift each line by a Fourier phase, which unlike interpolation leaves its noise as it was."""
+    width = values.shape[1]
+    length = fft.next_fast_len(width + 16, real=True)
+    steps = np.rint(distance * _SHIFT_STEPS).astype(np.int64)
+    distinct, which = np.unique(steps, return_inverse=True)
+    angles = np.outer(distinct / _SHIFT_STEPS, 2 * np.pi * fft.rfftfreq(length))
+    phases = np.exp(1j * angles).astype(np.complex64)
+    blend = np.linspace(0, 1, length - width, dtype=np.float32)
+    shifted = np.empty_like(values)
+
+    def shift(span: slice) -> None:
+        lines = values[span]
+        bridge = lines[:, -1:] * (1 - blend) + lines[:, :1] * blend  # wraps round without a step
+        spectrum = fft.rfft(np.concatenate([lines, bridge], axis=1)) * phases[which[span]]
+        shifted[span] = fft.irfft(spectrum, length)[:, :width]
+
+    thread_map(shift, spans(len(values), _LINES_PER_TASK))
+    return shifted
+
+
+@kernel
+def _run(
+    row: float, slope: float, start: int, stop: int, width: int, oversampling: int
+) -> tuple[int, int]:
+    """Return the fine row under column `start`, and the column at which the line leaves it."""
+    position = (row + slope * (start - (width - 1) / 2)) * oversampling + oversampling // 2 + 0.5
+    fine = int(np.floor(position))
+    if slope == 0:
+        return fine, stop
+    room = fine + 1 - position if slope > 0 else position - fine
+    return fine, int(min(stop, start + 1 + room / abs(slope * oversampling)))
+
+
+@kernel
+def _sample(image: Array, row: Array, slope: Array, first: Array, last: Array, out: Array) -> None:
+    for line in range(len(row)):
+        start = first[line]
+        while start < last[line]:
+            fine, stop = _run(row[line], slope[line], start, last[line], out.shape[1], OVERSAMPLING)
+            if 0 <= fine < len(image):
+                source, target = image[fine, start:stop], out[line, start:stop]
+                for column in range(len(source)):
+                    target[column] = source[column]
+            start = stop
+
+
+@kernel
+def _splat(
+    values: Array,
+    row: Array,
+    slope: Array,
+    first: Array,
+    last: Array,
+    oversampling: int,
+    sums: Array,
+    counts: Array,
+) -> None:
+    for line in range(len(row)):
+        start = first[line]
+        while start < last[line]:
+            fine, stop = _run(
+                row[line], slope[line], start, last[line], sums.shape[1], oversampling
+            )
+            if 0 <= fine < len(sums):
+                source = values[line, start:stop]
+                total, count = sums[fine, start:stop], counts[fine, start:stop]
+                for column in range(len(source)):
+                    total[column] += source[column]
+                    count[column] += np.float32(1)
+            start = stop
