@@ -17,15 +17,21 @@ if TYPE_CHECKING:
     from nora.io.movies import open_movie as open_movie
     from nora.io.scan_file import open_scan as open_scan
     from nora.io.scan_file import save_scan as save_scan
+    from nora.pipeline.reconstruction import reconstruct as reconstruct
+    from nora.pipeline.result import Result as Result
+    from nora.pipeline.subsampling import subsample as subsample
 
 _HOMES = {
     "Movie": "core.movie",
     "NoraError": "core.errors",
     "NoraWarning": "core.errors",
+    "Result": "pipeline.result",
     "Scan": "core.scan",
     "open_movie": "io.movies",
     "open_scan": "io.scan_file",
+    "reconstruct": "pipeline.reconstruction",
     "save_scan": "io.scan_file",
+    "subsample": "pipeline.subsampling",
 }
 __all__ = sorted(_HOMES)
 

@@ -1,0 +1,61 @@
+"""`nora subsample`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from nora.cli.console import say, show_progress
+from nora.cli.options import MovieOptions
+
+
+def run(
+    movie: Path,
+    /,
+    *,
+    speedup: float,
+    output: Annotated[Path, Parameter(alias="-o")],
+    pattern: Literal["comb", "random"] = "comb",
+    blur: str = "0",
+    seed: int = 0,
+    frame_rate: float | None = None,
+    pixel_size: float | None = None,
+    overwrite: bool = False,
+    options: MovieOptions | None = None,
+) -> None:
+    """Cut a NORA scan from an ordinary recording, to try NORA on data you already have.
+
+    Blurring would also average the noise away, as no lens does, so the lost noise is put back.
+
+    Example: nora subsample full.tif --speedup 10 --blur 3.2 -o scan.h5
+
+    Args:
+        movie: A conventional recording, with every row in every frame.
+        speedup: The height over the lines kept in each frame, such as 10.
+        output: The scan file to write, such as scan.h5.
+        pattern: Evenly spaced lines with a new offset each frame, or the paper's random ones.
+        blur: What the oblong PSF adds: a FWHM in pixels along the slow axis, the file from nora
+            calibrate, or a kernel as CSV, npy or MAT.
+        seed: Fixes the schedule and the added noise.
+        frame_rate: In Hz. By default the recording's, if it has one.
+        pixel_size: In micrometres. By default the recording's, if it has one.
+        overwrite: Replace the output if it exists.
+    """
+    from nora.io.blur_file import read_blur
+    from nora.io.scan_file import save_scan
+    from nora.pipeline.outputs import check_outputs
+    from nora.pipeline.subsampling import subsample
+
+    options = options or MovieOptions()
+    check_outputs([output], inputs=[movie, blur], overwrite=overwrite)
+    scan = subsample(options.open(movie), speedup, pattern, read_blur(blur), seed)
+    scan = scan.replace(frame_rate_hz=frame_rate, pixel_size_um=pixel_size)
+    settings = {"speedup": speedup, "pattern": pattern, "blur": blur, "seed": seed}
+    record = {"command": "subsample", "input": movie, **asdict(options), **settings}
+    with show_progress() as progress:
+        save_scan(scan, output, overwrite=overwrite, provenance=record, progress=progress)
+    say(
+        f"Wrote {output}: {scan.frames} frames, each with {scan.lines_per_frame} of "
+        f"{scan.height} rows ({scan.speedup:.3g}x)."
+    )

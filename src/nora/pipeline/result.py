@@ -1,0 +1,102 @@
+"""What a reconstruction returns."""
+
+from dataclasses import dataclass, fields, is_dataclass
+from typing import Any
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.movie import Movie
+from nora.core.progress import Progress, silent
+from nora.core.scan import Scan
+from nora.io.movies import save_movie
+from nora.io.provenance import Provenance
+from nora.io.reading import AnyPath
+from nora.recovery.method import HeldOutCheck, Method
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """A reconstructed movie, and what was learned on the way.
+
+    Attributes:
+        movie: `(frames, height, width)` float32 in the lines' units. It slices like an array, and
+            its frames are computed or read on demand.
+        shifts: `(frames, 2)`, how far the tissue lay from its place in `movie`, as (rows, columns)
+            in pixels, for each frame of `scan`. None if motion was not tracked.
+        check: How well held-out lines were predicted, where the method checks that.
+        details: What the method chose and found. After several batches, `details["batches"]`
+            lists each one's, with its `start` and `stop` frames.
+        warnings: Reasons for doubt, each of which was also issued as a `NoraWarning`.
+        method: The settings that were used.
+        scan: The frames of the scan that `movie` shows.
+    """
+
+    movie: Movie
+    shifts: Array | None
+    check: HeldOutCheck | None
+    details: dict[str, Any]
+    warnings: tuple[str, ...]
+    method: Method
+    scan: Scan
+
+    @property
+    def provenance(self) -> dict[str, Any]:
+        """The settings and findings, as they are recorded in saved files."""
+        return {
+            "method": type(self.method).__name__,
+            "settings": describe_settings(self.method),
+            "scan": describe_scan(self.scan),
+            "details": self.details,
+            "check": None if self.check is None else vars(self.check),
+            "warnings": list(self.warnings),
+        }
+
+    def save(
+        self,
+        path: AnyPath,
+        *,
+        dtype: str = "float32",
+        overwrite: bool = False,
+        provenance: Provenance | None = None,
+        progress: Progress = silent,
+    ) -> None:
+        """Write the movie in the format that the extension names, a few frames at a time.
+
+        Whatever `provenance` holds is recorded beside the result's own.
+        """
+        record = {**self.provenance, **(provenance or {})}
+        save_movie(
+            self.movie, path, dtype=dtype, overwrite=overwrite, provenance=record, progress=progress
+        )
+
+    def __repr__(self) -> str:
+        return f"<Result of {type(self.method).__name__}: {self.movie!r}>"
+
+
+def settings_of(method: Method) -> dict[str, Any]:
+    """Return a method's settings by name."""
+    if is_dataclass(method):
+        return {setting.name: getattr(method, setting.name) for setting in fields(method)}
+    return dict(vars(method))
+
+
+def describe_settings(method: Method) -> dict[str, Any]:
+    """Return a method's settings, with a few words in place of any that is a whole movie."""
+    return {
+        name: f"movie of shape {tuple(np.shape(value))}" if np.ndim(value) == 3 else value
+        for name, value in settings_of(method).items()
+    }
+
+
+def describe_scan(scan: Scan) -> dict[str, Any]:
+    """Return all that defines a scan, but for its lines and schedule."""
+    return {
+        "frames": scan.frames,
+        "height": scan.height,
+        "width": scan.width,
+        "lines_per_frame": scan.lines_per_frame,
+        "blur": scan.blur.kernel.tolist() if scan.blur.fwhm_px is None else scan.blur.fwhm_px,
+        "tilt": scan.tilt,
+        "bidirectional": scan.bidirectional,
+    }
