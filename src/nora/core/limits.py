@@ -6,6 +6,7 @@ MAX_SIDE = 65_536
 MAX_FRAME_PIXELS = 2**28
 MAX_FRAMES = 100_000_000
 MAX_SCHEDULE_ENTRIES = 500_000_000
+MAX_NUCLEAR_FRAMES = 4096  # in one batch: the solver holds matrices of frames by frames
 
 
 def check_movie_shape(shape: tuple[int, int, int], source: str) -> None:
