@@ -20,11 +20,13 @@ if TYPE_CHECKING:
     from nora.pipeline.reconstruction import reconstruct as reconstruct
     from nora.pipeline.result import Result as Result
     from nora.pipeline.subsampling import subsample as subsample
+    from nora.recovery.nuclear import Nuclear as Nuclear
 
 _HOMES = {
     "Movie": "core.movie",
     "NoraError": "core.errors",
     "NoraWarning": "core.errors",
+    "Nuclear": "recovery.nuclear",
     "Result": "pipeline.result",
     "Scan": "core.scan",
     "open_movie": "io.movies",

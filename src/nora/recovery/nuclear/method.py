@@ -1,0 +1,172 @@
+"""The settings of the nuclear-norm method, and the way from a scan to its fit."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nora.core.arrays import Array
+from nora.core.checks import check_count, check_number
+from nora.core.errors import NoraError
+from nora.core.limits import MAX_NUCLEAR_FRAMES
+from nora.core.movie import FactoredMovie, Movie, as_movie
+from nora.core.progress import Progress, silent
+from nora.core.scan import Scan
+from nora.recovery.method import Fit, HeldOutCheck, check_enough_frames
+from nora.recovery.motion import register_scan
+from nora.recovery.noise import fit_noise
+from nora.recovery.nuclear.anchor import Anchor
+from nora.recovery.nuclear.operator import LineOperator
+from nora.recovery.nuclear.problem import Problem
+from nora.recovery.nuclear.solve import Goal, Solution, solve
+
+_LEAST_TOL = 1e-10
+
+
+@dataclass(frozen=True)
+class Nuclear:
+    """The paper's method. With `h(X) = ‖X‖* + (mu/2)‖X − x0‖²`, it solves one of:
+
+    - given `lam`: minimise `‖y − S B X‖² + lam h(X)`;
+    - given `epsilon`: minimise `h(X)` subject to `‖y − S B X‖ ≤ epsilon`;
+    - given neither: the first, with the `lam` that best predicts held-out lines.
+
+    `X` is the movie as pixels by frames, `B` the blur, `S` the schedule and `y` the lines.
+
+    Args:
+        lam: Weight of the penalty, in the lines' units.
+        epsilon: The residual allowed, as a norm over all the samples, in the lines' units.
+        mu: Weight of the smoothing term, in the inverse of the lines' units. The paper used 0.1.
+        x0: The `(frames, height, width)` movie that `mu` pulls towards. Zero if not given.
+        continuation: How many times to solve again, with `x0` set to the last solution.
+        tol: Stop once the duality gap is at most this share of the objective.
+        max_iterations: The budget for each solve, and for the choice of `lam`.
+        motion: Whether to register the lines first, to whole rows.
+        seed: Picks the held-out lines.
+    """
+
+    lam: float | None = None
+    epsilon: float | None = None
+    mu: float = 0.0
+    x0: Movie | ArrayLike | None = None
+    continuation: int = 0
+    tol: float = 1e-3
+    max_iterations: int = 500
+    motion: bool = False
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        checked: dict[str, Any] = {
+            "mu": check_number("mu", self.mu, at_least=0),
+            "continuation": check_count("continuation", self.continuation, at_least=0),
+            "tol": check_number("tol", self.tol, at_least=_LEAST_TOL, at_most=0.5),
+            "max_iterations": check_count("max_iterations", self.max_iterations),
+            "seed": check_count("The seed", self.seed, at_least=0),
+        }
+        if self.lam is not None:
+            checked["lam"] = check_number("lam", self.lam, above=0)
+        if self.epsilon is not None:
+            checked["epsilon"] = check_number("epsilon", self.epsilon, at_least=0)
+        if self.x0 is not None:
+            checked["x0"] = as_movie(self.x0, "x0")
+        if not isinstance(self.motion, bool | np.bool_):
+            raise NoraError(f"motion must be True or False, but it is {self.motion!r}.")
+        if self.lam is not None and self.epsilon is not None:
+            raise NoraError("lam and epsilon set two different problems; give one or neither.")
+        if self.mu == 0 and (self.x0 is not None or self.continuation):
+            raise NoraError("x0 and continuation act only through mu; give a mu above 0.")
+        for name, value in checked.items():
+            object.__setattr__(self, name, value)
+
+    def check_scan(self, scan: Scan) -> None:
+        """Refuse a scan that this method cannot model, whatever its length."""
+        if not scan.has_whole_rows:
+            cause = "tilted lines" if scan.tilt else "fractional rows"
+            raise NoraError(
+                f"The nuclear method needs every line to lie on one row, but this scan has {cause}; "
+                "use the local method, which models them."
+            )
+        if self.x0 is not None and as_movie(self.x0).shape != scan.movie_shape:
+            raise NoraError(
+                f"x0 has shape {as_movie(self.x0).shape}, but the scan's movie has shape "
+                f"{scan.movie_shape}; give one whole frame for each frame of the scan."
+            )
+
+    def fit(
+        self, scan: Scan, *, reference: Array | None = None, progress: Progress = silent
+    ) -> Fit:
+        """Reconstruct `scan` as one problem, registered to `reference` if `motion` is on."""
+        check_enough_frames(scan)
+        self.check_scan(scan)
+        if scan.frames > MAX_NUCLEAR_FRAMES:
+            raise NoraError(
+                f"The nuclear method solves at most {MAX_NUCLEAR_FRAMES} frames at once, but was "
+                f"given {scan.frames}; use shorter batches."
+            )
+        if not self.motion:
+            return self._fit_still(scan, progress)
+        registered = register_scan(scan, reference)
+        fit = self._fit_still(registered.scan, progress)
+        return replace(fit, shifts=registered.shifts, warnings=registered.warnings + fit.warnings)
+
+    def _fit_still(self, scan: Scan, progress: Progress) -> Fit:
+        operator, lines = _sort_by_row(scan)
+        goal = Goal(self.lam, self.epsilon, self.continuation, self.max_iterations, self.seed)
+        problem = Problem(operator, lines, self.mu, self._anchor(operator), self.tol)
+        solution = solve(problem, goal, progress)
+        temporal, warnings = solution.temporal, list(solution.warnings)
+        unseen_rows = sum(visits.start == visits.stop for visits in operator.visits)
+        seen = np.unique(operator.frame)
+        if unseen_rows and len(seen):
+            warnings.append(
+                f"{unseen_rows} of the {scan.height} rows are never scanned, so they hold only what "
+                "the blur carried into other rows, and come out too dark; use a schedule that "
+                "reaches every row."
+            )
+        if 0 < len(seen) < scan.frames and self.x0 is None:
+            # The optimum makes such frames black, which would pass for an event in every cell.
+            temporal = _interpolate(temporal, seen)
+            warnings.append(
+                f"{scan.frames - len(seen)} of the {scan.frames} frames have no line left, so they "
+                "are interpolated from their neighbours; leave them out of the analysis."
+            )
+        movie = FactoredMovie(temporal, solution.spatial.transpose(1, 0, 2))
+        return Fit(movie, None, _check(solution, problem), solution.details, tuple(warnings))
+
+    def _anchor(self, operator: LineOperator) -> Anchor | None:
+        if self.x0 is None:
+            return None
+        spatial = np.empty((operator.height, operator.frames, operator.width), np.float32)
+        for start, frames in as_movie(self.x0).chunks():
+            if not np.isfinite(frames).all():
+                raise NoraError("x0 holds NaN or infinite values; give a finite movie.")
+            spatial[:, start : start + len(frames)] = frames.transpose(1, 0, 2)
+        return Anchor(spatial, np.eye(operator.frames), operator) if spatial.any() else None
+
+
+def _sort_by_row(scan: Scan) -> tuple[LineOperator, Array]:
+    """Return the lines that are present as `(lines, width)`, with their operator."""
+    lines, present = scan.load()
+    order = np.argsort(scan.rows[present], kind="stable")
+    frame, place = (index[order] for index in np.nonzero(present))
+    operator = LineOperator(frame, scan.rows[frame, place], scan.movie_shape, scan.blur)
+    return operator, lines[frame, place]
+
+
+def _interpolate(temporal: Array, seen: Array) -> Array:
+    filled = np.empty_like(temporal)
+    for target, course in zip(filled.T, temporal.T, strict=True):
+        target[:] = np.interp(np.arange(len(course)), seen, course[seen])
+    return filled
+
+
+def _check(solution: Solution, problem: Problem) -> HeldOutCheck | None:
+    choice = solution.choice
+    if choice is None:
+        return None
+    lines, row = problem.lines, problem.operator.row
+    noise = fit_noise(lines[:, None], np.ones((len(row), 1), bool), row[:, None])
+    expected = problem.operator.row_means(lines)[row[choice.held]]
+    floor = float(noise.variance(expected.astype(np.float64)).mean())
+    return HeldOutCheck(int(choice.held.sum()), choice.best.error, choice.mean_image_error, floor)
