@@ -5,7 +5,10 @@ two lines is `(B Bᵀ)[row, row'] × prior[frame, frame']`, which is banded once
 by row. One Cholesky factorisation then serves all the columns.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
+from queue import SimpleQueue
+from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -32,14 +35,20 @@ class _Panel:
     reach: int
 
 
+_Factor: TypeAlias = tuple[_Panel, Array, Array]
+
+
 class BandedRidge:
     """Solves `(A prior Aᵀ + weight) dual = lines` by a banded Cholesky factorisation."""
 
     def __init__(self, operator: LineOperator, dtype: DTypeLike) -> None:
         self._operator = operator
-        self._dtype = np.dtype(dtype)
+        self.dtype = np.dtype(dtype)
         slow = operator.terms[0][0]
         self._overlap = (slow @ slow.T).tocsr()
+        pairs = self._overlap.tocoo()
+        above_rounding = np.abs(pairs.data) > np.finfo(self.dtype).eps * pairs.data.max()
+        self._span = int((pairs.row - pairs.col)[above_rounding].max())
         self._panels = self._cut_panels()
         self._weights: list[Array] = []
 
@@ -51,29 +60,44 @@ class BandedRidge:
         flops = lines @ (bands * (bands + 4 * width))
         return bool(
             self._operator.blur.kernel.shape[1] == 1
-            and lines @ bands * self._dtype.itemsize <= 4 * _MAX_ENTRIES
+            and lines @ bands * self.dtype.itemsize <= 4 * _MAX_ENTRIES
             and flops <= _MAX_FLOPS_PER_SAMPLE * lines.sum() * width
         )
 
     def solve(self, lines: Array, prior: Array, weight: float) -> Array:
         """Return the `(lines, width)` dual, for a `(frames, frames)` prior covariance."""
-        factors = self._factorise((prior / weight).astype(self._dtype))
-        dual = np.empty(lines.shape, self._dtype)
+        prior = (prior / weight).astype(self.dtype)
+        dual = np.empty(lines.shape, self.dtype)
+        factors: list[_Factor] = []
+        ready: SimpleQueue[_Factor | None] = SimpleQueue()
 
-        def substitute(columns: slice) -> None:
-            part = dual[:, columns]
-            np.divide(lines[:, columns], weight, out=part, dtype=self._dtype)
-            for panel, (inverse, below) in zip(self._panels, factors, strict=True):
-                own = part[panel.start : panel.stop]
+        def factorise() -> None:
+            try:
+                for factor in self._factorise(prior):
+                    ready.put(factor)
+            finally:
+                ready.put(None)
+
+        def substitute_forward() -> None:
+            np.divide(lines, weight, out=dual, dtype=self.dtype)
+            for factor in iter(ready.get, None):
+                panel, inverse, below = factor
+                own = dual[panel.start : panel.stop]
                 own[:] = inverse @ own
-                part[panel.stop : panel.reach] -= below @ own
-            for panel, (inverse, below) in zip(self._panels[::-1], factors[::-1], strict=True):
+                dual[panel.stop : panel.reach] -= below @ own
+                factors.append(factor)
+
+        def substitute_back(columns: slice) -> None:
+            part = dual[:, columns]
+            for panel, inverse, below in reversed(factors):
                 own = part[panel.start : panel.stop]
                 np.matmul(inverse.T, own - below.T @ part[panel.stop : panel.reach], out=own)
 
+        # The factorisation is serial, so a second thread follows it panel by panel.
+        thread_map(lambda task: task(), [factorise, substitute_forward])
         width = lines.shape[1]
         tasks = -(-width // _COLUMNS_PER_TASK)
-        thread_map(substitute, spans(width, -(-width // tasks)))
+        thread_map(substitute_back, spans(width, -(-width // tasks)))
         return dual
 
     def gram(self, dual: Array) -> Array:
@@ -95,11 +119,22 @@ class BandedRidge:
         half = half.reshape(frames, frames)
         return np.asarray(half + half.T)
 
-    def _factorise(self, prior: Array) -> list[tuple[Array, Array]]:
-        """Return each panel's inverted diagonal block of the factor, and the block below it."""
+    def predict(self, dual: Array, prior: Array, others: LineOperator) -> Array:
+        """Return the lines that `others` reads from the movie `Aᵀ(dual) prior`."""
+        operator = self._operator
+        lines = np.empty((len(others.row), others.width), dual.dtype)
+        for row, visits in enumerate(others.visits):
+            near = slice(*np.searchsorted(operator.row, [row - self._span, row + self._span + 1]))
+            overlap = self._overlap[[row]].toarray()[0, operator.row[near]]
+            covariance = prior[others.frame[visits]][:, operator.frame[near]] * overlap
+            lines[visits] = covariance.astype(dual.dtype) @ dual[near]
+        return lines
+
+    def _factorise(self, prior: Array) -> Iterator[_Factor]:
+        """Yield each panel's inverted diagonal block of the factor, and the block below it."""
         frame, panels = self._operator.frame, self._panels
         weights = self._panel_weights()
-        factorise, invert = linalg.get_lapack_funcs(("potrf", "trtri"), dtype=self._dtype)
+        factorise, invert = linalg.get_lapack_funcs(("potrf", "trtri"), dtype=self.dtype)
         pending: dict[int, Array] = {}
 
         def block(index: int) -> Array:
@@ -110,35 +145,30 @@ class BandedRidge:
                 pending[index] *= weights[index]
             return pending[index]
 
-        factors = []
         for index, panel in enumerate(panels):
             size = panel.stop - panel.start
             column = block(index)
             del pending[index]
-            diagonal, failed = factorise(column[:size] + np.eye(size, dtype=self._dtype), lower=1)
+            diagonal, failed = factorise(column[:size] + np.eye(size, dtype=self.dtype), lower=1)
             if failed:
                 raise np.linalg.LinAlgError("The lines' covariance is not positive definite.")
             inverse = invert(diagonal, lower=1)[0]
             below = column[size:] @ inverse.T
-            factors.append((inverse, below))
+            yield panel, inverse, below
             for later in range(index + 1, len(panels)):
                 if panels[later].start >= panel.reach:
                     break
                 rest = below[panels[later].start - panel.stop :]
                 update = rest @ rest[: panels[later].stop - panels[later].start].T
                 block(later)[: len(update), : update.shape[1]] -= update
-        return factors
 
     def _cut_panels(self) -> list[_Panel]:
-        overlap = self._overlap.tocoo()
-        visible = np.abs(overlap.data) > np.finfo(self._dtype).eps * overlap.data.max()
-        distance = int((overlap.row - overlap.col)[visible].max())
         starts, height = self._operator.starts.tolist(), self._operator.height
         panels: list[_Panel] = []
         start = 0
         for row in range(1, height + 1):
             if starts[row] - start >= _PANEL_LINES or starts[row] == starts[-1] > start:
-                panels.append(_Panel(start, starts[row], starts[min(row + distance, height)]))
+                panels.append(_Panel(start, starts[row], starts[min(row + self._span, height)]))
                 start = starts[row]
         return panels
 
@@ -148,7 +178,7 @@ class BandedRidge:
             for panel in self._panels:
                 near = self._operator.row[panel.start : panel.reach]
                 rows = slice(near[0], near[-1] + 1)
-                overlap = self._overlap[rows, rows].toarray().astype(self._dtype)
+                overlap = self._overlap[rows, rows].toarray().astype(self.dtype)
                 own = near[: panel.stop - panel.start]
                 self._weights.append(overlap.take(own - near[0], axis=1)[near - near[0]])
         return self._weights

@@ -18,8 +18,10 @@ _FIRST_RATIO = 1.2
 _LONGEST_RATIO = 5.0
 _NARROW_ENOUGH = 1.7
 _MAX_TRIALS = 16
-# Errors within this share of the mean image's count as equal, and the lower rank wins.
-_NEGLIGIBLE = 1e-5
+# Errors within this share of the least count as equal, and the lower rank wins.
+_NEGLIGIBLE = 1e-3
+# A walk that is still improving at this share of the lines' norm has found noiseless lines.
+_NOISELESS = 1e-6
 _TRIAL_GAP = 0.01
 
 
@@ -70,20 +72,21 @@ def choose_weight(whole: Problem, held: Array, iterations: int, progress: Progre
 
     def attempt(weight: float, start: Spectrum) -> Trial:
         point, _ = descent.minimise(start, weight / to_whole, lambda at: at.gap <= _TRIAL_GAP)
-        spatial = training.spatial_factors(point)
-        prediction = testing.forward(spatial, point.spectrum.basis.astype(spatial.dtype))
-        return Trial(weight, error_of(prediction), point.spectrum)
+        return Trial(weight, error_of(training.predict(point, testing)), point.spectrum)
 
     baseline = error_of(training.operator.row_means(training.lines)[testing.row])
-    negligible = _NEGLIGIBLE * (baseline + 1e-3 * float(np.square(unseen, dtype=float).mean()))
     progress(_STAGE, 0, 3)
     trials = [attempt(_FIRST_WEIGHT * whole.typical_weight, training.first_spectrum())]
     while True:
         least = min(trial.error for trial in trials)
-        best = next(trial for trial in trials if trial.error <= least + negligible)
+        best = next(trial for trial in trials if trial.error <= least * (1 + _NEGLIGIBLE))
         weight = _next_weight([trial.weight for trial in trials], trials.index(best))
         out_of_budget = len(trials) >= _MAX_TRIALS or descent.iterations_left <= 0
-        if weight is None or weight < whole.least_weight or out_of_budget:
+        if (
+            weight is None
+            or weight < _NOISELESS * whole.norm * whole.operator.gain
+            or out_of_budget
+        ):
             progress(_STAGE, len(trials), len(trials))
             return Choice(held, best, trials, baseline, descent.stride)
         progress(_STAGE, len(trials), max(len(trials) + 1, 3))

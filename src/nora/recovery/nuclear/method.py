@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
 
 from nora.core.arrays import Array
 from nora.core.checks import check_count, check_number
@@ -114,7 +115,9 @@ class Nuclear:
         operator, lines = _sort_by_row(scan)
         goal = Goal(self.lam, self.epsilon, self.continuation, self.max_iterations, self.seed)
         problem = Problem(operator, lines, self.mu, self._anchor(operator), self.tol)
-        solution = solve(problem, goal, progress)
+        # The work is spread by `thread_map`; BLAS's own threads only get in its way.
+        with threadpool_limits(1):
+            solution = solve(problem, goal, progress)
         temporal, warnings = solution.temporal, list(solution.warnings)
         unseen_rows = sum(visits.start == visits.stop for visits in operator.visits)
         seen = np.unique(operator.frame)

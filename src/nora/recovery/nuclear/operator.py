@@ -71,7 +71,7 @@ class LineOperator:
         """Blur spatial factors, or apply the blur's transpose."""
         if self.blur.is_identity or spatial.size == 0:
             return spatial
-        blurred = np.zeros_like(spatial)
+        blurred = np.zeros(spatial.shape, spatial.dtype)
         flat = spatial.reshape(self.height, -1)
         for slow_blocks, fast_blocks in self._blocks[transposed]:
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import linalg
 
 from nora.core.arrays import Array
@@ -89,7 +90,7 @@ class Problem:
         self, operator: LineOperator, lines: Array, mu: float, anchor: Anchor | None, tol: float
     ) -> None:
         self.operator, self.lines, self.mu, self.anchor, self.tol = operator, lines, mu, anchor, tol
-        self._banded: dict[type, BandedRidge] = {}
+        self._banded_ridge: BandedRidge | None = None
 
     @cached_property
     def norm(self) -> float:
@@ -152,6 +153,15 @@ class Problem:
             spatial = self.operator.adjoint(point.dual, temporal)
         return spatial if self.anchor is None else spatial + self.anchor.times(self.mu * temporal)
 
+    def predict(self, point: Point, others: LineOperator) -> Array:
+        """Return the lines that `others` reads from the point's movie."""
+        basis = point.spectrum.basis
+        if point.spatial is not None:
+            return others.forward(self.spatial_factors(point), basis.astype(point.spatial.dtype))
+        prior = (basis * point.variances) @ basis.T
+        lines = self._banded(point.dual.dtype).predict(point.dual, prior, others)
+        return lines if self.anchor is None else lines + self.anchor.lines(others, self.mu * prior)
+
     def _solve_ridge(
         self, basis: Array, variances: Array, prior: Array, weight: float
     ) -> tuple[Array, Array, Array | None]:
@@ -163,15 +173,18 @@ class Problem:
         if self.anchor is not None:
             dtype = np.float64
             lines = lines - self.anchor.lines(operator, self.mu * prior)
-        if dtype not in self._banded:
-            self._banded = {dtype: BandedRidge(operator, dtype)}
-        banded = self._banded[dtype]
+        banded = self._banded(dtype)
         if banded.is_affordable:
             dual = banded.solve(lines, prior, weight)
             return dual, banded.gram(dual), None
         lines = lines.astype(dtype, copy=False)
         dual, spatial = self._iterative.solve(lines, basis, variances, weight, self.tol / 10)
         return dual, operator.gram(dual), spatial
+
+    def _banded(self, dtype: DTypeLike) -> BandedRidge:
+        if self._banded_ridge is None or self._banded_ridge.dtype != dtype:
+            self._banded_ridge = BandedRidge(self.operator, dtype)
+        return self._banded_ridge
 
     @cached_property
     def _iterative(self) -> IterativeRidge:

@@ -9,7 +9,7 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.core.progress import Progress
 from nora.recovery.nuclear.anchor import Anchor
-from nora.recovery.nuclear.constrained import attainable_epsilon, solve_constrained
+from nora.recovery.nuclear.constrained import Steering, attainable_epsilon
 from nora.recovery.nuclear.descent import Descent, Stop
 from nora.recovery.nuclear.held_out import Choice, choose_weight, hold_out
 from nora.recovery.nuclear.problem import Point, Problem, Spectrum
@@ -98,7 +98,7 @@ def _solve_once(
 ) -> tuple[Point, Stop]:
     if epsilon is None:
         return descent.minimise(start, weight, lambda at: at.gap <= descent.problem.tol)
-    return solve_constrained(descent, epsilon, start, weight)
+    return Steering(descent, epsilon).solve(start, weight)
 
 
 def _choose(problem: Problem, goal: Goal, progress: Progress) -> Choice | None:
