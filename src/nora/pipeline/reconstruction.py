@@ -1,20 +1,179 @@
-"""From a scan to its movie."""
+"""From a scan of any length to its movie."""
 
-import importlib
+import shutil
+import tempfile
+import weakref
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass
+from pathlib import Path
 
-from nora.core.errors import warn
+from nora.core.checks import check_count
+from nora.core.errors import NoraError, warn
+from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
+from nora.io.reading import AnyPath
+from nora.pipeline.batched import Plan, reconstruct_in_batches
+from nora.pipeline.batches import plan_batches
+from nora.pipeline.blending import Selection, Share
+from nora.pipeline.checkpoints import claim
+from nora.pipeline.cluster import ClusterRunner
+from nora.pipeline.findings import Findings, combine_findings
+from nora.pipeline.fitting import fit_scan
 from nora.pipeline.result import Result
+from nora.pipeline.runners import ProcessRunner, Runner
 from nora.recovery.method import Method, check_enough_frames
 
+FrameRange = str | slice | tuple[int, int]
 
-def reconstruct(scan: Scan, method: Method | None = None, *, progress: Progress = silent) -> Result:
-    """Recover the whole movie from a scan."""
-    method = method or importlib.import_module("nora.recovery.local").Local()
-    check_enough_frames(scan)
-    fit = method.fit(scan, progress=progress)
-    for message in fit.warnings:
-        warn(message)
-    fit.movie.frame_rate_hz, fit.movie.pixel_size_um = scan.frame_rate_hz, scan.pixel_size_um
-    return Result(fit.movie, fit.shifts, fit.check, fit.details, fit.warnings, method, scan)
+_MAX_WORKERS = 1024
+
+
+@dataclass(frozen=True, kw_only=True)
+class RunSettings:
+    """How a reconstruction is divided up and where it runs. `reconstruct` describes each."""
+
+    output_frames: FrameRange | None = None
+    bin_frames: int = 1
+    batch_frames: int | None = None
+    overlap_frames: int | None = None
+    workers: int = 1
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        check_count("The number of workers", self.workers, at_most=_MAX_WORKERS)
+        if self.workers != 1 and self.scheduler is not None:
+            raise NoraError("A cluster has its own workers; give workers or a scheduler, not both.")
+
+    def plan(self, scan: Scan, method: Method) -> Plan:
+        check_enough_frames(scan)
+        if hasattr(method, "check_scan"):
+            method.check_scan(scan)
+        wanted = range(*frame_range(self.output_frames, scan.frames))
+        bin_frames = check_count("The frames in a bin", self.bin_frames, at_most=len(wanted))
+        batches = plan_batches(scan, self.batch_frames, self.overlap_frames)
+        if len(batches) > 1 and self.batch_frames is None and getattr(method, "epsilon", None):
+            warn(
+                f"epsilon bounds the residual of each batch of {len(batches[0].frames)} frames, "
+                "not that of the whole scan; set the frames in a batch to those it was chosen for."
+            )
+        return Plan(scan, batches, Selection(wanted, bin_frames))
+
+    def is_one_fit(self, plans: Sequence[Plan]) -> bool:
+        """Whether the work is one fit in this process, which needs no files."""
+        return self.scheduler is None and [len(plan.batches) for plan in plans] == [1]
+
+    def start_runner(self, folder: Path) -> Runner:
+        if self.scheduler is not None:
+            return ClusterRunner(self.scheduler, folder)
+        return Runner() if self.workers == 1 else ProcessRunner(int(self.workers))
+
+
+def reconstruct(
+    scan: Scan,
+    method: Method | None = None,
+    *,
+    output_frames: FrameRange | None = None,
+    bin_frames: int = 1,
+    batch_frames: int | None = None,
+    overlap_frames: int | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    checkpoints: AnyPath | None = None,
+    progress: Progress = silent,
+) -> Result:
+    """Recover the whole movie from a scan.
+
+    A scan that is too long for memory is fitted in overlapping batches, which are registered to
+    one reference and stored on disk. The result's movie then reads from there.
+
+    Args:
+        scan: What the microscope recorded.
+        method: `Local()`, which is the default, or `Nuclear()`.
+        output_frames: `(start, stop)`, to get only these frames of the movie. They have the values
+            that they have in the whole movie, and only the batches that hold them are fitted.
+        bin_frames: Average this many frames into one. A last, shorter bin averages what it has.
+        batch_frames: The most frames to fit at once. By default as many as make 160 million
+            pixels, between 200 and 4000.
+        overlap_frames: The frames over which batches are blended, by default ten times the
+            speedup. 0 gives the paper's plain batches.
+        workers: Processes that fit batches side by side, each with the memory of one batch.
+        scheduler: The address of a Dask scheduler, to fit the batches on its cluster.
+        checkpoints: A folder for the batches, which a repeated call carries on from. It is yours
+            to delete once the result is saved. By default, a temporary folder that goes when the
+            movie does.
+        progress: Called as `progress(stage, done, total)`.
+    """
+    if not isinstance(scan, Scan):
+        raise NoraError(
+            f"reconstruct takes a Scan, not {type(scan).__name__}; make one with nora.Scan, "
+            "nora.open_scan or nora.subsample."
+        )
+    method = checked_method(method)
+    settings = RunSettings(
+        output_frames=output_frames,
+        bin_frames=bin_frames,
+        batch_frames=batch_frames,
+        overlap_frames=overlap_frames,
+        workers=workers,
+        scheduler=scheduler,
+    )
+    plan = settings.plan(scan, method)
+    if checkpoints is None and settings.is_one_fit([plan]):
+        return fit_at_once(plan, method, progress)
+    folder = Path(tempfile.mkdtemp(prefix="nora-") if checkpoints is None else checkpoints)
+    folder = folder.absolute()
+    try:
+        with claim(folder), closing(settings.start_runner(folder)) as runner:
+            [(movie, findings)] = reconstruct_in_batches([plan], method, runner, folder, progress)
+    except BaseException:
+        if checkpoints is None:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise
+    if checkpoints is None:
+        weakref.finalize(movie, shutil.rmtree, folder, ignore_errors=True)
+    return make_result(plan, method, movie, findings)
+
+
+def checked_method(method: Method | None) -> Method:
+    """Return `method`, or the default one."""
+    if method is None:
+        from nora.recovery.local import Local
+
+        return Local()
+    if isinstance(method, type) or not hasattr(method, "fit"):
+        raise NoraError(f"{method!r} is no method; give nora.Local() or nora.Nuclear().")
+    return method
+
+
+def fit_at_once(plan: Plan, method: Method, progress: Progress) -> Result:
+    """Reconstruct a plan of one batch in this process."""
+    [batch] = plan.batches
+    fit = fit_scan(plan.scan, method, progress=progress)
+    is_whole = plan.selection == Selection(batch.frames)
+    movie = fit.movie if is_whole else Share(fit.movie, batch, plan.selection)
+    findings = combine_findings([(batch, Findings.of(fit))], plan.selection.frames)
+    return make_result(plan, method, movie, findings)
+
+
+def make_result(
+    plan: Plan, method: Method, movie: Movie, findings: Findings, prefix: str = ""
+) -> Result:
+    """Give the movie its units, and issue the warnings, each after `prefix`."""
+    frames, bin_frames = plan.selection.frames, plan.selection.bin_frames
+    scan = plan.scan.window(frames.start, frames.stop)
+    movie.frame_rate_hz = scan.frame_rate_hz and scan.frame_rate_hz / bin_frames
+    movie.pixel_size_um = scan.pixel_size_um
+    details = dict(findings.details)
+    if plan.selection != Selection(range(plan.scan.frames)):
+        details |= {"output_frames": [frames.start, frames.stop], "bin_frames": bin_frames}
+    for message in findings.warnings:
+        warn(prefix + message)
+    return Result(movie, findings.shifts, findings.check, details, findings.warnings, method, scan)
+
+
+def frame_range(frames, total):  # type: ignore
+    from nora.io import movies
+
+    return (0, total) if frames is None else movies.frame_range(frames, total)

@@ -3,8 +3,6 @@
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
-import numpy as np
-
 from nora.core.arrays import Array
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
@@ -43,11 +41,17 @@ class Result:
     @property
     def provenance(self) -> dict[str, Any]:
         """The settings and findings, as they are recorded in saved files."""
+        details = dict(self.details)
+        if "batches" in details:  # the histories of hundreds of batches would swell a file's header
+            details["batches"] = [
+                {name: value for name, value in batch.items() if name != "history"}
+                for batch in details["batches"]
+            ]
         return {
             "method": type(self.method).__name__,
             "settings": describe_settings(self.method),
             "scan": describe_scan(self.scan),
-            "details": self.details,
+            "details": details,
             "check": None if self.check is None else vars(self.check),
             "warnings": list(self.warnings),
         }
@@ -84,7 +88,7 @@ def settings_of(method: Method) -> dict[str, Any]:
 def describe_settings(method: Method) -> dict[str, Any]:
     """Return a method's settings, with a few words in place of any that is a whole movie."""
     return {
-        name: f"movie of shape {tuple(np.shape(value))}" if np.ndim(value) == 3 else value
+        name: f"a movie of shape {value.shape}" if isinstance(value, Movie) else value
         for name, value in settings_of(method).items()
     }
 

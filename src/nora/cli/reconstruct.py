@@ -1,0 +1,77 @@
+"""`nora reconstruct`."""
+
+import time
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from nora.cli.console import say, show_progress
+from nora.cli.options import MovieOptions
+from nora.cli.reconstruct_input import ScanOptions
+from nora.cli.reconstruct_output import field_paths, save_shifts, summarise
+from nora.cli.reconstruct_settings import MethodOptions, RunOptions
+from nora.core.errors import NoraError
+
+
+def run(
+    scan: Path,
+    /,
+    *,
+    output: Annotated[Path, Parameter(alias="-o")],
+    dtype: Literal["float32", "int16", "uint16"] = "float32",
+    shifts: Path | None = None,
+    report: Path | None = None,
+    overwrite: bool = False,
+    describing: ScanOptions | None = None,
+    reading: MovieOptions | None = None,
+    solving: MethodOptions | None = None,
+    running: RunOptions | None = None,
+) -> None:
+    """Recover the whole movie from a scan.
+
+    A long recording is fitted in batches. If a run is cut short, the same command carries on.
+
+    Example: nora reconstruct scan.h5 -o movie.tif --report report.html
+
+    Example: nora reconstruct lines.tif --schedule rows.csv --height 512 --blur 3.2 -o movie.tif
+
+    Args:
+        scan: A scan file, or a file or folder of recorded lines.
+        output: The movie to write. Its extension picks the format: tif, h5, npy, zarr or nwb.
+        dtype: The output's type. Values are in the input's units; integers record any scale.
+        shifts: Also write each frame's motion in pixels to this CSV file.
+        report: Also write an HTML page on how far the result can be trusted.
+        overwrite: Replace outputs that exist.
+    """
+    started = time.monotonic()
+    from nora.pipeline.outputs import check_outputs
+    from nora.pipeline.reconstruction import RunSettings
+    from nora.pipeline.to_files import Destination, reconstructed_to_files
+
+    describing, reading = describing or ScanOptions(), reading or MovieOptions()
+    solving, settings = solving or MethodOptions(), RunSettings(**asdict(running or RunOptions()))
+    method = solving.build()
+    if shifts and not method.motion:
+        raise NoraError("There are no shifts while motion is not tracked; give --motion.")
+    scans = describing.open(scan, reading)
+    movies, tables, pages = (field_paths(path, len(scans)) for path in (output, shifts, report))
+    inputs = [scan, describing.schedule, describing.blur, solving.x0]
+    check_outputs([*movies, *tables, *pages], inputs=inputs, overwrite=overwrite)
+    record = {"command": "reconstruct", "input": scan, "options": vars(describing) | vars(reading)}
+    destination = Destination(movies, dtype, overwrite, record)
+
+    with (
+        show_progress() as progress,
+        reconstructed_to_files(scans, method, destination, settings, progress) as results,
+    ):
+        for result, path in zip(results, tables, strict=False):
+            save_shifts(result, path, overwrite=overwrite)
+    for result, path in zip(results, movies, strict=True):
+        frames, height, width = result.movie.shape
+        say(
+            "\n".join([f"Wrote {path}: {frames} frames of {height} x {width}.", *summarise(result)])
+        )
+    seconds = time.monotonic() - started
+    say(f"Took {seconds:.1f} s.")

@@ -1,0 +1,62 @@
+"""What `nora reconstruct` writes and says besides the movie."""
+
+from collections import Counter
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nora.pipeline.result import Result
+
+
+def field_paths(path: Path | None, fields: int) -> list[Path]:
+    """Return an output's name for each field, or none if it is not asked for."""
+    if path is None or fields == 1:
+        return [path] if path else []
+    suffix = "".join(path.suffixes[-2:]) if path.stem.lower().endswith(".ome") else path.suffix
+    stem = path.name.removesuffix(suffix)
+    return [path.parent / f"{stem}_field{field}{suffix}" for field in range(fields)]
+
+
+def save_shifts(result: "Result", path: Path, *, overwrite: bool) -> None:
+    """Write the shifts as CSV, with the frames counted from the first that is output."""
+    import numpy as np
+
+    from nora.io.atomic import atomic_output
+
+    frames = np.arange(result.scan.frames)
+    shifts = np.full((len(frames), 2), np.nan) if result.shifts is None else result.shifts
+    with atomic_output(path, overwrite=overwrite) as draft:
+        table = np.column_stack([frames, shifts])
+        np.savetxt(draft, table, "%d,%.3f,%.3f", header="frame,rows_px,columns_px", comments="")
+
+
+def summarise(result: "Result") -> list[str]:
+    """Return a few lines on how far the result can be trusted."""
+    lines = []
+    batches = result.details.get("batches", [result.details])
+    if solves := [batch for batch in batches if "gap" in batch]:
+        lines.append(_describe_solves(solves))
+    if result.shifts is not None:
+        distances = (result.shifts**2).sum(axis=1) ** 0.5
+        typical = float((distances**2).mean() ** 0.5)
+        lines.append(f"Motion: {typical:.2f} px RMS, {distances.max():.1f} px at most.")
+    if (check := result.check) is not None:
+        lines.append(
+            f"Held-out check on {check.lines} lines: {check.explained:.0%} of the activity is "
+            f"predicted (mean square error {check.error:.4g}, against {check.mean_image_error:.4g} "
+            f"for the mean image and {check.noise_floor:.4g} for noise alone)."
+        )
+    return lines
+
+
+def _describe_solves(solves: list[dict[str, Any]]) -> str:
+    stops = Counter(solve["stop"] for solve in solves)
+    counted = [f"{stop} in {count} of {len(solves)} batches" for stop, count in stops.items()]
+    outcome = ", ".join(counted if len(solves) > 1 else stops)
+    formats = {"rank": "d", "lam": ".4g", "objective": ".6g", "gap": ".2g", "residual": ".6g"}
+    figures = []
+    for name, style in formats.items():
+        if values := sorted(solve[name] for solve in solves if solve.get(name) is not None):
+            ends = dict.fromkeys(format(value, style) for value in (values[0], values[-1]))
+            figures.append(f"{name} {' to '.join(ends)}")
+    return f"Solver: {outcome}; {', '.join(figures)}."

@@ -1,0 +1,90 @@
+"""The options that choose the method of `nora reconstruct`, and how it is run."""
+
+from dataclasses import dataclass, fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from nora.core.errors import NoraError
+
+if TYPE_CHECKING:
+    from nora.recovery.method import Method
+
+_NUCLEAR = Parameter(group="Settings of --method nuclear")
+
+
+@Parameter(name="*", group="Method")
+@dataclass(frozen=True, kw_only=True)
+class MethodOptions:
+    """The method and its settings. Each is named as in the method's class.
+
+    Args:
+        method: local fits low-rank patches and tunes itself; nuclear is the paper's method.
+        motion: Track and undo motion. By default on for local and off for nuclear.
+        seed: Picks the held-out lines. 0 by default.
+        lam: Weight of the nuclear norm, in the lines' units. By default the one that best predicts
+            held-out lines.
+        epsilon: Solve the constrained form, with this norm of the residual over one batch, in the
+            lines' units.
+        mu: Weight of the smoothing term, in the inverse of the lines' units. 0 by default; the
+            paper used 0.1.
+        x0: A file with the movie that --mu pulls towards. Zero by default.
+        continuation: How many times to solve again from the last solution. 0 by default.
+        tol: Stop once the duality gap is this share of the objective. 0.001 by default.
+        max_iterations: The budget for each solve. 500 by default.
+    """
+
+    method: Literal["local", "nuclear"] = "local"
+    motion: Annotated[bool | None, Parameter(negative="--no-motion")] = None
+    seed: int | None = None
+    lam: Annotated[float | None, _NUCLEAR] = None
+    epsilon: Annotated[float | None, _NUCLEAR] = None
+    mu: Annotated[float | None, _NUCLEAR] = None
+    x0: Annotated[Path | None, _NUCLEAR] = None
+    continuation: Annotated[int | None, _NUCLEAR] = None
+    tol: Annotated[float | None, _NUCLEAR] = None
+    max_iterations: Annotated[int | None, _NUCLEAR] = None
+
+    def build(self) -> "Method":
+        """Return the method, refusing settings that belong to the other one."""
+        import nora
+
+        kind: Any = nora.Nuclear if self.method == "nuclear" else nora.Local
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        del given["method"]
+        if foreign := sorted(given.keys() - {setting.name for setting in fields(kind)}):
+            other = "local" if self.method == "nuclear" else "nuclear"
+            raise NoraError(
+                f"--{foreign[0].replace('_', '-')} is no setting of the {self.method} method; "
+                f"leave it out, or give --method {other}."
+            )
+        if self.x0 is not None:
+            given["x0"] = nora.open_movie(self.x0)
+        method: Method = kind(**given)
+        return method
+
+
+@Parameter(name="*", group="Long recordings")
+@dataclass(frozen=True, kw_only=True)
+class RunOptions:
+    """How the work is divided up, and where it runs.
+
+    Args:
+        output_frames: Write only frames START:STOP, with the values that they have in the whole
+            movie. All by default.
+        bin_frames: Average this many frames into one.
+        batch_frames: The most frames to fit at once, which sets the memory. By default as many as
+            make 160 million pixels, between 200 and 4000.
+        overlap_frames: The frames over which batches are blended. By default ten times the
+            speedup; 0 gives the paper's plain batches.
+        workers: Processes that fit batches side by side, each with the memory of one batch.
+        scheduler: The address of a Dask scheduler, such as tcp://host:8786, to run on its cluster.
+    """
+
+    output_frames: str | None = None
+    bin_frames: int = 1
+    batch_frames: int | None = None
+    overlap_frames: int | None = None
+    workers: int = 1
+    scheduler: str | None = None

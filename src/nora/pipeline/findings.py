@@ -1,0 +1,120 @@
+"""What a fit learned besides its movie, and how the findings of batches add up."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.io.provenance import encode_provenance
+from nora.pipeline.batches import Batch
+from nora.recovery.method import Fit, HeldOutCheck
+
+_VISIBLE_JUMP_PX = 1.0
+
+
+@dataclass(frozen=True)
+class Findings:
+    """A `Fit` without its movie: small enough to send back from a worker."""
+
+    shifts: Array | None
+    check: HeldOutCheck | None
+    details: dict[str, Any]
+    warnings: tuple[str, ...]
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Findings":
+        return cls(fit.shifts, fit.check, fit.details, fit.warnings)
+
+    def to_json(self) -> str:
+        check = None if self.check is None else vars(self.check)
+        return encode_provenance(vars(self) | {"check": check})
+
+    @classmethod
+    def from_record(cls, record: dict[str, Any]) -> "Findings":
+        shifts, check = record["shifts"], record["check"]
+        return cls(
+            None if shifts is None else np.array(shifts),
+            None if check is None else HeldOutCheck(**check),
+            record["details"],
+            tuple(record["warnings"]),
+        )
+
+
+Finished = Sequence[tuple[Batch, Findings]]
+
+
+def combine_findings(finished: Finished, wanted: range) -> Findings:
+    """Return the findings for the wanted frames, from those of the batches that cover them."""
+    shifts = _blend_shifts(finished, wanted)
+    (first, alone), *others = finished
+    if not others and first.frames.start == 0 and not first.fade_out:
+        return Findings(shifts, alone.check, alone.details, alone.warnings)
+    details = [
+        {"start": batch.frames.start, "stop": batch.frames.stop, **found.details}
+        for batch, found in finished
+    ]
+    checks = [found.check for _, found in finished if found.check and found.check.lines]
+    warnings = (*_group_warnings(finished), *_jump_warnings(finished))
+    return Findings(shifts, _pool_checks(checks), {"batches": details}, warnings)
+
+
+def _shifts_in(frames: range, batch: Batch, shifts: Array) -> Array:
+    return shifts[frames.start - batch.frames.start :][: len(frames)]
+
+
+def _blend_shifts(finished: Finished, wanted: range) -> Array | None:
+    total, weight = np.zeros((len(wanted), 2)), np.zeros((len(wanted), 1))
+    for batch, found in finished:
+        if found.shifts is not None:
+            frames = batch.share_of(wanted)
+            place = slice(frames.start - wanted.start, frames.stop - wanted.start)
+            weights = batch.weights(frames)[:, None]
+            total[place] += weights * _shifts_in(frames, batch, found.shifts)
+            weight[place] += weights
+    return np.asarray(total / np.where(weight > 0, weight, 1)) if weight.any() else None
+
+
+def _pool_checks(checks: Sequence[HeldOutCheck]) -> HeldOutCheck | None:
+    if not checks:
+        return None
+    lines = [check.lines for check in checks]
+    errors = [(check.error, check.mean_image_error, check.noise_floor) for check in checks]
+    return HeldOutCheck(sum(lines), *np.average(errors, axis=0, weights=lines).tolist())
+
+
+def _group_warnings(finished: Finished) -> list[str]:
+    """Say each kind of thing once, however many batches say it with their own numbers."""
+    kinds: dict[str, list[tuple[Batch, str]]] = {}
+    for batch, found in finished:
+        for message in found.warnings:
+            kinds.setdefault(re.sub(r"\d[\d.,e+ -]*", "", message), []).append((batch, message))
+    grouped = []
+    for (batch, message), *others in kinds.values():
+        more = f" (and likewise in {len(others)} more)" if others else ""
+        frames = f"{batch.frames.start}:{batch.frames.stop}"
+        grouped.append(f"In the batch of frames {frames}{more}: {message}")
+    return grouped
+
+
+def _jump_warnings(finished: Finished) -> list[str]:
+    """Two batches that place the same frames differently would blend into a double image."""
+    jumps = []
+    for (before, earlier), (after, later) in pairwise(finished):
+        shared = after.fade_in
+        if shared and earlier.shifts is not None and later.shifts is not None:
+            apart = _shifts_in(shared, before, earlier.shifts)
+            apart = apart - _shifts_in(shared, after, later.shifts)
+            jumps.append((float(np.hypot(*np.median(apart, axis=0))), shared.start, shared.stop))
+    distance, start, stop = max(jumps, default=(0.0, 0, 0))
+    if distance <= _VISIBLE_JUMP_PX:
+        return []
+    count = sum(jump[0] > _VISIBLE_JUMP_PX for jump in jumps)
+    return [
+        f"The image moves at {count} of {len(jumps)} batch boundaries, most of all by "
+        f"{distance:.1f} pixels over frames {start}:{stop}; register the movie again before "
+        "extracting traces."
+    ]

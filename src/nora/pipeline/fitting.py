@@ -1,0 +1,126 @@
+"""The work on one batch. It is the same in this process, in another, and on a cluster."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.errors import NoraError
+from nora.core.movie import FactoredMovie
+from nora.core.progress import Progress, silent
+from nora.core.scan import Scan
+from nora.io.provenance import encode_provenance
+from nora.pipeline.batches import Batch
+from nora.pipeline.blending import Selection, Share
+from nora.pipeline.checkpoints import Checkpoint, load_reference, save_reference
+from nora.pipeline.findings import Findings
+from nora.pipeline.result import describe_scan, settings_of
+from nora.recovery.method import Fit, Method
+
+_LISTED_ROWS = 6
+
+
+def fit_scan(
+    scan: Scan, method: Method, reference: Array | None = None, progress: Progress = silent
+) -> Fit:
+    """Fit a scan that fits in memory, and add the warnings that hold for any method."""
+    scan = _in_memory(scan)
+    present = scan.load()[1]
+    if not present.any():
+        dark = FactoredMovie(np.zeros((scan.frames, 1)), np.zeros((1, scan.height, scan.width)))
+        doubt = "Every line is all zero or NaN, so the frames are zero; check the channel."
+        return Fit(dark, warnings=(doubt,))
+    fit = method.fit(scan, reference=reference, progress=progress)
+    if any("never scanned" in message for message in fit.warnings):
+        return fit  # the method has said what that means for its own movie
+    return replace(fit, warnings=(*_unscanned_row_warnings(scan, present), *fit.warnings))
+
+
+@dataclass(frozen=True)
+class Survey:
+    """The digest of a batch's input, and the share of its lines that are present."""
+
+    digest: str
+    present: float
+
+
+def survey(scan: Scan) -> Survey:
+    """Read a batch's lines, which also finds an unreadable file before the long work starts."""
+    lines, present = scan.load()
+    return Survey(digest_of(describe_scan(scan), scan.rows, lines), float(present.mean()))
+
+
+def find_reference(scan: Scan, digest: str, folder: Path) -> Array:
+    """Return the image to which every batch is registered, built once from the frames of `scan`."""
+    from nora.recovery.motion import build_reference
+
+    reference = load_reference(folder, digest)
+    if reference is None:
+        reference = build_reference(_unchanged(scan, digest))
+        save_reference(folder, digest, reference)
+    return reference
+
+
+@dataclass(frozen=True)
+class BatchJob:
+    """All that a worker needs for one batch. `scan` is lazy, and holds the batch's frames alone."""
+
+    scan: Scan
+    input_digest: str
+    method: Method
+    batch: Batch
+    selection: Selection
+    checkpoint: Checkpoint
+
+
+def run_batch(job: BatchJob, reference: Array | None) -> None:
+    """Read a batch's lines, fit them, and store its share of the output."""
+    fit = fit_scan(_unchanged(job.scan, job.input_digest), job.method, reference)
+    job.checkpoint.save(Share(fit.movie, job.batch, job.selection), Findings.of(fit))
+
+
+def digest_method(method: Method) -> str:
+    """Return a digest of a method's name and settings."""
+    return digest_of(type(method).__qualname__, *sum(settings_of(method).items(), ()))
+
+
+def digest_of(*parts: object) -> str:
+    """Return a digest of arrays, of values that JSON can hold, and of NORA's version."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if hasattr(part, "__array__"):
+            array = np.ascontiguousarray(part)
+            digest.update(array.data)
+            part = (array.shape, array.dtype.str)
+        digest.update(encode_provenance({"part": part}).encode("ascii"))
+    return digest.hexdigest()[:32]
+
+
+def _in_memory(scan: Scan) -> Scan:
+    return scan.replace(lines=scan.lines[:])
+
+
+def _unchanged(scan: Scan, digest: str) -> Scan:
+    loaded = _in_memory(scan)
+    if survey(loaded).digest != digest:
+        raise NoraError(
+            "The input changed while it was being reconstructed; let whatever is writing it "
+            "finish, then run this again."
+        )
+    return loaded
+
+
+def _unscanned_row_warnings(scan: Scan, present: Array) -> list[str]:
+    reach = abs(scan.tilt) / 2 + 0.5
+    scanned, rows = np.unique(scan.rows[present]), np.arange(scan.height)
+    crossing = np.searchsorted(scanned, rows + reach, "right")
+    missed = rows[crossing == np.searchsorted(scanned, rows - reach, "left")]
+    if len(missed) == 0:
+        return []
+    listed = ", ".join(map(str, missed[:_LISTED_ROWS])) + ", ..." * (len(missed) > _LISTED_ROWS)
+    return [
+        f"{len(missed)} of {scan.height} rows are never scanned ({listed}), so their values are "
+        "guesses; check the height, and that the schedule reaches every row."
+    ]

@@ -1,0 +1,128 @@
+"""Reconstructing from disk to disk, so that a run that is cut short can be carried on."""
+
+import tempfile
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from nora.core.errors import warn
+from nora.core.movie import Movie
+from nora.core.progress import Progress, silent
+from nora.core.scan import Scan
+from nora.io.atomic import atomic_output
+from nora.io.movies import check_movie_output, save_movie
+from nora.io.provenance import Provenance
+from nora.pipeline.batched import reconstruct_in_batches
+from nora.pipeline.checkpoints import check_free_space, claim, discard_batches, finished_digests
+from nora.pipeline.reconstruction import RunSettings, fit_at_once, make_result
+from nora.pipeline.result import Result
+from nora.pipeline.runners import Runner
+from nora.recovery.method import Method
+
+
+@dataclass(frozen=True)
+class Destination:
+    """The file for each scan's movie, all in one folder, and how they are written."""
+
+    paths: Sequence[Path]
+    dtype: str = "float32"
+    overwrite: bool = False
+    provenance: Provenance | None = None
+
+    @property
+    def checkpoints(self) -> Path:
+        return Path(f"{self.paths[0].absolute()}.partial")
+
+    def check(self) -> None:
+        for path in self.paths:
+            check_movie_output(path, dtype=self.dtype, overwrite=self.overwrite)
+
+
+@contextmanager
+def reconstructed_to_files(
+    scans: Sequence[Scan],
+    method: Method,
+    destination: Destination,
+    settings: RunSettings,
+    progress: Progress = silent,
+) -> Iterator[list[Result]]:
+    """Write each scan's movie, then yield the results, whose movies last as long as the block."""
+    destination.check()
+    plans = [settings.plan(scan, method) for scan in scans]
+    size = sum(plan.output_pixels for plan in plans) * np.dtype(destination.dtype).itemsize
+    folder = destination.checkpoints
+    if settings.is_one_fit(plans):
+        check_free_space(folder.parent, size)
+        result = fit_at_once(plans[0], method, progress)
+        result.save(
+            destination.paths[0],
+            dtype=destination.dtype,
+            overwrite=destination.overwrite,
+            provenance=destination.provenance,
+            progress=progress,
+        )
+        yield [result]
+        return
+    with claim(folder), _kept_until_success(folder):
+        with closing(settings.start_runner(folder)) as runner:
+            fitted = reconstruct_in_batches(
+                plans, method, runner, folder, progress, spare_bytes=size
+            )
+            results = [
+                make_result(plan, method, *fitted[field], f"Field {field}: " * (len(plans) > 1))
+                for field, plan in enumerate(plans)
+            ]
+            drafts = _write_drafts(results, destination, runner, progress)
+        for draft, path in zip(drafts, destination.paths, strict=True):
+            with atomic_output(path, overwrite=destination.overwrite) as staged:
+                draft.replace(staged)
+        yield results
+
+
+@contextmanager
+def _kept_until_success(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except BaseException:
+        if finished_digests(folder):
+            warn(f"The finished batches are kept in {folder}; the same command carries on.")
+        else:
+            discard_batches(folder)
+        raise
+    discard_batches(folder)
+
+
+def _write_drafts(
+    results: Sequence[Result], destination: Destination, runner: Runner, progress: Progress
+) -> list[Path]:
+    """Write among the checkpoints, where the next run clears away what a killed one leaves."""
+    folder = Path(tempfile.mkdtemp(prefix=".nora-", dir=destination.checkpoints))
+    drafts = [folder / path.name for path in destination.paths]
+    tasks = [
+        partial(
+            _write_draft,
+            result.movie,
+            draft,
+            destination.dtype,
+            {**result.provenance, **(destination.provenance or {})},
+        )
+        for result, draft in zip(results, drafts, strict=True)
+    ]
+    if runner.is_remote:
+        progress("Writing on the cluster", 0, len(tasks))
+        for done, _ in enumerate(runner.run_all(tasks), 1):
+            progress("Writing on the cluster", done, len(tasks))
+    else:
+        for task in tasks:
+            task(progress)
+    return drafts
+
+
+def _write_draft(
+    movie: Movie, path: Path, dtype: str, provenance: Provenance, progress: Progress = silent
+) -> None:
+    save_movie(movie, path, dtype=dtype, overwrite=True, provenance=provenance, progress=progress)
