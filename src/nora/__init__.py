@@ -10,6 +10,9 @@ from typing import TYPE_CHECKING, Any
 from nora.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from nora.acquisition.theory import coherence as coherence
+    from nora.acquisition.theory import error_bound as error_bound
+    from nora.acquisition.theory import samples_needed as samples_needed
     from nora.core.errors import NoraError as NoraError
     from nora.core.errors import NoraWarning as NoraWarning
     from nora.core.movie import Movie as Movie
@@ -17,10 +20,14 @@ if TYPE_CHECKING:
     from nora.io.movies import open_movie as open_movie
     from nora.io.scan_file import open_scan as open_scan
     from nora.io.scan_file import save_scan as save_scan
+    from nora.io.simulation_file import open_simulation as open_simulation
+    from nora.io.simulation_file import save_simulation as save_simulation
     from nora.pipeline.reconstruction import reconstruct as reconstruct
     from nora.pipeline.result import Result as Result
     from nora.pipeline.subsampling import subsample as subsample
     from nora.recovery.nuclear import Nuclear as Nuclear
+    from nora.simulation.specimen import Specimen as Specimen
+    from nora.simulation.specimen import simulate as simulate
 
 _HOMES = {
     "Movie": "core.movie",
@@ -29,10 +36,17 @@ _HOMES = {
     "Nuclear": "recovery.nuclear",
     "Result": "pipeline.result",
     "Scan": "core.scan",
+    "Specimen": "simulation.specimen",
+    "coherence": "acquisition.theory",
+    "error_bound": "acquisition.theory",
     "open_movie": "io.movies",
     "open_scan": "io.scan_file",
+    "open_simulation": "io.simulation_file",
     "reconstruct": "pipeline.reconstruction",
+    "samples_needed": "acquisition.theory",
     "save_scan": "io.scan_file",
+    "save_simulation": "io.simulation_file",
+    "simulate": "simulation.specimen",
     "subsample": "pipeline.subsampling",
 }
 __all__ = sorted(_HOMES)
