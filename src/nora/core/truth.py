@@ -58,7 +58,11 @@ class SourceMovie(Movie):
     """The sum of some layers, lit by `activity`, which is `(frames, sources)`."""
 
     def __init__(
-        self, layers: Sequence[Layer], activity: Array, frame_rate_hz: float, pixel_size_um: float
+        self,
+        layers: Sequence[Layer],
+        activity: Array,
+        frame_rate_hz: float | None,
+        pixel_size_um: float | None,
     ) -> None:
         shape = len(activity), len(layers[0].row_weights), len(layers[0].column_weights)
         super().__init__(shape, frame_rate_hz=frame_rate_hz, pixel_size_um=pixel_size_um)

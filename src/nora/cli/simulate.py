@@ -1,0 +1,159 @@
+"""`nora simulate`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, Literal
+
+from cyclopts import Parameter
+
+from nora.cli.console import say, show_progress
+from nora.core.errors import NoraError
+
+if TYPE_CHECKING:
+    from nora.core.truth import Simulation
+
+
+def run(
+    *,
+    output: Annotated[Path, Parameter(alias="-o")],
+    preset: Literal["paper", "voltage", "small"] | None = None,
+    size: int | None = None,
+    frames: int | None = None,
+    speedup: float | None = None,
+    pattern: Literal["comb", "random"] | None = None,
+    seed: int | None = None,
+    indicator: str | None = None,
+    frame_rate: float | None = None,
+    depth: float | None = None,
+    power: float | None = None,
+    equal: Literal["excitation", "power"] | None = None,
+    motion: float | None = None,
+    schedule: Path | None = None,
+    one_based: bool = False,
+    ramp: bool | None = None,
+    tilt: float | None = None,
+    line_offset: float | None = None,
+    settings: Path | None = None,
+    assignments: Annotated[list[str] | None, Parameter(name="--set")] = None,
+    conventional: Path | None = None,
+    overwrite: bool = False,
+) -> None:
+    """Simulate a NORA microscope on cortical tissue, and write the scan with its truth.
+
+    Flags override the settings file, which overrides the preset. The defaults below are those of
+    the paper preset.
+
+    Example: nora simulate -o sim.h5 --preset small --depth 300 --power 80 --set dwell_us=0.2
+
+    Args:
+        output: The simulation file to write, such as sim.h5.
+        preset: paper (the default), voltage (600 Hz, 20x) or small (128 pixels, 450 frames).
+        size: Pixels along each side of the field, 1 micrometre apart. Default 400.
+        frames: Length of the recording. Default 1000.
+        speedup: The height over the lines in each frame. Default 10.
+        pattern: Evenly spaced lines with a new offset each frame (the default), or random ones.
+        seed: Fixes the tissue, activity, motion, schedule and noise. Default 0.
+        indicator: gcamp6f (the default), gcamp6s, jgcamp8f, glutamate or voltage.
+        frame_rate: In Hz. Default 30.
+        depth: Of the focus below the surface, in micrometres. Default 250.
+        power: Of the conventional scan's laser, in mW. Default 120.
+        equal: What the oblong PSF shares with the conventional one: total excitation (the
+            default), or laser power, which leaves it dimmer.
+        motion: Strength of brain motion, from 0 to 4. Default 1, which spans 10 micrometres.
+        schedule: Your own rows, one frame per line, in place of speedup and pattern. They may be
+            fractional, and one period is repeated.
+        one_based: The schedule counts rows from 1.
+        ramp: Sweep the comb on a continuous ramp, so that rows are fractional and lines tilted.
+        tilt: Rows that a line crosses from its start to its end. Default 0.
+        line_offset: Pixels by which backward lines show the tissue to the right of forward ones.
+            Default 0.
+        settings: A TOML file of settings.
+        assignments: Any other setting, as name=value, such as psf_slow_um=5. May be repeated.
+        conventional: Also write the conventional full scan of the same moving tissue, such as
+            full.tif.
+        overwrite: Replace outputs that exist.
+    """
+    from nora.io.movies import check_movie_output, save_movie
+    from nora.io.scan_file import check_scan_output
+    from nora.io.schedule_file import read_schedule
+    from nora.io.simulation_file import save_simulation
+    from nora.pipeline.outputs import check_outputs
+    from nora.simulation.settings import preset_settings
+    from nora.simulation.specimen import Specimen, plan_scan
+
+    flags = {
+        "preset": preset,
+        "size": size,
+        "frames": frames,
+        "speedup": speedup,
+        "pattern": pattern,
+        "seed": seed,
+        "indicator": indicator,
+        "frame_rate_hz": frame_rate,
+        "depth_um": depth,
+        "power_mw": power,
+        "equal": equal,
+        "motion": motion,
+        "ramp": ramp,
+        "tilt": tilt,
+        "line_offset_px": line_offset,
+    }
+    preset_name, changes = _gather(settings, assignments or [], flags)
+    chosen = preset_settings(preset_name, changes)
+    if schedule and (speedup is not None or pattern):
+        raise NoraError("A --schedule sets the speedup and pattern; leave out those two flags.")
+    if one_based and not schedule:
+        raise NoraError("--one-based describes a --schedule; give one, or leave it out.")
+    check_scan_output(output, overwrite=overwrite)
+    if conventional:
+        check_movie_output(conventional, overwrite=overwrite)
+    check_outputs(
+        [path for path in (output, conventional) if path],
+        inputs=[path for path in (settings, schedule) if path],
+        overwrite=overwrite,
+    )
+    rows = None
+    if schedule:
+        rows = read_schedule(schedule, one_based=one_based, height=chosen.tissue.size)
+        rows = plan_scan(chosen, rows).rows
+    else:
+        plan_scan(chosen, None)
+
+    with show_progress() as progress:
+        specimen = Specimen(preset_name, progress=progress, **changes)
+        simulation = specimen.simulate(rows=rows, progress=progress)
+        save_simulation(simulation, output, overwrite=overwrite, progress=progress)
+        if conventional:
+            record = {"command": "simulate", "settings": simulation.settings}
+            full = specimen.conventional()
+            save_movie(
+                full, conventional, overwrite=overwrite, provenance=record, progress=progress
+            )
+    say(f"Wrote {output}: {_describe(simulation)}")
+
+
+def _gather(
+    file: Path | None, assignments: list[str], flags: dict[str, Any]
+) -> tuple[str, dict[str, Any]]:
+    """Return the preset's name, and the changes to it."""
+    from nora.io.settings_file import parse_setting, read_settings
+    from nora.simulation.settings import flatten
+
+    from_file = read_settings(file) if file else {}
+    given = dict(map(parse_setting, assignments))
+    given |= {name: value for name, value in flags.items() if value is not None}
+    preset = given.pop("preset", from_file.pop("preset", "paper"))
+    try:
+        from_file = flatten(from_file)
+    except NoraError as error:
+        raise NoraError(f"In {file}: {error}") from error
+    return preset, from_file | given
+
+
+def _describe(simulation: "Simulation") -> str:
+    scan, truth = simulation.scan, simulation.truth
+    photons = (truth.mean_image.mean() - truth.detector.dark_level) / truth.detector.gain
+    return (
+        f"{scan.frames} frames, each with {scan.lines_per_frame} of {scan.height} rows "
+        f"({scan.speedup:.3g}x); {photons:.3g} photons a pixel; {truth.visible.sum()} visible "
+        f"somata, {truth.scored.sum()} of them active."
+    )

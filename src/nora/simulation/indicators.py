@@ -1,0 +1,183 @@
+"""Indicators: from spikes to fluorescence.
+
+One model serves them all. A spike adds to a signal (calcium, glutamate or depolarisation), which is
+buffered and cleared. The sensor follows it with a lag, and shines as a Hill function of it.
+docs/simulator.md says which constants have a source and which are assumed.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.kernels import kernel, spans, thread_map
+
+_LONGEST_STEP_S = 0.01
+_BUFFER_KD = 290.0
+_SUBTHRESHOLD_S = 0.02
+
+
+@dataclass(frozen=True)
+class Indicator:
+    """Fluorescence is `1 + amplitude * s**hill / (s**hill + half_saturation**hill)`.
+
+    Attributes:
+        rise_s: The lag with which the sensed signal `s` follows the true one.
+        coupling: The share of the signal's excess over `rest` that is sensed.
+        clearance_hz: Clearance in a soma, before buffering slows it.
+        rest, influx: The signal at rest, and what a spike adds before buffering; nM for calcium.
+        fixed_buffer, saturable_buffer: The cell's own capacity, and the indicator's concentration.
+        process_slowing: How much slower than somata the dendrites and the axons clear.
+        membrane: Whether it lies in the membrane and not in the cytoplasm.
+        process_brightness: Of dendrites and axons, relative to a calcium indicator's.
+        subthreshold: Standard deviation of the ΔF/F that does not come from spikes.
+    """
+
+    amplitude: float
+    half_saturation: float
+    hill: float
+    rise_s: float
+    coupling: float
+    clearance_hz: float
+    rest: float = 50.0
+    influx: float = 7600.0
+    fixed_buffer: float = 110.0
+    saturable_buffer: float = 200_000.0
+    process_slowing: tuple[float, float] = (2.0, 4.0)
+    membrane: bool = False
+    process_brightness: float = 1.0
+    subthreshold: float = 0.0
+
+    def fluorescence(self, sensed: Array | float) -> Array:
+        bound = (np.asarray(sensed) / self.half_saturation) ** self.hill
+        return np.asarray(1 + self.amplitude * bound / (1 + bound))
+
+    @property
+    def resting_fluorescence(self) -> float:
+        return float(self.fluorescence(self.rest))
+
+    @property
+    def memory_s(self) -> float:
+        """The slowest time constant, which is that of an axon near rest."""
+        buffered = self.saturable_buffer * _BUFFER_KD / (self.rest + _BUFFER_KD) ** 2
+        return (1 + self.fixed_buffer + buffered) * max(self.process_slowing) / self.clearance_hz
+
+
+_UNBUFFERED = Indicator(
+    amplitude=1.0,
+    half_saturation=1.0,
+    hill=1.0,
+    rise_s=1.0,
+    coupling=1.0,
+    clearance_hz=1.0,
+    rest=0.0,
+    influx=1.0,
+    fixed_buffer=0.0,
+    saturable_buffer=0.0,
+    process_slowing=(1.0, 1.0),
+    membrane=True,
+)
+
+INDICATORS = {
+    "gcamp6f": Indicator(25.2, 290.0, 2.7, rise_s=0.015, coupling=0.61, clearance_hz=292.3),
+    "gcamp6s": Indicator(27.2, 147.0, 2.45, rise_s=0.022, coupling=0.51, clearance_hz=299.1),
+    "jgcamp8f": Indicator(25.0, 330.0, 2.1, rise_s=0.003, coupling=2.2, clearance_hz=5000.0),
+    "glutamate": replace(
+        _UNBUFFERED, amplitude=4.0, half_saturation=3.0, rise_s=0.002, clearance_hz=33.0
+    ),
+    "voltage": replace(
+        _UNBUFFERED,
+        amplitude=2.0,
+        half_saturation=2.0,
+        rise_s=0.0005,
+        clearance_hz=330.0,
+        process_brightness=0.2,
+        subthreshold=0.03,
+    ),
+}
+
+
+def respond(
+    indicator: Indicator,
+    trains: tuple[Array, Array],
+    neuron: Array,
+    slowing: Array,
+    frames: int,
+    frame_rate_hz: float,
+) -> Array:
+    """Return `(frames, sources)` fluorescence over its resting value, at the end of each frame.
+
+    Args:
+        trains: `(starts, times)`; neuron `n` spikes at `times[starts[n]:starts[n + 1]]`, in rising
+            seconds. Spikes before 0 set the state in which the recording starts.
+        neuron, slowing: For each source, whose spikes it follows and how slowly it clears.
+    """
+    starts, times = trains
+    substeps = math.ceil(1 / (frame_rate_hz * min(_LONGEST_STEP_S, indicator.rise_s)))
+    step_s = 1 / (frame_rate_hz * substeps)
+    spike_steps = np.floor(times / step_s).astype(np.int64)
+    traces = np.empty((frames, len(neuron)), np.float32)
+
+    def respond_span(span: slice) -> None:
+        excess = np.empty((span.stop - span.start, frames))
+        _integrate(
+            spike_steps,
+            starts[neuron[span]].astype(np.int64),
+            starts[neuron[span] + 1].astype(np.int64),
+            indicator.clearance_hz * step_s / slowing[span],
+            substeps,
+            -math.expm1(-step_s / indicator.rise_s),
+            (indicator.rest, indicator.influx, indicator.fixed_buffer, indicator.saturable_buffer),
+            excess,
+        )
+        sensed = (indicator.rest + indicator.coupling * excess).astype(np.float32)
+        traces[:, span] = indicator.fluorescence(sensed).T / indicator.resting_fluorescence
+
+    thread_map(respond_span, spans(len(neuron), 256))
+    return traces
+
+
+def add_subthreshold(
+    traces: Array, spread: float, neuron: Array, frame_rate_hz: float, rng: np.random.Generator
+) -> None:
+    """Add to `traces` a stationary AR(1) fluctuation that all sources of a neuron share."""
+    memory = math.exp(-1 / (frame_rate_hz * _SUBTHRESHOLD_S))
+    level = rng.standard_normal(neuron.max() + 1)
+    for frame in traces:
+        frame += spread * level[neuron]
+        level = memory * level + math.sqrt(1 - memory**2) * rng.standard_normal(len(level))
+
+
+@kernel
+def _integrate(
+    spike_steps: Array,
+    first: Array,
+    last: Array,
+    clearance: Array,
+    substeps: int,
+    following: float,
+    chemistry: tuple[float, float, float, float],
+    out: Array,
+) -> None:
+    rest, influx, fixed_buffer, saturable_buffer = chemistry
+    for source in range(len(out)):
+        spike = first[source]
+        step = min(spike_steps[spike], 0) if spike < last[source] else 0
+        excess = lagged = 0.0
+        for frame in range(out.shape[1]):
+            while step < (frame + 1) * substeps:
+                buffered = saturable_buffer * _BUFFER_KD / (rest + excess + _BUFFER_KD) ** 2
+                per_capacity = 1 / (1 + fixed_buffer + buffered)
+                while spike < last[source] and spike_steps[spike] <= step:
+                    excess += influx * per_capacity
+                    spike += 1
+                # The trapezoidal rule: second order, and no exponential in the inner loop.
+                half = 0.5 * clearance[source] * per_capacity
+                midway = excess / (1 + half)
+                lagged += following * (midway - lagged)
+                excess = midway * (1 - half)
+                if excess < 1e-12 and lagged < 1e-12:  # subnormal numbers are very slow
+                    excess = lagged = 0.0
+                step += 1
+            out[source, frame] = lagged

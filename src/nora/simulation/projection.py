@@ -1,0 +1,170 @@
+"""The tissue as a PSF sees it.
+
+Each lobe of a PSF is a product of three Gaussians. The axial one is applied here, to give each
+source's light on a lateral grid. The lateral ones are applied wherever the beam is pointed.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse, special
+
+from nora.core.arrays import Array
+from nora.core.truth import Layer
+from nora.simulation.geometry import FINE_DEPTH_UM, MARGIN_UM, VOXEL_UM, Block, Points
+from nora.simulation.optics import Lobe, Psf, halo_grids_um
+
+PHASES = 256
+
+_AXIAL_SIGMAS = 3.0
+_LATERAL_SIGMAS = 3.2
+_FOCUS_SLICE_UM = 0.25
+
+
+@dataclass(frozen=True)
+class View:
+    """One lobe's light on a square grid.
+
+    Attributes:
+        footprints: Sparse `(side * side, sources)` photons that each would give if uniform.
+        slow_taps, fast_taps: `(PHASES, taps)`. A beam at `cell + (phase + 0.5) / PHASES` reads
+            the cells from `cell + 1 - taps // 2` on with these weights.
+        origin, pitch: Pixel `i` lies at `origin + pitch * i` on the grid.
+    """
+
+    footprints: Any
+    side: int
+    slow_taps: Array
+    fast_taps: Array
+    origin: float
+    pitch: float
+
+    def layer(self, size: int) -> Layer:
+        """Return this view from the pixels of a still `size` x `size` field."""
+        slow, fast = (self._weights(taps, size) for taps in (self.slow_taps, self.fast_taps))
+        return Layer(self.footprints, slow, fast)
+
+    def _weights(self, taps: Array, size: int) -> Array:
+        position = np.floor((self.origin + self.pitch * np.arange(size)) * PHASES).astype(int)
+        cells = position[:, None] // PHASES + 1 - taps.shape[1] // 2 + np.arange(taps.shape[1])
+        weights = np.zeros((size, self.side), np.float32)
+        at = np.arange(size)[:, None], np.clip(cells, 0, self.side - 1)
+        np.add.at(weights, at, taps[position % PHASES])
+        return weights
+
+
+class Projector:
+    """Projects one tissue through any PSF, and keeps the work that PSFs share."""
+
+    def __init__(self, block: Block, points: Points, sources: int, pixel_size_um: float) -> None:
+        self._block = block
+        self._points = points
+        self._sources = sources
+        self._pixel_size_um = pixel_size_um
+        self._stacks: dict[float, _Stack] = {}
+        self._halos: dict[tuple[float, float], Any] = {}
+
+    def focus_view(self, psf: Psf, shadow: Array, axial_shift_um: float = 0.0) -> View:
+        """Return the focus's view of tissue that has sunk by `axial_shift_um`."""
+        needed_um = _AXIAL_SIGMAS * psf.focus.axial_um + abs(axial_shift_um)
+        reach_um = FINE_DEPTH_UM * math.ceil(needed_um / FINE_DEPTH_UM)
+        if reach_um not in self._stacks:
+            self._stacks[reach_um] = _Stack(*self._on_grid(VOXEL_UM[0], reach_um), self._sources)
+        flat = self._stacks[reach_um].flatten(psf.focus.axial_um, axial_shift_um)
+        return self._view(flat, psf.focus, psf.photons, shadow)
+
+    def halo_views(self, psf: Psf, shadow: Array) -> list[View]:
+        """Return the halos' views. They are too deep for axial motion to change them."""
+        views = []
+        for lobe, grid_um in zip(psf.halos, halo_grids_um(), strict=True):
+            if (grid_um, lobe.axial_um) not in self._halos:
+                self._halos[grid_um, lobe.axial_um] = self._flatten_halo(grid_um, lobe.axial_um)
+            views.append(self._view(self._halos[grid_um, lobe.axial_um], lobe, psf.photons, shadow))
+        return views
+
+    def _flatten_halo(self, grid_um: float, sigma_um: float) -> Any:
+        reach_um = min(2.5 * sigma_um, self._block.thickness_um / 2)
+        points, cell, side = self._on_grid(grid_um, reach_um)
+        # The block stands in for the tissue above and below it.
+        within = math.erf(reach_um / sigma_um / math.sqrt(2))
+        light = points.amount * _gaussian(points.position[:, 2], sigma_um) / within
+        return sparse.csr_array((light, (cell, points.source)), shape=(side**2, self._sources))
+
+    def _on_grid(self, grid_um: float, reach_um: float) -> tuple[Points, Array, int]:
+        """Return the points within reach of the focal plane, their cells, and the grid's side."""
+        points = self._points.where(np.abs(self._points.position[:, 2]) < reach_um)
+        side = max(1, round(self._block.width_um / grid_um))
+        scale = side / self._block.width_um
+        row, column = (
+            np.minimum((points.position[:, axis] * scale).astype(np.int32), side - 1)
+            for axis in (0, 1)
+        )
+        return points, row * side + column, side
+
+    def _view(self, flat: Any, lobe: Lobe, photons: float, shadow: Array) -> View:
+        side = math.isqrt(flat.shape[0])
+        grid_um = self._block.width_um / side
+        centres = (np.arange(side) + 0.5) * len(shadow) / side - 0.5
+        resample = np.maximum(
+            1 - np.abs(np.clip(centres, 0, len(shadow) - 1)[:, None] - np.arange(len(shadow))), 0
+        )
+        light = sparse.csr_array(resample) @ (sparse.csr_array(resample) @ shadow).T
+        scale = (light.T.ravel() * (photons * lobe.share / grid_um**2)).astype(np.float32)
+        data = flat.data * np.repeat(scale, np.diff(flat.indptr))
+        pitch = self._pixel_size_um / grid_um
+        return View(
+            sparse.csr_array((data, flat.indices, flat.indptr), shape=flat.shape),
+            side,
+            _taps(lobe.slow_um / grid_um, 0.0),
+            _taps(lobe.fast_um / grid_um, pitch),
+            origin=MARGIN_UM / grid_um + pitch / 2 - 0.5,
+            pitch=pitch,
+        )
+
+
+class _Stack:
+    """Points summed into thin slices, ready to be flattened with any axial weights."""
+
+    def __init__(self, points: Points, cell: Array, side: int, sources: int) -> None:
+        level = np.rint(points.position[:, 2] / _FOCUS_SLICE_UM).astype(np.int32)
+        half = int(np.abs(level).max(initial=0))
+        self._depths_um = np.arange(-half, half + 1) * _FOCUS_SLICE_UM
+        slices = len(self._depths_um)
+        column = points.source * slices + (level + half)
+        stack = sparse.csr_array((points.amount, (cell, column)), shape=(side**2, sources * slices))
+        source, level = np.divmod(stack.indices, slices)
+        # An entry of the flattened matrix is a run of slices with one cell and one source.
+        first = np.r_[True, source[1:] != source[:-1], True][: len(source) + 1]
+        first[stack.indptr] = True
+        runs = np.flatnonzero(first).astype(np.int32)
+        self._runs = sparse.csr_array((stack.data, level, runs), shape=(len(runs) - 1, slices))
+        self._sources = source[runs[:-1]]
+        self._starts = np.searchsorted(runs, stack.indptr).astype(np.int32)
+        self._shape = side**2, sources
+
+    def flatten(self, sigma_um: float, shift_um: float) -> Any:
+        distance_um = self._depths_um + shift_um
+        weights = _gaussian(distance_um, sigma_um) / math.erf(_AXIAL_SIGMAS / math.sqrt(2))
+        weights[np.abs(distance_um) > _AXIAL_SIGMAS * sigma_um] = 0
+        entries = self._runs @ weights.astype(np.float32), self._sources.copy(), self._starts.copy()
+        flat = sparse.csr_array(entries, shape=self._shape)
+        flat.eliminate_zeros()
+        return flat
+
+
+def _gaussian(distance: Array, sigma: float) -> Array:
+    return np.asarray(np.exp(-0.5 * np.square(distance / sigma)) / (sigma * math.sqrt(2 * math.pi)))
+
+
+def _taps(sigma: float, sweep: float) -> Array:
+    """Tabulate a Gaussian that moves by `sweep` cells while a pixel is recorded."""
+    half = math.ceil(_LATERAL_SIGMAS * sigma + sweep / 2)
+    distance = np.arange(1 - half, half + 1) - (np.arange(PHASES)[:, None] + 0.5) / PHASES
+    if sweep:
+        ahead, behind = (special.ndtr((distance + end) / sigma) for end in (sweep / 2, -sweep / 2))
+        taps = ahead - behind
+    else:
+        taps = _gaussian(distance, sigma)
+    return np.asarray(taps / taps.sum(axis=1, keepdims=True), np.float32)

@@ -1,0 +1,216 @@
+"""The simulator's settings, one small group for each stage, and its presets."""
+
+import difflib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, fields, replace
+from typing import Any
+
+import numpy as np
+
+from nora.acquisition.schedules import Pattern
+from nora.core.checks import check_count, check_number
+from nora.core.detector import Detector
+from nora.core.errors import NoraError
+from nora.core.limits import MAX_FRAMES, MAX_SIMULATED_FIELD_UM, MAX_SIMULATED_SIDE
+from nora.simulation.indicators import INDICATORS
+
+
+@dataclass(frozen=True)
+class TissueSettings:
+    """The block of cortex and the square field, `size` pixels a side, at its mid-plane."""
+
+    size: int = 400
+    pixel_size_um: float = 1.0
+    thickness_um: float = 100.0
+    neurons_per_mm3: float = 100_000.0
+    labelled_share: float = 0.8
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        _keep_count(self, "size", at_most=MAX_SIMULATED_SIDE)
+        _keep_count(self, "seed", at_least=0, at_most=2**63 - 1)
+        check_number("pixel_size_um", self.pixel_size_um, at_least=0.2, at_most=10)
+        check_number(
+            "The field's width in µm (size × pixel_size_um)",
+            self.size * self.pixel_size_um,
+            at_most=MAX_SIMULATED_FIELD_UM,
+        )
+        check_number("thickness_um", self.thickness_um, at_least=30, at_most=200)
+        check_number("neurons_per_mm3", self.neurons_per_mm3, at_least=1e4, at_most=1.2e5)
+        check_number("labelled_share", self.labelled_share, at_least=0.01, at_most=1)
+
+
+@dataclass(frozen=True)
+class ActivitySettings:
+    """The recording's length, and what the neurons do in it."""
+
+    frames: int = 1000
+    frame_rate_hz: float = 30.0
+    indicator: str = "gcamp6f"
+    burst_rate_hz: float = 0.25
+    coupling: float = 0.4
+
+    def __post_init__(self) -> None:
+        _keep_count(self, "frames", at_most=MAX_FRAMES)
+        _keep_choice(self, "indicator", tuple(INDICATORS))
+        check_number("frame_rate_hz", self.frame_rate_hz, at_least=0.5, at_most=10_000)
+        check_number("burst_rate_hz", self.burst_rate_hz, at_least=0, at_most=20)
+        check_number("coupling", self.coupling, at_least=0, at_most=0.9)
+
+
+@dataclass(frozen=True)
+class OpticsSettings:
+    """The laser and the two PSFs. Widths are FWHMs; `psf_*` is the oblong one."""
+
+    depth_um: float = 250.0
+    power_mw: float = 120.0
+    dwell_us: float = 0.533
+    equal: str = "excitation"
+    scattering_length_um: float = 190.0
+    psf_fast_um: float = 1.15
+    psf_slow_um: float = 3.35
+    psf_axial_um: float = 6.99
+    conventional_lateral_um: float = 0.8
+    conventional_axial_um: float = 4.5
+
+    def __post_init__(self) -> None:
+        check_number("depth_um", self.depth_um, at_least=50, at_most=1000)
+        check_number("power_mw", self.power_mw, above=0, at_most=2000)
+        check_number("dwell_us", self.dwell_us, above=0, at_most=100)
+        _keep_choice(self, "equal", ("excitation", "power"))
+        check_number("scattering_length_um", self.scattering_length_um, at_least=50, at_most=1e4)
+        for name in ("conventional_lateral_um", "psf_fast_um", "psf_slow_um"):
+            check_number(name, getattr(self, name), at_least=0.7, at_most=40)
+            if getattr(self, name) < self.conventional_lateral_um:
+                raise NoraError(
+                    f"{name} is {getattr(self, name):g}, narrower than the conventional PSF "
+                    f"({self.conventional_lateral_um:g}); raise it or lower "
+                    "conventional_lateral_um."
+                )
+        for name in ("conventional_axial_um", "psf_axial_um"):
+            check_number(name, getattr(self, name), at_least=2.5, at_most=40)
+
+
+@dataclass(frozen=True)
+class MotionSettings:
+    """`motion` scales every kind of motion, and the others one kind each; 1 is NAOMi's."""
+
+    motion: float = 1.0
+    rigid_motion: float = 1.0
+    line_motion: float = 1.0
+    shear_motion: float = 1.0
+    axial_motion: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name, strength in vars(self).items():
+            check_number(name, strength, at_least=0, at_most=4)
+
+
+@dataclass(frozen=True)
+class ScanSettings:
+    """How the mirrors move. With `ramp` they sweep a comb, which sets the tilt."""
+
+    speedup: float = 10.0
+    pattern: Pattern = "comb"
+    ramp: bool = False
+    tilt: float = 0.0
+    bidirectional: bool = True
+    line_offset_px: float = 0.0
+
+    def __post_init__(self) -> None:
+        check_number("speedup", self.speedup, at_least=1)
+        _keep_choice(self, "pattern", ("comb", "random"))
+        check_number("tilt", self.tilt)
+        check_number("line_offset_px", self.line_offset_px, at_least=-20, at_most=20)
+        for name in ("ramp", "bidirectional"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_):
+                raise NoraError(f"{name} must be true or false, but it is {value!r}.")
+        if self.ramp and (self.pattern != "comb" or self.tilt):
+            raise NoraError("A ramp is a comb with a tilt of its own; leave out pattern and tilt.")
+        if self.line_offset_px and not self.bidirectional:
+            raise NoraError("Only a bidirectional scan has a line_offset_px; set it to 0.")
+
+
+def _keep_count(group: object, name: str, **bounds: int) -> None:
+    object.__setattr__(group, name, check_count(name, getattr(group, name), **bounds))
+
+
+def _keep_choice(group: object, name: str, choices: tuple[str, ...]) -> None:
+    value = getattr(group, name)
+    if not isinstance(value, str) or value.strip().lower() not in choices:
+        raise NoraError(f"There is no {name} {value!r}; choose one of {', '.join(choices)}.")
+    object.__setattr__(group, name, value.strip().lower())
+
+
+@dataclass(frozen=True)
+class Settings:
+    """Every setting. Their names are unique, so each can be given without its group."""
+
+    tissue: TissueSettings = field(default_factory=TissueSettings)
+    activity: ActivitySettings = field(default_factory=ActivitySettings)
+    optics: OpticsSettings = field(default_factory=OpticsSettings)
+    movement: MotionSettings = field(default_factory=MotionSettings)
+    detector: Detector = field(default_factory=Detector)
+    scan: ScanSettings = field(default_factory=ScanSettings)
+
+    def changed(self, changes: Mapping[str, Any]) -> "Settings":
+        """Return these settings with `changes`, which may be flat or nested by group."""
+        by_group: dict[str, dict[str, Any]] = {}
+        for name, value in flatten(changes).items():
+            by_group.setdefault(GROUP_OF[name], {})[name] = value
+        groups = {name: replace(getattr(self, name), **new) for name, new in by_group.items()}
+        return replace(self, **groups)
+
+    def as_dict(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+GROUP_OF = {
+    setting.name: name for name, group in vars(Settings()).items() for setting in fields(group)
+}
+
+PRESETS: dict[str, dict[str, Any]] = {
+    "paper": {},
+    "voltage": {
+        "size": 160,
+        "frames": 3000,
+        "frame_rate_hz": 600.0,
+        "indicator": "voltage",
+        "burst_rate_hz": 3.0,
+        "depth_um": 150.0,
+        "speedup": 20.0,
+    },
+    "small": {"size": 128, "frames": 450},
+}
+
+
+def preset_settings(preset: str, changes: Mapping[str, Any]) -> Settings:
+    """Return a preset's settings with `changes`."""
+    if not isinstance(preset, str) or preset.strip().lower() not in PRESETS:
+        raise NoraError(f"There is no preset {preset!r}; choose one of {', '.join(PRESETS)}.")
+    return Settings().changed(PRESETS[preset.strip().lower()] | flatten(changes))
+
+
+def flatten(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """Return flat or grouped settings as one flat dict, refusing unknown and repeated names."""
+    groups = list(dict.fromkeys(GROUP_OF.values()))
+    flat: dict[str, Any] = {}
+    for key, entry in settings.items():
+        grouped = isinstance(entry, Mapping)
+        if grouped and key not in groups:
+            raise NoraError(f"There is no group of settings [{key}]; use {', '.join(groups)}.")
+        for name, value in (entry if grouped else {key: entry}).items():
+            if name not in GROUP_OF:
+                raise _unknown_setting(name)
+            if grouped and GROUP_OF[name] != key:
+                raise NoraError(f"{name} stands under [{key}]; move it to [{GROUP_OF[name]}].")
+            if name in flat:
+                raise NoraError(f"{name} is set twice; keep one of the two.")
+            flat[name] = value
+    return flat
+
+
+def _unknown_setting(name: object) -> NoraError:
+    near = difflib.get_close_matches(str(name).lower(), GROUP_OF, 1)
+    cure = f"did you mean {near[0]}?" if near else f"choose from {', '.join(GROUP_OF)}."
+    return NoraError(f"There is no setting {name!r}; {cure}")

@@ -1,0 +1,236 @@
+"""One volume and one activity, from which any number of scans are taken."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nora.acquisition.schedules import comb_positions, cycle_schedule, make_schedule
+from nora.core.arrays import Array
+from nora.core.detector import DetectedMovie
+from nora.core.errors import NoraError
+from nora.core.limits import MAX_SIMULATED_VALUES
+from nora.core.movie import ArrayMovie, Movie
+from nora.core.progress import Progress, silent
+from nora.core.scan import Scan, tilt_offsets
+from nora.core.truth import Simulation, SourceMovie, Truth
+from nora.simulation.anatomy import grow_tissue
+from nora.simulation.cells import Cells, find_cells
+from nora.simulation.indicators import INDICATORS, add_subthreshold, respond
+from nora.simulation.motion import Motion, draw_motion
+from nora.simulation.optics import (
+    Psf,
+    blur_between,
+    conventional_psf,
+    oblong_psf,
+    relative_signal,
+)
+from nora.simulation.projection import Projector, View
+from nora.simulation.scanning import BeamPath, ScannedPhotons
+from nora.simulation.settings import GROUP_OF, Settings, flatten, preset_settings
+from nora.simulation.spikes import draw_spikes
+
+# Each stage has its own random stream, so that changing one leaves the others as they were.
+_ANATOMY, _ACTIVITY, _MOTION, _SCAN_NOISE, _CONVENTIONAL_NOISE = range(1, 6)
+_MEMORIES_BEFORE_START = 4
+_ACTIVE_RANGE = 0.3
+_SOURCES_PER_NEURON = 5
+
+
+def simulate(
+    preset: str = "paper",
+    *,
+    rows: ArrayLike | None = None,
+    progress: Progress = silent,
+    **settings: Any,
+) -> Simulation:
+    """Simulate a NORA scan of cortex, and return it with its truth.
+
+    Args:
+        preset: `paper`, `voltage` or `small`.
+        rows: A schedule to use in place of `speedup` and `pattern`. It may be fractional, and one
+            period is repeated.
+        settings: Changes to the preset, such as `size=128, speedup=20, motion=0`.
+            docs/simulator.md lists them.
+    """
+    chosen = preset_settings(preset, settings)
+    planned = plan_scan(chosen, rows)
+    specimen = Specimen(preset, progress=progress, **settings)
+    return specimen._run(chosen, planned, progress)
+
+
+class Specimen:
+    """Tissue and its activity. Takes the arguments of `simulate`, apart from `rows`.
+
+    Its methods accept changes to the optics, movement, detector and scan.
+    """
+
+    def __init__(self, preset: str = "paper", *, progress: Progress = silent, **settings: Any):
+        self._settings = chosen = preset_settings(preset, settings)
+        _check_memory(chosen)
+        self._indicator = indicator = INDICATORS[chosen.activity.indicator]
+        progress("Growing tissue", 0, 2)
+        self._tissue = tissue = grow_tissue(chosen.tissue, indicator, self._stream(_ANATOMY))
+        progress("Growing tissue", 1, 2)
+
+        activity, rng = chosen.activity, self._stream(_ACTIVITY)
+        frames, rate_hz = activity.frames, activity.frame_rate_hz
+        span_s = -_MEMORIES_BEFORE_START * indicator.memory_s, frames / rate_hz
+        self._spikes = draw_spikes(
+            tissue.neuron_positions, span_s, activity.burst_rate_hz, activity.coupling, rng
+        )
+        slowing = np.array([1, *indicator.process_slowing])[tissue.compartment]
+        trains = self._spikes.starts, self._spikes.times
+        self._activity = respond(indicator, trains, tissue.neuron, slowing, frames, rate_hz)
+        if indicator.subthreshold:
+            add_subthreshold(self._activity, indicator.subthreshold, tissue.neuron, rate_hz, rng)
+        progress("Growing tissue", 2, 2)
+
+        self._projector = Projector(
+            tissue.block, tissue.points, len(tissue.neuron), chosen.tissue.pixel_size_um
+        )
+        self._last_still: tuple[Psf, SourceMovie, Cells] | None = None
+        self._shadows: dict[float, Array] = {}
+
+    def simulate(
+        self, *, rows: ArrayLike | None = None, progress: Progress = silent, **settings: Any
+    ) -> Simulation:
+        """Scan this specimen with the oblong PSF."""
+        chosen = self._changed(settings)
+        return self._run(chosen, plan_scan(chosen, rows), progress)
+
+    def conventional(self, **settings: Any) -> Movie:
+        """Return a lazy, noisy scan of every line with the conventional PSF, moving as NORA's."""
+        chosen = self._changed(settings)
+        size, frames = chosen.tissue.size, chosen.activity.frames
+        rows = np.broadcast_to(np.arange(size), (frames, size))
+        psf, motion = conventional_psf(chosen.optics), self._motion(chosen, size)
+        return self._record(chosen, psf, rows, 0.0, motion, _CONVENTIONAL_NOISE)
+
+    def _run(self, settings: Settings, planned: Scan, progress: Progress) -> Simulation:
+        progress("Scanning", 0, planned.frames)
+        psf, motion = oblong_psf(settings.optics), self._motion(settings, planned.lines_per_frame)
+        recording = self._record(settings, psf, planned.rows, planned.tilt, motion, _SCAN_NOISE)
+        lines = np.empty(recording.shape, np.float32)
+        for start, frames in recording.chunks():
+            lines[start : start + len(frames)] = frames
+            progress("Scanning", start + len(frames), len(lines))
+        truth = self._truth(settings, motion)
+        return Simulation(planned.replace(lines=lines), truth, settings.as_dict())
+
+    def _record(
+        self, settings: Settings, psf: Psf, rows: Array, tilt: float, motion: Motion, stream: int
+    ) -> Movie:
+        tissue, scan = settings.tissue, settings.scan
+        lines, shadow = rows.shape[1], self._shadow(settings)
+        backward_lag_px = scan.line_offset_px * (np.arange(lines) % 2 - 0.5)
+        path = BeamPath(
+            rows - motion.rigid_um[:, :1] / tissue.pixel_size_um,
+            -(motion.rigid_um[:, 1:] + motion.line_um) / tissue.pixel_size_um - backward_lag_px,
+            tilt_offsets(lines, tissue.size, tilt, scan.bidirectional),
+            motion.axial_um,
+        )
+        halos = self._projector.halo_views(psf, shadow)
+        views: dict[float, list[View]] = {
+            shift: [self._projector.focus_view(psf, shadow, shift), *halos]
+            for shift in np.unique(motion.axial_um).tolist()
+        }
+        rate_hz = settings.activity.frame_rate_hz
+        photons = ScannedPhotons(views, self._activity, path, rate_hz, tissue.pixel_size_um)
+        return DetectedMovie(photons, settings.detector, (tissue.seed, stream), scan.bidirectional)
+
+    def _truth(self, settings: Settings, motion: Motion) -> Truth:
+        photons, cells = self._still(settings)
+        signal = relative_signal(settings.optics)
+        traces = np.ascontiguousarray(self._activity[:, cells.sources].T)
+        spikes = self._spikes.counts(
+            self._tissue.neuron[cells.sources], len(photons), settings.activity.frame_rate_hz
+        )
+        active = spikes.any(axis=1) & (np.ptp(traces, axis=1) >= _ACTIVE_RANGE)
+        return Truth(
+            photons=photons,
+            profiles=cells.profiles * (settings.detector.gain * signal),
+            traces=traces,
+            spikes=spikes,
+            visible=cells.visible,
+            scored=cells.visible & active,
+            motion=motion.rigid_um / settings.tissue.pixel_size_um,
+            axial_motion_um=motion.axial_um,
+            detector=settings.detector,
+            relative_signal=signal,
+            seed=settings.tissue.seed,
+        )
+
+    def _still(self, settings: Settings) -> tuple[SourceMovie, Cells]:
+        psf, tissue = conventional_psf(settings.optics), settings.tissue
+        if self._last_still is None or self._last_still[0] != psf:
+            shadow = self._shadow(settings)
+            views = [self._projector.focus_view(psf, shadow)]
+            views += self._projector.halo_views(psf, shadow)
+            layers = [view.layer(tissue.size) for view in views]
+            rate_hz = settings.activity.frame_rate_hz
+            photons = SourceMovie(layers, self._activity, rate_hz, tissue.pixel_size_um)
+            self._last_still = psf, photons, find_cells(self._tissue, photons, tissue.pixel_size_um)
+        return self._last_still[1:]
+
+    def _shadow(self, settings: Settings) -> Array:
+        """Return what multiplies the light across the block, the indicator's own level included."""
+        depth_um = settings.optics.depth_um
+        if depth_um not in self._shadows:
+            resting = self._indicator.resting_fluorescence
+            self._shadows[depth_um] = resting * self._tissue.vessels.shadow(depth_um)
+        return self._shadows[depth_um]
+
+    def _motion(self, settings: Settings, lines: int) -> Motion:
+        activity, field_um = settings.activity, settings.tissue.size * settings.tissue.pixel_size_um
+        timing = activity.frames, lines, activity.frame_rate_hz
+        return draw_motion(settings.movement, *timing, field_um, self._stream(_MOTION))
+
+    def _changed(self, changes: Mapping[str, Any]) -> Settings:
+        for name in flatten(changes):
+            if GROUP_OF[name] in ("tissue", "activity"):
+                raise NoraError(f"{name} is fixed for a specimen; make a new Specimen with it.")
+        return self._settings.changed(changes)
+
+    def _stream(self, stage: int) -> np.random.Generator:
+        return np.random.default_rng([self._settings.tissue.seed, stage])
+
+
+def plan_scan(settings: Settings, rows: ArrayLike | None) -> Scan:
+    """Return the scan with blank lines, so that mistakes in it show before the long work."""
+    _check_memory(settings)
+    size, frames, scan = settings.tissue.size, settings.activity.frames, settings.scan
+    tilt = scan.tilt
+    if rows is not None:
+        if scan.ramp:
+            raise NoraError("A ramp makes its own schedule; with yours, give its tilt instead.")
+        schedule = cycle_schedule(rows, frames)
+    elif scan.ramp:
+        schedule = comb_positions(size, frames, scan.speedup, settings.tissue.seed)
+        tilt = size / schedule.shape[1]
+    else:
+        schedule = make_schedule(size, frames, scan.speedup, scan.pattern, settings.tissue.seed)
+    return Scan(
+        ArrayMovie(np.broadcast_to(np.float32(0), (*schedule.shape, size))),
+        schedule,
+        size,
+        blur_between(settings.optics, settings.tissue.pixel_size_um),
+        tilt=tilt,
+        bidirectional=scan.bidirectional,
+        frame_rate_hz=settings.activity.frame_rate_hz,
+        pixel_size_um=settings.tissue.pixel_size_um,
+    )
+
+
+def _check_memory(settings: Settings) -> None:
+    tissue = settings.tissue
+    volume_mm3 = (tissue.size * tissue.pixel_size_um + 60) ** 2 * tissue.thickness_um / 1e9
+    sources = _SOURCES_PER_NEURON * tissue.neurons_per_mm3 * volume_mm3
+    most = int(MAX_SIMULATED_VALUES / (sources + tissue.size**2 / settings.scan.speedup))
+    if settings.activity.frames > most:
+        raise NoraError(
+            f"{settings.activity.frames:,} frames of this field would need over "
+            f"{4 * MAX_SIMULATED_VALUES / 1e9:.0f} GB of memory; use at most {most:,} frames, "
+            "or a smaller size."
+        )

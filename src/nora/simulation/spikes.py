@@ -1,0 +1,92 @@
+"""Spikes: bursts that spread among neighbours.
+
+Burst onsets are a Hawkes process, drawn exactly as a branching process. Each burst sets off
+`coupling` further ones on average, in the neurons that its own is linked to.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from nora.core.arrays import Array
+
+_LINKS = 10
+_REWIRED = 0.3
+_DELAY_S = 0.05
+_REFRACTORY_S = 0.01
+_INTERVAL_S = 0.05
+_MEAN_SHORT_BURST = 1.5
+# Long runs are rare, but through the indicator's nonlinearity they hold most of the variance.
+_LONG_SHARE = 0.03
+_LONG_SCALE = 5.0
+_LONG_TAIL = 2.0
+_LONGEST_BURST = 40
+_SETTLING_S = 4.0
+
+
+@dataclass(frozen=True)
+class Spikes:
+    """Neuron `n` spikes at `times[starts[n]:starts[n + 1]]`, in rising seconds."""
+
+    starts: Array
+    times: Array
+
+    def counts(self, neurons: Array, frames: int, frame_rate_hz: float) -> Array:
+        """Return `(neurons, frames)`, the spikes during each frame."""
+        counts = np.zeros((len(neurons), frames), np.uint16)
+        for row, neuron in zip(counts, neurons, strict=True):
+            times = self.times[self.starts[neuron] : self.starts[neuron + 1]]
+            frame = (times[times >= 0] * frame_rate_hz).astype(int)
+            row[:] = np.bincount(frame, minlength=frames)[:frames]
+        return counts
+
+
+def draw_spikes(
+    positions_um: Array,
+    span_s: tuple[float, float],
+    burst_rate_hz: float,
+    coupling: float,
+    rng: np.random.Generator,
+) -> Spikes:
+    """Return stationary spike trains over `span_s`, for neurons at `(neurons, 3)` positions."""
+    count = len(positions_um)
+    start, stop = span_s[0] - _SETTLING_S, span_s[1]
+    links = _link_neighbours(positions_um, rng)
+    own_rate = rng.exponential(burst_rate_hz * (1 - coupling), count)
+    neuron = np.repeat(np.arange(count), rng.poisson(own_rate * (stop - start)))
+    onset = rng.uniform(start, stop, len(neuron))
+    generations = [(neuron, onset)]
+    while len(neuron):
+        parent = np.repeat(np.arange(len(neuron)), rng.poisson(coupling, len(neuron)))
+        neuron = links[neuron[parent], rng.integers(links.shape[1], size=len(parent))]
+        onset = onset[parent] + rng.exponential(_DELAY_S, len(parent))
+        generations.append((neuron, onset))
+    neuron, onset = (np.concatenate(part) for part in zip(*generations, strict=True))
+
+    burst, delay = _fill_bursts(len(neuron), rng)
+    neuron, times = neuron[burst], onset[burst] + delay
+    kept = (times >= span_s[0]) & (times < stop)
+    neuron, times = neuron[kept], times[kept]
+    order = np.lexsort((times, neuron))
+    neuron, times = neuron[order], times[order]
+    kept = (np.diff(times, prepend=-np.inf) >= _REFRACTORY_S) | (np.diff(neuron, prepend=-1) > 0)
+    return Spikes(np.searchsorted(neuron[kept], np.arange(count + 1)), times[kept])
+
+
+def _link_neighbours(positions_um: Array, rng: np.random.Generator) -> Array:
+    count = len(positions_um)
+    nearest = range(2, min(_LINKS + 1, count) + 1) if count > 1 else [1]
+    links = KDTree(positions_um).query(positions_um, list(nearest))[1]
+    anywhere = rng.integers(count, size=links.shape)
+    return np.where(rng.random(links.shape) < _REWIRED, anywhere, links)
+
+
+def _fill_bursts(bursts: int, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Return each spike's burst, and its delay from the burst's onset."""
+    long = np.minimum(_LONG_SCALE * (1 + rng.pareto(_LONG_TAIL, bursts)), _LONGEST_BURST)
+    short = rng.geometric(1 / _MEAN_SHORT_BURST, bursts)
+    sizes = np.where(rng.random(bursts) < _LONG_SHARE, long.astype(int), short)
+    burst = np.repeat(np.arange(bursts), sizes)
+    elapsed = np.cumsum(_REFRACTORY_S + rng.gamma(3, (_INTERVAL_S - _REFRACTORY_S) / 3, len(burst)))
+    return burst, elapsed - elapsed[np.cumsum(sizes) - sizes][burst]
