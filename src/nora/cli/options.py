@@ -1,6 +1,6 @@
 """The options of every command that reads a movie or lines."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -17,8 +17,9 @@ class MovieOptions:
 
     Args:
         channel: The channel to read, counted from 0 among those saved. Needed if there are several.
-        plane: The plane or ScanImage field to read, counted from 0. Needed if there are several.
-        dataset: The array to read in an HDF5, MAT, NWB or Zarr file. Needed if there are several.
+        plane: The plane to read, counted from 0. Needed if there are several.
+        dataset: The array to read in an HDF5, MAT, NWB or Zarr file, the image in an OME-TIFF, or
+            the field in a multi-ROI ScanImage file. Needed if there are several movies.
         axes: The order of the stored axes, such as tyx, yxt or tzyxc: t time, z plane, c channel,
             y row, x column (the fast axis). Needed if the file cannot tell.
         frames: The frames to read as START:STOP, counted from 0 and without STOP. All by default.
@@ -30,8 +31,12 @@ class MovieOptions:
     axes: str | None = None
     frames: str | None = None
 
-    def open(self, path: Path | str) -> "Movie":
-        """Open the movie that these options pick from `path`."""
-        from nora.io.movies import open_movie
+    def open(self, path: Path | str, *, lines: bool = False) -> "Movie":
+        """Open what these options pick from `path`. `lines` says that frames are a scan's lines."""
+        from nora.io.movies import open_selection
+        from nora.io.recording import Request
 
-        return open_movie(path, **asdict(self))
+        request = Request(self.dataset, self.axes, holds_lines=lines)
+        return open_selection(
+            path, request, channel=self.channel, plane=self.plane, frames=self.frames
+        )

@@ -1,18 +1,41 @@
-"""Opening and saving movies, in the format that the path names."""
+"""Opening any recording as a lazy movie, and saving a movie in the format that a path names."""
 
+import re
+from collections.abc import Callable
 from pathlib import Path
+from typing import TypeAlias
 
-import h5py
 import numpy as np
-import tifffile
 from numpy.typing import ArrayLike
 
-from nora.core.movie import Movie, as_movie
+from nora.core.checks import check_count
+from nora.core.errors import NoraError, import_extra
+from nora.core.movie import ArrayMovie, Movie, as_movie
 from nora.core.progress import Progress, silent
 from nora.io.atomic import atomic_output, check_output
-from nora.io.hdf5 import Hdf5Array, open_hdf5
-from nora.io.provenance import Provenance, encode_provenance
-from nora.io.reading import AnyPath, reading
+from nora.io.detect import open_recording
+from nora.io.encoding import EncodedMovie, check_dtype, choose_scale
+from nora.io.formats.npy import write_npy
+from nora.io.formats.nwb import write_nwb
+from nora.io.formats.plain_hdf5 import write_hdf5
+from nora.io.formats.tiff import write_tiff
+from nora.io.formats.zarr_store import write_zarr
+from nora.io.provenance import Provenance
+from nora.io.reading import AnyPath
+from nora.io.recording import Metadata, Request
+
+Frames: TypeAlias = str | slice | range | tuple[int | None, int | None] | None
+
+_WRITERS: dict[str, Callable[[Movie, Path, Metadata], None]] = {
+    ".tif": write_tiff,
+    ".tiff": write_tiff,
+    ".h5": write_hdf5,
+    ".hdf5": write_hdf5,
+    ".npy": write_npy,
+    ".nwb": write_nwb,
+    ".zarr": write_zarr,
+}
+_EXTRAS = {".nwb": ("pynwb", "nwb"), ".zarr": ("zarr", "zarr")}
 
 
 def open_movie(
@@ -22,20 +45,84 @@ def open_movie(
     plane: int | None = None,
     dataset: str | None = None,
     axes: str | None = None,
-    frames: str | None = None,
+    frames: Frames = None,
 ) -> Movie:
-    """Open a movie as `(frames, height, width)`."""
-    with reading(path, "a movie"):
-        if Path(path).suffix == ".npy":
-            return as_movie(np.load(path))
-        if h5py.is_hdf5(path):
-            with open_hdf5(path) as file:
-                return as_movie(Hdf5Array(file[dataset or "data"]))  # type: ignore[arg-type]
-        return as_movie(tifffile.imread(path))
+    """Open a file, folder or glob as a lazy `(frames, height, width)` movie.
+
+    Where the file leaves a choice open, the `NoraError` lists the options.
+
+    Args:
+        channel, plane: Counted from 0 among those that were saved.
+        dataset: The array in an HDF5, MAT, NWB or Zarr file, the image in an OME-TIFF, or the
+            field in a multi-ROI ScanImage file.
+        axes: The stored axes, such as "yxt": t time, z plane, c channel, y row, x column.
+        frames: The frames to keep, as "100:200", a slice or `(start, stop)`.
+    """
+    return open_selection(path, Request(dataset, axes), channel=channel, plane=plane, frames=frames)
+
+
+def open_selection(
+    path: AnyPath, request: Request, *, channel: int | None, plane: int | None, frames: Frames
+) -> Movie:
+    movie = open_recording(path, request).movie(str(path), channel=channel, plane=plane)
+    return movie.window(*frame_range(frames, len(movie)))
+
+
+def open_stack(
+    path: AnyPath,
+    *,
+    channel: int | None = None,
+    dataset: str | None = None,
+    axes: str | None = None,
+) -> Movie:
+    """Open a z-stack as a movie whose frames are its planes, each averaged over its repeats."""
+    recording = open_recording(path, Request(dataset, axes))
+    planes = [
+        recording.movie(str(path), channel=channel, plane=plane)
+        for plane in range(recording.source.sizes.planes)
+    ]
+    if len(planes) == 1:
+        return planes[0]
+    means = [
+        sum(frames.sum(axis=0, dtype=np.float64) for _, frames in plane.chunks()) / len(plane)
+        for plane in planes
+    ]
+    return ArrayMovie(np.array(means, np.float32), pixel_size_um=planes[0].pixel_size_um)
+
+
+def frame_range(frames: Frames, total: int) -> tuple[int, int]:
+    """Return `(start, stop)` for a range of frames in any of the forms that `open_movie` takes."""
+    ends: tuple[object, ...] = ()
+    if frames is None:
+        ends = (None, None)
+    elif isinstance(frames, str):
+        if written := re.fullmatch(r"\s*(\d*)\s*:\s*(\d*)\s*", frames):
+            ends = tuple(int(end) if end else None for end in written.groups())
+    elif isinstance(frames, slice | range):
+        ends = (frames.start, frames.stop) if frames.step in (None, 1) else ()
+    elif isinstance(frames, tuple | list):
+        ends = tuple(frames)
+    if len(ends) != 2:
+        raise NoraError(f"{frames!r} is no range of frames; write it as START:STOP, like 100:600.")
+    start = 0 if ends[0] is None else check_count("The first frame", ends[0], at_least=0)
+    stop = total if ends[1] is None else check_count("The end of the frames", ends[1])
+    if not start < stop <= total:
+        raise NoraError(
+            f"Frames {start}:{stop} are no part of this recording; give a range within 0:{total}."
+        )
+    return start, stop
 
 
 def check_movie_output(path: AnyPath, *, dtype: str = "float32", overwrite: bool = False) -> Path:
     """Refuse an output that `save_movie` would refuse. Call it before long work starts."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in _WRITERS:
+        raise NoraError(
+            f"The extension of {path} names no format for movies; use {', '.join(_WRITERS)}."
+        )
+    check_dtype(dtype)
+    if suffix in _EXTRAS:
+        import_extra(*_EXTRAS[suffix])
     return check_output(path, overwrite=overwrite)
 
 
@@ -48,20 +135,19 @@ def save_movie(
     provenance: Provenance | None = None,
     progress: Progress = silent,
 ) -> None:
-    """Write a movie."""
+    """Write a movie a few frames at a time, as TIFF, HDF5, npy, NWB or Zarr by its extension.
+
+    Args:
+        dtype: float32, int16 or uint16. Integers take two passes, and are scaled if the values
+            would otherwise wrap or flatten; the file records the scale.
+        provenance: How the movie was made, as values that JSON can hold. The version is added.
+    """
     movie = as_movie(movie)
-    with atomic_output(path, overwrite=overwrite) as draft:
-        if draft.suffix == ".npy":
-            np.save(draft, np.asarray(movie, dtype))
-        elif draft.suffix == ".h5":
-            with h5py.File(draft, "w") as file:
-                file["data"] = np.asarray(movie, dtype)
-        else:
-            tifffile.imwrite(
-                draft,
-                (frame.astype(dtype) for frame in movie),
-                shape=movie.shape,
-                dtype=dtype,
-                photometric="minisblack",
-                description=encode_provenance(provenance),
-            )
+    target = check_movie_output(path, dtype=dtype, overwrite=overwrite)
+    dtype = check_dtype(dtype)
+    scale, offset = choose_scale(movie, dtype, progress)
+    rate, size = (value and float(value) for value in (movie.frame_rate_hz, movie.pixel_size_um))
+    metadata = Metadata(rate, size, scale, offset, provenance or {})
+    with atomic_output(target, overwrite=overwrite) as draft:
+        write = _WRITERS[target.suffix.lower()]
+        write(EncodedMovie(movie, dtype, progress, scale, offset), draft, metadata)

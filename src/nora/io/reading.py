@@ -1,10 +1,11 @@
 """What every reader shares: files that fail to read give one sentence."""
 
+import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from nora.core.errors import NoraError
 
@@ -42,3 +43,29 @@ def reading(path: AnyPath, kind: str) -> Iterator[None]:
         raise NoraError(
             f"Cannot read {path} as {kind} ({cause}); check that it is whole and of that format."
         ) from error
+
+
+def listed(choices: Iterable[object], most: int = 12) -> str:
+    """Join choices for a message, cutting a long list short."""
+    names = [str(choice) for choice in choices]
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(names[:most]) + rest
+
+
+def positive(value: Any) -> float | None:
+    """Return a header's value as a number if it is finite and above zero, and otherwise None."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        return None
+    return number if 0 < number < math.inf else None
+
+
+def first_bytes(path: Path) -> bytes:
+    """Return the start of a file, where formats put their signatures."""
+    with reading(path, "a file"), path.open("rb") as file:
+        return file.read(16)
+
+
+def is_zarr_store(path: Path) -> bool:
+    return any((path / marker).is_file() for marker in ("zarr.json", ".zgroup", ".zarray"))

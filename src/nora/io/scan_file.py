@@ -4,44 +4,84 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from nora.core.errors import NoraError
+from nora.core.limits import MAX_FRAME_PIXELS, MAX_SCHEDULE_ENTRIES, check_movie_shape
 from nora.core.movie import ArrayMovie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
-from nora.io.atomic import atomic_output
-from nora.io.hdf5 import Hdf5Array, open_hdf5
-from nora.io.provenance import Provenance, encode_provenance
-from nora.io.reading import AnyPath
+from nora.io.atomic import atomic_output, check_output
+from nora.io.encoding import EncodedMovie
+from nora.io.hdf5 import Hdf5Array, as_text, check_written, fill_array, open_hdf5
+from nora.io.provenance import Provenance, decode_provenance, encode_provenance
+from nora.io.reading import AnyPath, existing_path, reading
 
 FORMAT = "nora-scan"
 FORMAT_VERSION = 1
+_KIND = "a scan file"
+_SUFFIXES = (".h5", ".hdf5")
+_CHUNK_VALUES = 2**17
 
 
 def is_scan_file(path: AnyPath) -> bool:
     """Whether `path` is a scan file, of any version."""
-    if not Path(path).is_file() or not h5py.is_hdf5(path):
-        return False
+    with reading(path, _KIND):
+        if not Path(path).is_file() or not h5py.is_hdf5(path):
+            return False
     with open_hdf5(path) as file:
-        return bool(file.attrs.get("format") == FORMAT)
+        return as_text(file.attrs.get("format")) == FORMAT
 
 
 def open_scan(path: AnyPath) -> Scan:
     """Open a scan file. Its lines stay on disk until they are sliced."""
-    with open_hdf5(path, "a scan file") as file:
-        attrs = file.attrs
-        if attrs.get("format") != FORMAT:
-            raise NoraError(f"{path} is no scan file.")
-        return Scan(
-            ArrayMovie(Hdf5Array(file["lines"])),
-            file["rows"][()],
-            attrs["height"],
-            attrs["blur_fwhm_px"] if "blur_fwhm_px" in attrs else file["blur_kernel"][()],
-            tilt=attrs["tilt"],
-            bidirectional=attrs["bidirectional"],
-            frame_rate_hz=attrs.get("frame_rate_hz"),
-            pixel_size_um=attrs.get("pixel_size_um"),
+    if not is_scan_file(existing_path(path)):
+        raise NoraError(
+            f"{path} is not a scan file; make one with nora subsample, or give recorded lines "
+            "with their --schedule and --height."
         )
+    with open_hdf5(path, _KIND) as file:
+        attrs = {name: _scalar(file.attrs[name]) for name in file.attrs if name != "provenance"}
+        _check_version(path, attrs.get("format_version"))
+        missing = [name for name in ("lines", "rows") if name not in file]
+        missing += [] if "height" in attrs else ["height"]
+        if missing:
+            raise NoraError(f"The scan file {path} lacks its {missing[0]}; write it again.")
+        lines = file["lines"]
+        if lines.ndim != 3 or lines.dtype.kind not in "biuf":
+            raise NoraError(f"The lines of {path} are not numbers on three axes; write it again.")
+        check_movie_shape(lines.shape, str(path))
+        check_written(lines)
+        rows = _load(file["rows"], MAX_SCHEDULE_ENTRIES)
+        blur = attrs.get("blur_fwhm_px", 0.0)
+        if "blur_kernel" in file:
+            blur = _load(file["blur_kernel"], MAX_FRAME_PIXELS)
+        try:
+            return Scan(
+                ArrayMovie(Hdf5Array(lines)),
+                rows,
+                attrs["height"],
+                blur,
+                tilt=attrs.get("tilt", 0.0),
+                bidirectional=attrs.get("bidirectional", True),
+                frame_rate_hz=attrs.get("frame_rate_hz"),
+                pixel_size_um=attrs.get("pixel_size_um"),
+            )
+        except NoraError as error:
+            raise NoraError(f"In {path}: {error}") from error
+
+
+def read_scan_provenance(path: AnyPath) -> dict[str, Any]:
+    """Return the record of how a scan file was made."""
+    with open_hdf5(path, _KIND) as file:
+        return decode_provenance(file.attrs.get("provenance"))
+
+
+def check_scan_output(path: AnyPath, *, overwrite: bool = False) -> Path:
+    """Refuse an output that `save_scan` would refuse. Call it before long work starts."""
+    if Path(path).suffix.lower() not in _SUFFIXES:
+        raise NoraError(f"A scan file is HDF5, so {path} needs the extension .h5.")
+    return check_output(path, overwrite=overwrite)
 
 
 def save_scan(
@@ -53,7 +93,12 @@ def save_scan(
     progress: Progress = silent,
 ) -> None:
     """Write a scan file, a few frames at a time."""
-    with atomic_output(path, overwrite=overwrite) as draft, h5py.File(draft, "w") as file:
+    check_scan_output(path, overwrite=overwrite)
+    # From its version 1.10 on, HDF5 keeps checksums of its own structures.
+    with (
+        atomic_output(path, overwrite=overwrite) as draft,
+        h5py.File(draft, "w", libver=("v110", "v110")) as file,
+    ):
         write_scan(file, scan, provenance, progress=progress)
 
 
@@ -62,7 +107,8 @@ def write_scan(
 ) -> None:
     """Write a scan into an open `h5py` file or group."""
     attrs = {
-        "format": FORMAT,
+        # Strings of fixed length lie under a checksum; those of variable length do not.
+        "format": np.bytes_(FORMAT),
         "format_version": FORMAT_VERSION,
         "height": scan.height,
         "blur_fwhm_px": scan.blur.fwhm_px,
@@ -70,13 +116,41 @@ def write_scan(
         "bidirectional": int(scan.bidirectional),
         "frame_rate_hz": scan.frame_rate_hz,
         "pixel_size_um": scan.pixel_size_um,
-        "provenance": encode_provenance(provenance),
+        "provenance": np.bytes_(encode_provenance(provenance)),
     }
     group.attrs.update({name: value for name, value in attrs.items() if value is not None})
     if scan.blur.fwhm_px is None:
-        group["blur_kernel"] = scan.blur.kernel
-    group["rows"] = scan.rows
-    lines = group.create_dataset("lines", scan.lines.shape, scan.lines.dtype)
-    for start, frames in scan.lines.chunks():
-        lines[start : start + len(frames)] = frames
-        progress("Writing", start + len(frames), scan.frames)
+        group.create_dataset("blur_kernel", data=scan.blur.kernel, fletcher32=True)
+    group.create_dataset("rows", data=scan.rows, fletcher32=True)
+    _, *frame_shape = scan.lines.shape
+    per_chunk = min(scan.frames, max(1, _CHUNK_VALUES // (scan.lines_per_frame * scan.width)))
+    dtype = scan.lines.dtype.newbyteorder("=")
+    lines = group.create_dataset(
+        "lines", scan.lines.shape, dtype, chunks=(per_chunk, *frame_shape), fletcher32=True
+    )
+    fill_array(lines, EncodedMovie(scan.lines, dtype, progress))
+
+
+def _check_version(path: AnyPath, version: object) -> None:
+    if not isinstance(version, int | float) or not version >= 1:
+        raise NoraError(f"The scan file {path} has no valid format version; write it again.")
+    if version > FORMAT_VERSION:
+        raise NoraError(
+            f"{path} has format version {version:g}, but this NORA reads up to {FORMAT_VERSION}; "
+            "upgrade with: pip install --upgrade nora-microscopy"
+        )
+
+
+def _scalar(value: Any) -> Any:
+    """MATLAB writes a number as an array of one."""
+    return np.asarray(value).item() if np.size(value) == 1 else value
+
+
+def _load(dataset: Any, most: int) -> Any:
+    if dataset.size > most:
+        raise NoraError(
+            f"{dataset.file.filename} claims shape {dataset.shape} for {dataset.name}, beyond the "
+            f"limit of {most:,} values; check that it is not damaged."
+        )
+    check_written(dataset)
+    return dataset[()]

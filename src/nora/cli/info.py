@@ -1,0 +1,55 @@
+"""`nora info`"""
+
+import json as json_format
+from pathlib import Path
+from typing import Any
+
+from nora.cli.options import MovieOptions
+
+_LABELS = {
+    "frame_rate": "frame rate (Hz)",
+    "pixel_size_um": "pixel size (um)",
+    "blur_fwhm_px": "blur FWHM (px)",
+    "tilt": "tilt (rows)",
+}
+
+
+def run(path: Path, /, *, json: bool = False, options: MovieOptions | None = None) -> None:
+    """Describe a movie or scan file: its size, channels, planes, frame rate and origin.
+
+    Only headers are read, so this is a quick way to see how NORA will read a recording.
+
+    Example: nora info recording.tif
+
+    Args:
+        path: A file, a folder, or a glob in quotes such as "trial_*.tif".
+        json: Print one JSON object, with null for what is unknown.
+    """
+    from nora.io.recording import Request
+    from nora.io.summary import summarise
+
+    options = options or MovieOptions()
+    summary = summarise(
+        path,
+        Request(options.dataset, options.axes),
+        channel=options.channel,
+        plane=options.plane,
+        frames=options.frames,
+    )
+    if json:
+        print(json_format.dumps(summary, indent=2))
+        return
+    labels = {name: _LABELS.get(name, name.replace("_", " ")) for name in summary}
+    margin = max(map(len, labels.values())) + 2
+    for name, value in summary.items():
+        print(f"{labels[name]:<{margin}}{_spelt(value)}")
+
+
+def _spelt(value: Any) -> str:
+    if value is None:
+        return "unknown"
+    if isinstance(value, float):
+        return f"{value:.6g}"
+    # JSON's escapes keep a file's own text from steering the terminal or failing to encode.
+    text = json_format.dumps(value)
+    return text[1:-1] if isinstance(value, str) else text

@@ -1,0 +1,1 @@
+"""One module per movie format. Each turns a file into a `Recording`, and some write one."""

@@ -1,0 +1,81 @@
+"""How a run of pages divides among frames, planes and channels."""
+
+import math
+import re
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.errors import NoraError, warn
+from nora.io.axes import LEGEND, are_valid
+
+_NOUNS = {"t": "frames", "z": "planes", "c": "channels"}
+
+
+def arrange_pages(pages: int, lengths: dict[str, int], name: object) -> Array:
+    """Return page numbers as `(frames, planes, channels)`.
+
+    `lengths` lists the axes from slowest to fastest. The slowest is as long as the pages allow.
+    """
+    (slowest, _), *others = lengths.items()
+    period = math.prod(length for _, length in others)
+    repeats, spare = divmod(pages, max(period, 1))
+    if repeats == 0 or period == 0:
+        raise NoraError(f"{name} has {pages} pages, too few for {_spelt(dict(others))}; check it.")
+    if spare:
+        warn(
+            f"{name} ends {spare} pages into a set of {period} ({_spelt(dict(others))}); "
+            "leaving those pages out."
+        )
+    full = {slowest: repeats, **dict(others)}
+    full |= {axis: 1 for axis in _NOUNS if axis not in full}
+    index = np.arange(repeats * period).reshape(list(full.values()))
+    return index.transpose([list(full).index(axis) for axis in _NOUNS])
+
+
+def borne_out(claim: dict[str, int], pages: int, name: object, *, is_cut: bool) -> dict[str, int]:
+    """Return a header's axes, slowest first, without those that the pages do not bear out."""
+    claim = {axis: length for axis, length in claim.items() if length > 1}
+    if "t" not in claim:
+        # Stacks are often saved with their frames called slices, and one volume is no movie.
+        claim = {"t" if axis == "z" else axis: length for axis, length in claim.items()}
+    if "t" not in claim:
+        claim = {"t": 1, **claim}
+    if math.prod(claim.values()) == pages:
+        return claim
+    # A file of one channel or plane, split from the rest, often keeps the header of the whole.
+    reduced = [
+        {axis: length for axis, length in claim.items() if axis not in dropped}
+        for dropped in ("", "z", "c", "zc")
+    ]
+    exact = [axes for axes in reduced if not is_cut and math.prod(axes.values()) == pages]
+    possible = [axes for axes in reduced if math.prod(list(axes.values())[1:]) <= pages]
+    kept = (exact or possible or [{"t": pages}])[0]
+    slowest, *_ = kept
+    kept[slowest] = pages // math.prod(list(kept.values())[1:])
+    if not is_cut or len(kept) < len(claim):
+        warn(
+            f"The header of {name} claims {_spelt(claim)}, but there are {pages} pages; "
+            f"trusting the pages, as {_spelt(kept)}."
+        )
+    return kept
+
+
+def requested_lengths(axes: str, stated: list[int], name: object) -> dict[str, int]:
+    """Read `--axes` for pages, such as `tc2yx`. `stated` are the lengths in the file's header."""
+    parts = re.findall(r"([a-z])(\d*)", axes.lower())
+    letters = "".join(letter for letter, _ in parts)
+    if re.fullmatch(r"([tzc]\d*)+yx", axes.lower()) and are_valid(letters):
+        leading = parts[:-2]
+        if all(length for _, length in leading[1:]):
+            return {letter: int(length or 1) for letter, length in leading}
+        if len(leading) == len(stated):
+            return dict(zip(letters[:-2], stated, strict=True))
+    raise NoraError(
+        f"--axes {axes} does not fit the pages of {name}; name the axes from slowest to fastest "
+        f"with their lengths, as in tz3c2yx for 3 planes of 2 channels ({LEGEND})."
+    )
+
+
+def _spelt(lengths: dict[str, int]) -> str:
+    return " x ".join(f"{length} {_NOUNS[axis]}" for axis, length in lengths.items())

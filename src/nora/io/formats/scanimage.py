@@ -1,0 +1,191 @@
+"""ScanImage TIFFs: pages run through channels, then planes and flyback frames, then time."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.errors import NoraError, warn
+from nora.io.formats.page_order import arrange_pages
+from nora.io.formats.scanimage_fields import crop_fields, find_fields
+from nora.io.formats.scanimage_header import Header, frame_value, read_header
+from nora.io.formats.tiff_pages import PageSource, TiffPages
+from nora.io.reading import positive, reading
+from nora.io.recording import Metadata, Recording
+
+_MAX_CHANNELS = 4
+
+
+class _Volume(NamedTuple):
+    """One pass through the planes: `repeats` frames at each, and then the flyback frames."""
+
+    planes: int = 1
+    repeats: int = 1
+    flyback: int = 0
+    is_fast: bool = False
+
+    @property
+    def frames(self) -> int:
+        return self.planes * self.repeats + self.flyback
+
+
+def open_scanimage(files: Sequence[TiffPages], dataset: str | None) -> Recording:
+    first = files[0]
+    with reading(first.path, "a ScanImage file"):
+        header = _common_header(files)
+        names = _channels_borne_out(header, files)
+        volume = _volume_borne_out(_volume(header), first, sum(map(len, files)) // len(names))
+        indices, start = [], 0
+        for run in _acquisitions(files):
+            indices.append(start + _arrange(run, volume, len(names)))
+            start += sum(map(len, run))
+        source = PageSource(files, np.concatenate(indices))
+        _check_frame_count(header, source, len(files), is_cut=files[-1].is_cut)
+        metadata = scanimage_metadata(first, header, volume)
+        if not (header.number("hRoiManager.mroiEnable") and header.rois):
+            return Recording("ScanImage TIFF", source, metadata, names)
+        fields = find_fields(header, volume.planes)
+        crops, pixel_size = crop_fields(first.path, fields, first.shape, dataset)
+    sizes = {str(field.number): [field.height, field.width] for plane in fields for field in plane}
+    metadata = Metadata(metadata.frame_rate_hz, pixel_size)
+    return Recording("ScanImage TIFF", source, metadata, names, crops, {"fields": sizes})
+
+
+def scanimage_metadata(file: TiffPages, header: Header, volume: _Volume | None = None) -> Metadata:
+    rate = header.number("hRoiManager.scanFrameRate", "scanFrameRate", "acq.frameRate")
+    rate = rate or 1 / (header.number("hRoiManager.scanFramePeriod", "scanFramePeriod") or math.inf)
+    if volume and volume.is_fast and volume.repeats == 1:
+        # The stated volume rate also counts flyback time in which no frame was stored.
+        stated = header.number("hRoiManager.scanVolumeRate")
+        rate = stated if 0 < stated < (rate or math.inf) else rate / volume.frames
+    corners = header.numbers("hRoiManager.imagingFovUm")
+    across = math.dist(corners[:2], corners[2:4]) if len(corners) == 8 else 0
+    return Metadata(positive(rate / _averaged(header)), positive(across / file.shape[1]))
+
+
+def _common_header(files: Sequence[TiffPages]) -> Header:
+    """Return the first file's header, and refuse other files that are laid out differently."""
+    distinct = {file.software or file.description: file for file in reversed(files)}
+    chosen = [files[0], *(file for file in distinct.values() if file is not files[0])]
+    headers = [read_header(file) for file in chosen]
+    layouts = [(_channel_names(header), _volume(header)) for header in headers]
+    for file, layout in zip(chosen, layouts, strict=True):
+        if layout != layouts[0]:
+            raise NoraError(
+                f"{file.path} has other channels or planes than {files[0].path.name}; "
+                "give one recording's files alone."
+            )
+    return headers[0]
+
+
+def _channel_names(header: Header) -> list[str]:
+    """The header lists the channels that were saved: a lone `2` is the second, and not two."""
+    saved = header.numbers("hChannels.channelSave", "channelsSave") or [
+        number
+        for number in range(1, _MAX_CHANNELS + 1)
+        if header.number(f"acq.savingChannel{number}")
+    ]
+    saved = saved or list(range(1, int(header.number("acq.numberOfChannelsSave", default=1)) + 1))
+    return [f"Channel {number:g}" for number in saved]
+
+
+def _channels_borne_out(header: Header, files: Sequence[TiffPages]) -> list[str]:
+    """The channels of one frame share its number, so the pages show how many there are."""
+    names, first = _channel_names(header), files[0]
+    texts = first.descriptions(range(3 * max(len(names), _MAX_CHANNELS)))
+    numbers = [frame_value(text, "frameNumbers", "Frame Number") for text in texts]
+    runs = [len(list(run)) for _, run in itertools.groupby(numbers)]
+    if None not in numbers and len(runs) > 1 and len(set(runs[:-1])) == 1 and runs[0] >= runs[-1]:
+        found = runs[0]
+    else:
+        found = len(names) if sum(map(len, files)) >= len(names) else 1
+    if found == len(names):
+        return names
+    warn(
+        f"The header of {first.path} claims {len(names)} channels, but its pages bear out "
+        f"{found}; trusting the pages."
+    )
+    return [f"saved channel {number + 1}" for number in range(found)]
+
+
+def _volume(header: Header) -> _Volume:
+    """From 2019 on the stack has a switch of its own, and its sizes go stale when that is off."""
+    planes = header.number(
+        "hStackManager.actualNumSlices",
+        "hStackManager.numSlices",
+        "stackNumSlices",
+        "acq.numberOfZSlices",
+    )
+    if not header.number("hStackManager.enable", default=1) or not 1 < planes < math.inf:
+        return _Volume()
+    if header.number("hFastZ.enable", "fastZEnable") or (
+        header.text("hStackManager.stackMode") == "fast"
+    ):
+        imaged = header.number("hStackManager.numFramesPerVolume", default=planes)
+        flyback = header.number("hStackManager.numFramesPerVolumeWithFlyback") - imaged
+        if flyback < 0:
+            discards = header.number(
+                "hFastZ.discardFlybackFrames", "fastZDiscardFlybackFrames", default=1
+            )
+            flyback = discards * header.number(
+                "hFastZ.numDiscardFlybackFrames", "fastZNumDiscardFrames"
+            )
+        return _Volume(int(planes), max(int(imaged // planes), 1), int(flyback), is_fast=True)
+    repeats = _frames_per_slice(header)
+    return _Volume(int(planes), max(int(repeats), 1)) if repeats < math.inf else _Volume()
+
+
+def _volume_borne_out(volume: _Volume, file: TiffPages, frames: int) -> _Volume:
+    if frames >= volume.planes * volume.repeats:
+        return volume
+    planes = 0 if volume.is_fast else frames // volume.repeats
+    warn(
+        f"The header of {file.path} claims {volume.planes} planes, but its {frames} frames bear "
+        f"out {max(planes, 1)}; trusting the pages."
+    )
+    return _Volume(planes, volume.repeats) if planes > 1 else _Volume()
+
+
+def _acquisitions(files: Sequence[TiffPages]) -> list[list[TiffPages]]:
+    """Group files by when their acquisition began, since each begins with a new volume."""
+    runs = itertools.groupby(files, lambda file: frame_value(file.description, "epoch"))
+    return [list(run) for _, run in runs]
+
+
+def _arrange(files: list[TiffPages], volume: _Volume, channels: int) -> Array:
+    name, skipped = files[0].path, 0
+    if volume.is_fast:
+        number = frame_value(files[0].description, "frameNumberAcquisition", "frameNumbers")
+        skipped = (1 - int(positive(number) or 1)) % volume.frames * channels
+    if skipped:
+        warn(f"{name} begins inside a volume; leaving out the {skipped} pages before the next.")
+    pages = sum(map(len, files)) - skipped
+    # The last volume is whole even if its flyback frames were not stored.
+    missing = -pages % (volume.frames * channels)
+    pages += missing if missing <= volume.flyback * channels else 0
+    index = skipped + arrange_pages(pages, {"t": 1, "z": volume.frames, "c": channels}, name)
+    imaged = index[:, : volume.planes * volume.repeats]
+    by_plane = imaged.reshape(len(index), volume.planes, volume.repeats, channels)
+    return by_plane.swapaxes(1, 2).reshape(-1, volume.planes, channels)
+
+
+def _check_frame_count(header: Header, source: PageSource, files: int, *, is_cut: bool) -> None:
+    """Say so if one file that should hold a whole time series has more or fewer frames."""
+    claimed, found = _frames_per_slice(header), source.sizes.frames
+    per_file = header.number("hScan2D.logFramesPerFile", "acq.framesPerFile", default=math.inf)
+    is_comparable = files == source.sizes.planes == 1 and not is_cut and per_file >= claimed
+    if is_comparable and 1 < claimed < math.inf and claimed != found:
+        warn(f"The header claims {claimed:g} frames, but there are {found}; trusting the pages.")
+
+
+def _frames_per_slice(header: Header) -> float:
+    names = ("hStackManager.framesPerSlice", "acqNumFrames", "acq.numberOfFrames")
+    return header.number(*names, default=1) / _averaged(header)
+
+
+def _averaged(header: Header) -> float:
+    names = ("hScan2D.logAverageFactor", "acqNumAveragedFrames", "acq.numAvgFramesSave")
+    return max(header.number(*names), 1)

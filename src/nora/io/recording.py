@@ -1,0 +1,194 @@
+"""What a file holds, whatever its format, and the movie of one of its planes and channels."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.checks import check_count
+from nora.core.errors import NoraError
+from nora.core.limits import MAX_FRAMES, check_movie_shape
+from nora.core.movie import Movie
+from nora.io.provenance import Provenance, decode_provenance, encode_provenance
+from nora.io.reading import listed, positive
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user said of a file: which array, its axes, and whether it holds a scan's lines."""
+
+    dataset: str | None = None
+    axes: str | None = None
+    holds_lines: bool = False
+
+
+class Sizes(NamedTuple):
+    frames: int
+    planes: int
+    channels: int
+    height: int
+    width: int
+
+
+class Source(Protocol):
+    """Pixels on disk. A source holds no open file, so threads and processes can share it."""
+
+    @property
+    def sizes(self) -> Sizes: ...
+
+    @property
+    def dtype(self) -> np.dtype[Any]: ...
+
+    def read(self, start: int, stop: int, plane: int, channel: int) -> Array:
+        """Return frames `start` to `stop` of a plane and channel, as `(frames, height, width)`."""
+
+
+@dataclass(frozen=True)
+class Metadata:
+    """What a file says of its pixels. A stored value stands for `value * scale + offset`."""
+
+    frame_rate_hz: float | None = None
+    pixel_size_um: float | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    provenance: Provenance = field(default_factory=dict)
+
+    @property
+    def is_scaled(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
+
+    def to_attributes(self) -> dict[str, Any]:
+        """Return the strings and numbers that NORA stores with a movie, in every format."""
+        attributes = {**vars(self), "axes": "tyx", "provenance": encode_provenance(self.provenance)}
+        return {name: value for name, value in attributes.items() if value is not None}
+
+    @classmethod
+    def from_attributes(cls, attributes: Any) -> "Metadata":
+        """Read what `to_attributes` gave. Other programs' `scale` may mean anything: ignore it."""
+        provenance = decode_provenance(attributes.get("provenance"))
+        return cls(
+            positive(attributes.get("frame_rate_hz")),
+            positive(attributes.get("pixel_size_um")),
+            float(attributes.get("scale", 1)) if provenance else 1.0,
+            float(attributes.get("offset", 0)) if provenance else 0.0,
+            provenance,
+        )
+
+
+class Crop(NamedTuple):
+    """The rows, and how many columns from the left, that hold image."""
+
+    rows: Array
+    width: int
+
+
+@dataclass(frozen=True)
+class Recording:
+    """All frames, planes and channels that a path leads to.
+
+    Attributes:
+        format: The format's name, for people.
+        channel_names: The file's own names for its channels, if it has them.
+        crops: For each plane, the part of a stored frame that is image, if it is not all.
+        details: More that `nora info` shows, such as the dataset and axes that were read.
+    """
+
+    format: str
+    source: Source
+    metadata: Metadata = field(default_factory=Metadata)
+    channel_names: Sequence[str] = ()
+    crops: Sequence[Crop] = ()
+    details: dict[str, Any] = field(default_factory=dict)
+
+    def movie_shape(self, plane: int = 0) -> tuple[int, int, int]:
+        frames, _, _, height, width = self.source.sizes
+        if self.crops:
+            height, width = len(self.crops[plane].rows), self.crops[plane].width
+        return frames, height, width
+
+    def movie(self, name: str, *, channel: int | None, plane: int | None) -> Movie:
+        """Return one channel of one plane. Either may be None only if there is no choice."""
+        sizes = self.source.sizes
+        channels = [f"{at} ({label})" for at, label in enumerate(self.channel_names)]
+        choices = {
+            "channel": channels if len(channels) == sizes.channels else range(sizes.channels),
+            "plane": range(sizes.planes),
+        }
+        given = {"channel": channel, "plane": plane}
+        open_questions = [
+            f"--{axis} from {listed(options)}"
+            for axis, options in choices.items()
+            if given[axis] is None and len(options) > 1
+        ]
+        if open_questions:
+            raise NoraError(
+                f"{name} holds {_counted(sizes.channels, 'channel')} and "
+                f"{_counted(sizes.planes, 'plane')}; choose {', and '.join(open_questions)}."
+            )
+        picked = {}
+        for axis, options in choices.items():
+            picked[axis] = check_count(f"The {axis}", given[axis] or 0, at_least=0)
+            if picked[axis] >= len(options):
+                raise NoraError(
+                    f"{name} has no {axis} {picked[axis]}, since {axis}s count from 0; "
+                    f"choose --{axis} from {listed(options)}."
+                )
+        check_movie_shape(self.movie_shape(picked["plane"]), name)
+        return _RecordedMovie(self, **picked)
+
+
+def check_sizes(sizes: Sizes, name: object) -> None:
+    """Refuse empty or absurd sizes, before anything is allocated for them."""
+    check_movie_shape((sizes.frames, sizes.height, sizes.width), str(name))
+    if not 1 <= sizes.frames * sizes.planes * sizes.channels <= MAX_FRAMES:
+        raise NoraError(
+            f"{name} claims {sizes.frames} frames of {sizes.planes} planes and {sizes.channels} "
+            f"channels, but 1 to {MAX_FRAMES:,} images can be read; check that it is not damaged."
+        )
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+class _RecordedMovie(Movie):
+    def __init__(self, recording: Recording, plane: int, channel: int) -> None:
+        metadata = recording.metadata
+        super().__init__(
+            recording.movie_shape(plane),
+            np.float32 if metadata.is_scaled else recording.source.dtype,
+            frame_rate_hz=metadata.frame_rate_hz,
+            pixel_size_um=metadata.pixel_size_um,
+        )
+        self._recording, self._plane, self._channel = recording, plane, channel
+
+    def read(self, start: int, stop: int) -> Array:
+        recording = self._recording
+        frames = recording.source.read(start, stop, self._plane, self._channel)
+        if recording.crops:
+            rows, width = recording.crops[self._plane]
+            frames = frames[:, rows, :width]
+        if recording.metadata.is_scaled:
+            frames = frames * np.float64(recording.metadata.scale) + recording.metadata.offset
+        return np.ascontiguousarray(frames, self.dtype)
+
+
+class JoinedSource:
+    """Sources that follow one another in time."""
+
+    def __init__(self, parts: Sequence[Source]) -> None:
+        self._parts = parts
+        self._starts = np.cumsum([0, *(part.sizes.frames for part in parts)])
+        self.sizes = parts[0].sizes._replace(frames=int(self._starts[-1]))
+        self.dtype = parts[0].dtype
+
+    def read(self, start: int, stop: int, plane: int, channel: int) -> Array:
+        pieces = []
+        while start < stop:
+            part = int(np.searchsorted(self._starts, start, "right")) - 1
+            first, end = int(self._starts[part]), min(stop, int(self._starts[part + 1]))
+            pieces.append(self._parts[part].read(start - first, end - first, plane, channel))
+            start = end
+        return np.concatenate(pieces)

@@ -1,0 +1,85 @@
+"""Files that hold named arrays, and finding the movie among them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from nora.core.errors import NoraError
+from nora.io.axes import ArraySource, Sliceable, resolve_axes
+from nora.io.reading import listed
+from nora.io.recording import Metadata, Recording, Request, check_sizes
+
+# Beside a movie, a smaller 3-D array is metadata: a colour map, a transform for each frame.
+_SMALLEST_SIDE = 5
+
+
+@dataclass(frozen=True)
+class StoredArray:
+    """An array of real numbers in a file.
+
+    Attributes:
+        axes: The file's own word on its axes, if it has one.
+        usual_axes: What the format's users mean by three axes that have no labels.
+        doubt: Why the axes cannot be trusted, as the end of a sentence.
+    """
+
+    name: str
+    array: Sliceable
+    axes: str | None = None
+    usual_axes: str = "tyx"
+    metadata: Metadata = field(default_factory=Metadata)
+    doubt: str | None = None
+
+    def __str__(self) -> str:
+        return f"{self.name} {self.array.shape}"
+
+
+def choose_array(
+    path: Path, arrays: Sequence[StoredArray], dataset: str | None = None
+) -> StoredArray:
+    """Return the array named `dataset`, or else the only one that could be a movie."""
+    images = [stored for stored in arrays if len(stored.array.shape) >= 2]
+    if dataset is not None:
+        wanted = dataset.strip("/")
+        found = [stored for stored in images if stored.name == wanted] or [
+            stored for stored in images if f"/{wanted}/" in f"/{stored.name}/"
+        ]
+        if len(found) != 1:
+            cure = f"choose --dataset from {listed(found or images)}" if images else "it has none"
+            raise NoraError(f"{path} has no single array of images named {dataset}; {cure}.")
+        return found[0]
+    found = [stored for stored in images if _could_be_movie(stored)]
+    if not found and len(arrays) == 1:
+        found = images
+    if not found:
+        seen = f", only {listed(images, 4)}" if images else ""
+        raise NoraError(f"{path} holds no movie{seen}; give a file with a stack of frames.")
+    if len(found) > 1:
+        raise NoraError(f"{path} holds several movies; choose --dataset from {listed(found)}.")
+    return found[0]
+
+
+def array_recording(
+    format_name: str, path: Path, arrays: Sequence[StoredArray], request: Request
+) -> Recording:
+    """Return the recording in a file of arrays."""
+    stored = choose_array(path, arrays, request.dataset)
+    name = f"{stored.name} in {path}" if stored.name else str(path)
+    if stored.doubt and request.axes is None:
+        raise NoraError(f"{name} {stored.doubt}.")
+    axes = resolve_axes(
+        name, stored.array.shape, request, labelled=stored.axes, usual=stored.usual_axes
+    )
+    source = ArraySource(stored.array, axes)
+    check_sizes(source.sizes, name)
+    details = {"dataset": stored.name, "axes": axes} if stored.name else {"axes": axes}
+    if request.axes is None and stored.axes is None:
+        details["axes_assumed"] = "yes; give --axes if they are wrong"
+    return Recording(format_name, source, stored.metadata, details=details)
+
+
+def _could_be_movie(stored: StoredArray) -> bool:
+    lengths = sorted(stored.array.shape)
+    if len(lengths) < 3:
+        return False
+    return stored.axes is not None or (lengths[-3] > 1 and lengths[-2] >= _SMALLEST_SIDE)

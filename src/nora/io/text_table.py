@@ -1,0 +1,162 @@
+"""Tables of numbers in text, as spreadsheets, MATLAB, pandas, R and people write them."""
+
+import csv
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.errors import NoraError
+
+_COMMENT = re.compile(r"#.*|^\s*(%|//).*")
+_WORD = re.compile(r"""[^\s,;|"'\[\]]+""")
+_GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
+_INDEX_NAME = re.compile(r"(frame|index|idx|t|time|unnamed: 0)([ _]?(index|number|no\.?))?", re.I)
+# Brackets come from MATLAB and JSON; the rest, from word processors and web pages.
+_TIDY = str.maketrans({"[": None, "]": None, "\u2212": "-", "\u200b": None, "\ufeff": None})
+
+
+class _Line(NamedTuple):
+    number: int
+    text: str
+
+
+def parse_table(text: str, name: object, most_values: int) -> Array:
+    """Return the numbers as float64 `(lines, columns)`.
+
+    Titles, a header, comments, blank lines and a labelled column of frame numbers are left out.
+    Anything else that is no number is an error that names its line.
+    """
+    lines = [
+        _Line(number, content)
+        for number, line in enumerate(text.translate(_TIDY).split("\n"), 1)
+        if _WORD.search(content := _COMMENT.sub("", line))
+    ]
+    first = next((at for at, line in enumerate(lines) if not _is_heading(line.text)), None)
+    if first is None:
+        raise NoraError(f"{name} holds no table of numbers; check that it is the right file.")
+    headings, lines = lines[:first], lines[first:]
+    delimiter = _delimiter(lines[0].text)
+    columns = len(_cells(lines[0].text, delimiter))
+    if len(lines) * columns > most_values:
+        raise NoraError(f"{name} has more than the limit of {most_values:,} values; shorten it.")
+    decimal_comma = _has_decimal_comma(lines, delimiter, name)
+    table = np.array(list(_rows(lines, delimiter, decimal_comma, name)))
+    if headings and _heads_an_index(headings[-1].text, delimiter, table):
+        return table[:, 1:]
+    return table
+
+
+def counts_up(values: Array) -> bool:
+    """Whether `values` are 0, 1, 2, ... or 1, 2, 3, ..."""
+    return bool(len(values) and values[0] in (0, 1) and (np.diff(values) == 1).all())
+
+
+def _number(word: str) -> float | None:
+    try:
+        return float(word)
+    except ValueError:
+        return None
+
+
+def _is_heading(line: str) -> bool:
+    """A line with one slip in it is still data, so that it gets an error and is not skipped."""
+    words = _WORD.findall(line)
+    numbers = [number for word in words if (number := _number(word)) is not None]
+    if _number(words[0]) is not None:
+        # pandas leaves the corner above its index empty, and numbers the columns.
+        has_corner = re.match(r'("")?[,;\t]', line) is not None
+        is_numbering = len(numbers) == len(words) and counts_up(np.array(numbers))
+        return (has_corner and is_numbering) or 2 * len(numbers) < len(words)
+    if len(numbers) == len(words) - 1 and counts_up(np.array(numbers)):
+        return _INDEX_NAME.fullmatch(words[0]) is not None or len(words) == 2
+    return 2 * len(numbers) < len(words) or (2 * len(numbers) == len(words) and line[0].isalpha())
+
+
+def _delimiter(line: str) -> str | None:
+    """Return what parts the cells of a line of data, or None for any run of spaces."""
+    inner = line.strip().strip(",;|").strip()
+    for delimiter in ";\t|":
+        if delimiter in inner and not re.search(rf",\s*\{delimiter}", inner):
+            return delimiter
+    if "," in inner and not re.search(r"\d\s+\d", inner):
+        return ","
+    return None
+
+
+def _cells(line: str, delimiter: str | None) -> list[str]:
+    line = line.strip().strip(",;|" if delimiter != "\t" else ";").strip()
+    if delimiter is None:
+        cells = line.split()
+    elif '"' in line:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+    else:
+        cells = line.split(delimiter)
+    if '"' in line or "'" in line or "=" in line:
+        # Spreadsheets guard text as '12 or ="12".
+        cells = [cell.strip().lstrip("=").strip("\"'") for cell in cells]
+        while cells and not cells[-1]:
+            cells.pop()
+    return cells
+
+
+def _has_decimal_comma(lines: list[_Line], delimiter: str | None, name: object) -> bool:
+    """Refuse a file in which every mark could as well group thousands."""
+    # With semicolons between the cells, a point may group thousands too.
+    for mark in ",." if delimiter == ";" else ",":
+        marked = (
+            (line.number, cell.strip())
+            for line in lines
+            if mark in line.text and (delimiter != mark or '"' in line.text)
+            for cell in _cells(line.text, delimiter)
+            if mark in cell
+        )
+        first = next(marked, None)
+        if first is None:
+            continue
+        if _GROUPED[mark].fullmatch(first[1]) and all(
+            _GROUPED[mark].fullmatch(cell) for _, cell in marked
+        ):
+            raise NoraError(
+                f"On line {first[0]} of {name}, {first[1]} could be a fraction or a number of "
+                "thousands; save it with no thousands separator and with commas between values."
+            )
+        return mark == ","
+    return False
+
+
+def _rows(
+    lines: list[_Line], delimiter: str | None, decimal_comma: bool, name: object
+) -> Iterator[Array]:
+    columns = None
+    for number, text in lines:
+        cells = _cells(text, delimiter)
+        words = [cell.replace(",", ".") for cell in cells] if decimal_comma else cells
+        try:
+            row = np.array([float(word) for word in words])
+        except ValueError:
+            place = next(at for at, word in enumerate(words) if _number(word) is None)
+            cell = cells[place].strip()
+            found = f"is {cell[:40]!r}, which is no number" if cell else "is empty"
+            raise NoraError(
+                f"Value {place + 1} on line {number} of {name} {found}; correct or remove it."
+            ) from None
+        columns = columns or len(row)
+        if len(row) != columns:
+            raise NoraError(
+                f"Line {number} of {name} has {len(row)} values, but line {lines[0].number} has "
+                f"{columns}; give the same number on every line."
+            )
+        yield row
+
+
+def _heads_an_index(heading: str, delimiter: str | None, table: Array) -> bool:
+    """Whether the first column counts the lines, and the header calls it so or gives it no name."""
+    if table.shape[1] < 2 or not counts_up(table[:, 0]):
+        return False
+    names = [name for cell in _cells(heading, delimiter) if (name := cell.strip())]
+    if len(names) == table.shape[1]:
+        return _INDEX_NAME.fullmatch(names[0]) is not None
+    return len(names) == table.shape[1] - 1 > 1
