@@ -159,4 +159,4 @@ def _heads_an_index(heading: str, delimiter: str | None, table: Array) -> bool:
     names = [name for cell in _cells(heading, delimiter) if (name := cell.strip())]
     if len(names) == table.shape[1]:
         return _INDEX_NAME.fullmatch(names[0]) is not None
-    return len(names) == table.shape[1] - 1 > 1
+    return bool(len(names) == table.shape[1] - 1 > 1)

@@ -10,6 +10,7 @@ import numpy as np
 from natsort import natsorted
 
 from nora.core.errors import NoraError, warn
+from nora.io.formats.page_order import whole_frames
 from nora.io.formats.tiff_pages import PageSource, index_tiffs, page_starts
 from nora.io.reading import listed, positive, reading
 from nora.io.recording import Metadata, Recording
@@ -81,17 +82,11 @@ def open_bruker(xml: Path) -> Recording:
         for place, (name, page) in enumerate(frame):
             start, count = spans.get(name, (0, 0))
             numbers[place] = start + page if 0 <= page < count else -1
-    whole = (index >= 0).all(axis=1)
-    frames = int(whole.sum())
-    if not frames or not whole[:frames].all():
-        raise NoraError(
-            f"{xml} lists files for frame {int(whole.argmin())} that are missing, so later frames "
-            "would shift in time; copy the whole folder again."
-        )
+    source = PageSource(files, whole_frames(index.reshape(-1, len(first), len(channels)), xml))
+    frames = source.sizes.frames
     if frames < listed_frames:
         warn(f"{xml} lists {listed_frames} frames, but {frames} are whole; trusting the files.")
     _warn_of_unlisted(xml, on_disk - names.keys())
-    source = PageSource(files, index[:frames].reshape(frames, len(first), len(channels)))
     metadata = Metadata(_frame_rate(xml, listing, frames), listing.pixel_size_um)
     return Recording("Bruker", source, metadata, channels, details={"files": len(files)})
 

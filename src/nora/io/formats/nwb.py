@@ -60,7 +60,9 @@ def write_nwb(movie: Movie, path: Path, metadata: Metadata) -> None:
         name="ImagingPlane",
         description="The scanned field",
         device=file.create_device(name="Microscope"),
-        optical_channel=pynwb.ophys.OpticalChannel("OpticalChannel", "unknown", math.nan),
+        optical_channel=pynwb.ophys.OpticalChannel(
+            name="OpticalChannel", description="unknown", emission_lambda=math.nan
+        ),
         excitation_lambda=math.nan,
         indicator="unknown",
         location="unknown",

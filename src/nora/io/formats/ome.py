@@ -10,7 +10,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
-from nora.io.formats.page_order import arrange_pages, borne_out
+from nora.io.formats.page_order import arrange_pages, borne_out, whole_frames
 from nora.io.formats.tiff_pages import PageSource, TiffPages, index_tiff, index_tiffs, page_starts
 from nora.io.reading import listed, reading
 from nora.io.recording import Metadata, Recording, Sizes, check_sizes
@@ -145,16 +145,10 @@ def _whole_part(index: Array, name: Path) -> Array:
     """Drop the planes and channels that have no page, and the last frames if they lack some."""
     claimed = index.shape
     index = index[:, (index >= 0).any(axis=(0, 2))][:, :, (index >= 0).any(axis=(0, 1))]
-    whole = (index >= 0).all(axis=(1, 2))
-    frames = int(whole.sum())
-    if not index.size or not frames or not whole[:frames].all():
-        raise NoraError(
-            f"The header of {name} names pages or files that are missing, from frame "
-            f"{int(whole.argmin())} on; copy the whole recording, or give --axes tyx."
-        )
-    if index[:frames].shape != claimed:
+    index = whole_frames(index, name)
+    if index.shape != claimed:
         warn(
             f"The header of {name} claims {claimed} frames, planes and channels, but the pages "
-            f"bear out {index[:frames].shape}; trusting the pages."
+            f"bear out {index.shape}; trusting the pages."
         )
-    return index[:frames]
+    return index

@@ -61,6 +61,18 @@ def borne_out(claim: dict[str, int], pages: int, name: object, *, is_cut: bool) 
     return kept
 
 
+def whole_frames(index: Array, name: object) -> Array:
+    """Drop the last frames of an index if they lack pages, marked -1. Refuse any earlier gap."""
+    whole = np.asarray((index >= 0).all(axis=(1, 2)))
+    frames = int(whole.sum())
+    if not index.size or not frames or not whole[:frames].all():
+        raise NoraError(
+            f"{name} names pages or files for frame {whole.argmin()} that are missing, so later "
+            "frames would shift in time; copy the whole recording again."
+        )
+    return index[:frames]
+
+
 def requested_lengths(axes: str, stated: list[int], name: object) -> dict[str, int]:
     """Read `--axes` for pages, such as `tc2yx`. `stated` are the lengths in the file's header."""
     parts = re.findall(r"([a-z])(\d*)", axes.lower())

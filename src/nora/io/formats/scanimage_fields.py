@@ -72,8 +72,8 @@ def _fly_to_rows(path: Path, by_plane: list[list[Field]], page_height: int) -> i
     gap = max(min(gaps, default=0), 0)
     if max((sum(plane) + gap * (len(plane) - 1) for plane in heights), default=0) != page_height:
         raise NoraError(
-            f"The header of {path} lists fields of {listed(max(heights, key=sum, default=[]))} "
-            f"rows, which do not fit its pages of {page_height}; read whole pages with --axes tyx."
+            f"The header of {path} lists fields with heights {listed(heights, 3)}, which do not "
+            f"fit its pages of {page_height} rows; read whole pages with --axes tyx."
         )
     return gap
 

@@ -77,8 +77,7 @@ def write_tiff(movie: Movie, path: Path, metadata: Metadata) -> None:
     tifffile.imwrite(
         path,
         (frame.tobytes() for frame in movie),
-        # The last axis says that a pixel is one sample, lest a narrow frame be taken for colour.
-        shape=(frames, height, width, 1),
+        shape=movie.shape,
         dtype=movie.dtype,
         bigtiff=size > _CLASSIC_LIMIT_BYTES,
         photometric="minisblack",
