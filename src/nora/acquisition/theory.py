@@ -1,4 +1,4 @@
-"""Theorem 1 of the NORA paper, for a movie of `N` pixels, `T` frames and rank `R`, from `M` samples.
+"""Theorem 1 of the NORA paper, for `N` pixels, `T` frames, rank `R` and `M` samples.
 
 Read these as scaling laws, never as a promise. The theorem's constant is unknown, and with it set
 to 1 the paper's own experiments fall short of the condition even at rank 1. The proof also draws

@@ -1,6 +1,7 @@
 """What `--blur` accepts: a width, the file that `nora calibrate` writes, or a kernel."""
 
 import json
+import os
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ def read_blur(source: AnyPath | float) -> Blur:
         return Blur(float(source))  # type: ignore[arg-type]
     except (TypeError, ValueError):
         path = Path(str(source))
-    if not path.is_file():
+    if not os.path.isfile(path):  # noqa: PTH113  (Path.is_file raises on an overlong name)
         raise NoraError(
             f"The blur {str(source)!r} is neither a number nor a file; give a FWHM in pixels such "
             "as 3.2, the file from nora calibrate, or a kernel as CSV, npy or MAT."

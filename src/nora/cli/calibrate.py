@@ -1,0 +1,178 @@
+"""`nora calibrate`: the blur and the lenses, from beads."""
+
+import json as json_module
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from cyclopts import Parameter
+
+from nora.core.checks import check_number
+from nora.core.errors import NoraError, warn
+
+if TYPE_CHECKING:
+    from nora.acquisition.beads import Psf
+
+
+@Parameter(name="*", group="Reading the input")
+@dataclass(frozen=True, kw_only=True)
+class StackOptions:
+    """Which part of a file holds the beads.
+
+    Args:
+        channel: The channel to read, counted from 0 among those saved. Needed if there are several.
+        dataset: The array to read in an HDF5, MAT, NWB or Zarr file. Needed if there are several.
+        axes: The order of the stored axes, such as zyx or yxz: z plane, t time, c channel, y row,
+            x column (the fast axis). Needed if the file cannot tell.
+    """
+
+    channel: int | None = None
+    dataset: str | None = None
+    axes: str | None = None
+
+
+@Parameter(name="*", group="Choosing the lenses")
+@dataclass(frozen=True, kw_only=True)
+class LensOptions:
+    """The focus that is wanted, and the beam that is there.
+
+    Args:
+        length_um: The wanted FWHM along the slow axis, in um. The paper's is 3.35.
+        beam_mm: The round beam's 1/e^2 diameter at the back aperture, in mm. Give it if the beam
+            overfills the aperture. Without it the ratio comes from the beads.
+        focal_mm: The objective's focal length in mm, which goes with --beam-mm.
+        wavelength_nm: The laser's wavelength in nm, which goes with --beam-mm.
+    """
+
+    length_um: float | None = None
+    beam_mm: float | None = None
+    focal_mm: float | None = None
+    wavelength_nm: float = 920.0
+
+
+def run(
+    beads: Path | None = None,
+    /,
+    *,
+    output: Annotated[Path | None, Parameter(alias="-o")] = None,
+    conventional: Path | None = None,
+    pixel_um: float | None = None,
+    scan_pixel_um: float | None = None,
+    z_step_um: float | None = None,
+    bead_um: float = 0.0,
+    plot: Path | None = None,
+    json: bool = False,
+    overwrite: bool = False,
+    lenses: LensOptions | None = None,
+    stack: StackOptions | None = None,
+) -> None:
+    """Measure the focus on an image or stack of beads, and give the blur for nora reconstruct.
+
+    Record the beads with every line, zoomed in until they are several pixels wide.
+
+    Example: nora calibrate beads.tif --pixel-um 0.2 --scan-pixel-um 1 -o blur.json
+
+    Args:
+        beads: An image, repeated frames or a z-stack of beads, through the cylindrical lenses.
+        output: The blur file to write, ending in .json.
+        conventional: Beads at the same zoom without the lenses. By default, the width along the
+            fast axis stands for the conventional focus.
+        pixel_um: The bead image's pixel size in um. From the file by default.
+        scan_pixel_um: The distance between the recording's rows, in um. That of the bead image by
+            default.
+        z_step_um: The distance between planes in um, for the axial width.
+        bead_um: The beads' diameter in um, which is taken out of the widths.
+        plot: The plot to write (.png, .pdf or .svg). By default, beside the blur file.
+        json: Print the result as JSON.
+        overwrite: Replace outputs that exist.
+    """
+    from nora.acquisition.optics import BeadScale, added_blur, check_orientation
+    from nora.io.blur_file import write_blur
+    from nora.io.figure_file import check_figure_name, save_figure
+    from nora.pipeline.outputs import check_outputs
+
+    lenses, stack = lenses or LensOptions(), stack or StackOptions()
+    if beads is None:
+        if lenses.beam_mm is None or output or plot or conventional:
+            raise NoraError(
+                "Give an image of beads; or, for the lenses alone, give only --length-um, "
+                "--beam-mm and --focal-mm."
+            )
+        _print(_choose_lenses(lenses, None), as_json=json)
+        return
+    if output:
+        if output.suffix.lower() != ".json":
+            raise NoraError(f"The blur file is JSON; end {output} with .json.")
+        plot = plot or output.with_suffix(".png")
+    outputs = [path for path in (output, plot and check_figure_name(plot)) if path]
+    check_outputs(outputs, inputs=[beads, conventional], overwrite=overwrite)
+
+    psf, stored_um = _measure(beads, stack)
+    check_orientation(psf)
+    psfs = {"Beads": psf}
+    scale = BeadScale(stored_um if pixel_um is None else pixel_um, z_step_um, bead_um)
+    result: dict[str, Any] = {"beads": len(psf.beads), "left_out": dict(psf.reasons)}
+    result |= scale.widths(psf) | {"scatter": psf.scatter, "angle_deg": psf.median("angle_deg")}
+    round_px = result["fast_px"]
+    if conventional:
+        psfs["Conventional"], other_um = _measure(conventional, stack)
+        zoom = other_um / stored_um if other_um and stored_um else 1.0
+        other = BeadScale(scale.pixel_um and scale.pixel_um * zoom, z_step_um, bead_um)
+        result["conventional"] = other.widths(psfs["Conventional"])
+        round_px = result["conventional"]["slow_px"] * zoom
+    result["fwhm_px"] = added_blur(result["slow_px"], round_px)
+    result["fwhm_um"] = scale.pixel_um and result["fwhm_px"] * scale.pixel_um
+    result["scan_pixel_um"] = scan_pixel_um
+    if scan_pixel_um is not None:
+        if scale.pixel_um is None:
+            raise NoraError("--scan-pixel-um needs the bead image's scale; give --pixel-um too.")
+        check_number("--scan-pixel-um", scan_pixel_um, at_least=1e-3)
+        result["fwhm_px"] = result["fwhm_um"] / scan_pixel_um
+    if lenses != LensOptions():
+        result |= _choose_lenses(lenses, scale.pixel_um and round_px * scale.pixel_um)
+
+    if plot:
+        from nora.report.beads import draw_beads
+
+        save_figure(draw_beads(psfs), plot, overwrite=overwrite)
+    if output:
+        settings = {"input": beads, "conventional": conventional} | asdict(scale) | asdict(lenses)
+        record = result | {"settings": settings | asdict(stack)}
+        write_blur(result["fwhm_px"], output, record=record, overwrite=overwrite)
+    _print(result, as_json=json)
+
+
+def _measure(path: Path, stack: StackOptions) -> "tuple[Psf, float | None]":
+    from nora.acquisition.beads import measure_psf
+    from nora.io.movies import open_stack
+
+    planes = open_stack(path, **asdict(stack))
+    return measure_psf(planes[:], str(path)), planes.pixel_size_um
+
+
+def _choose_lenses(lenses: LensOptions, measured_um: float | None) -> dict[str, Any]:
+    from nora.acquisition.optics import Beam, beam_narrowing
+
+    if lenses.length_um is None:
+        raise NoraError("Choosing lenses needs the wanted length of the focus; give --length-um.")
+    if (lenses.beam_mm is None) != (lenses.focal_mm is None):
+        raise NoraError("--beam-mm and --focal-mm go together; give both.")
+    if lenses.beam_mm is not None and lenses.focal_mm is not None:
+        beam = Beam(lenses.beam_mm, lenses.focal_mm, lenses.wavelength_nm)
+        ratio = beam_narrowing(lenses.length_um, beam.focus_um)
+        if measured_um and lenses.length_um < 1.5 * measured_um:
+            warn("The aperture still cuts a beam this wide, so the focus will come out longer.")
+        narrowed = {"narrowed_beam_mm": beam.diameter_mm / ratio}
+        return {"length_um": lenses.length_um, "lens_ratio": ratio} | narrowed
+    if measured_um is None:
+        raise NoraError("--length-um needs the bead image's scale; give --pixel-um too.")
+    return {
+        "length_um": lenses.length_um,
+        "lens_ratio": beam_narrowing(lenses.length_um, measured_um),
+    }
+
+
+def _print(result: dict[str, Any], *, as_json: bool) -> None:
+    from nora.report.calibration_text import describe_calibration
+
+    print(json_module.dumps(result, indent=2) if as_json else describe_calibration(result))

@@ -1,0 +1,120 @@
+"""The groups of options that `nora plan` takes."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+from nora.core.errors import NoraError
+
+if TYPE_CHECKING:
+    from nora.acquisition.timing import Scanner
+    from nora.acquisition.waveform import Drive
+
+
+@Parameter(name="*", group="Scanner")
+@dataclass(frozen=True, kw_only=True)
+class ScannerOptions:
+    """The scanner's timing.
+
+    Args:
+        line_rate: Recorded lines a second: twice the resonant frequency if scanning both ways.
+        flyback_ms: Time for the slow mirror to return to the top, in ms.
+        fly_to_ms: Time to move and refocus between fields, in ms. The flyback by default.
+        dead_time_us: Time between lines, in us. By default, all but 71% of a sweep.
+        unidirectional: Record only the forward sweep of the fast mirror.
+    """
+
+    line_rate: float = 15840.0
+    flyback_ms: float = 1.0
+    fly_to_ms: float | None = None
+    dead_time_us: float | None = None
+    unidirectional: bool = False
+
+    def build(self) -> "Scanner":
+        from nora.acquisition.timing import Scanner
+
+        times = self.flyback_ms, self.fly_to_ms, self.dead_time_us
+        return Scanner(self.line_rate, *times, bidirectional=not self.unidirectional)
+
+
+@Parameter(name="*", group="Waveform of the slow mirror")
+@dataclass(frozen=True, kw_only=True)
+class WaveformOptions:
+    """The slow mirror's drive and limits.
+
+    Args:
+        waveform: The waveform to write, in volts, as .csv or .npy. Needs --volts-per-row.
+        plot: The waveform's plot (.png, .pdf or .svg). By default, beside the waveform.
+        volts_per_row: The step in volts from one image row to the next.
+        sample_rate: Samples a second of the analogue output.
+        offset_volts: The voltage at the image's middle: one value, or one a field, as in -2,0,2.
+        settle_us: How long the mirror needs after a move before it is on track, in us.
+        max_volts_per_ms: The mirror's top speed.
+        max_volts: The largest voltage of either sign.
+        max_samples: The size of the output buffer.
+    """
+
+    waveform: Path | None = None
+    plot: Path | None = None
+    volts_per_row: float | None = None
+    sample_rate: float = 200_000.0
+    offset_volts: Annotated[str, Parameter(allow_leading_hyphen=True)] = "0"
+    settle_us: float | None = None
+    max_volts_per_ms: float | None = None
+    max_volts: float | None = None
+    max_samples: int | None = None
+
+    def build(self) -> "Drive | None":
+        """Return the drive, or None if nothing about it was given."""
+        from nora.acquisition.waveform import Drive
+
+        if self == WaveformOptions():
+            return None
+        only_timing = WaveformOptions(settle_us=self.settle_us, sample_rate=self.sample_rate)
+        if self.volts_per_row is None and self != only_timing:
+            raise NoraError("A waveform and its limits need the scale; give --volts-per-row.")
+        try:
+            offsets = tuple(float(part) for part in self.offset_volts.split(","))
+        except ValueError:
+            raise NoraError(
+                f"--offset-volts is {self.offset_volts!r}; give numbers with commas between them."
+            ) from None
+        return Drive(
+            1.0 if self.volts_per_row is None else self.volts_per_row,
+            self.sample_rate,
+            offsets,
+            self.settle_us or 0.0,
+            self.max_volts_per_ms,
+            self.max_volts,
+            self.max_samples,
+        )
+
+
+@Parameter(name="*", group="Pilot recording")
+@dataclass(frozen=True, kw_only=True)
+class PilotOptions:
+    """The ordinary recording on which speedups are tried.
+
+    Args:
+        pilot: An ordinary recording of your preparation, on which to try several speedups.
+        quality: The share of the pilot's trace quality to keep, as a correlation from 0 to 1.
+        speedups: The speedups to try, with commas between them.
+        pilot_frames: The pilot's frames to use, as START:STOP. The first 600 by default.
+        pilot_size: The side in pixels of the square that is cut from the pilot's middle.
+        channel: The pilot's channel, counted from 0 among those saved. Needed if there are several.
+        plane: The pilot's plane or field, counted from 0. Needed if there are several.
+        dataset: The array to read in an HDF5, MAT, NWB or Zarr file. Needed if there are several.
+        axes: The order of the stored axes, such as tyx or yxt. Needed if the file cannot tell.
+    """
+
+    pilot: Path | None = None
+    quality: float = 0.8
+    speedups: str = "5,10,15,20,30"
+    pilot_frames: str | None = None
+    pilot_size: int = 256
+    channel: int | None = None
+    plane: int | None = None
+    dataset: str | None = None
+    axes: str | None = None

@@ -1,0 +1,71 @@
+"""A plan, in words."""
+
+from typing import Any
+
+_LARGE_GALVO_SETTLE_US = 400
+
+
+def labelled(rows: list[tuple[str, str]]) -> str:
+    """Set `(label, text)` pairs in two columns."""
+    return "\n".join(f"{label:<18}{text}" for label, text in rows)
+
+
+def describe_plan(plan: dict[str, Any]) -> str:
+    """Describe the figures that `nora plan --json` prints."""
+    fields, frames = plan["fields"], plan["frames"]
+    each = f" for each of {fields} fields" if fields > 1 else ""
+    repeats = f", repeating every {plan['period']}" if plan["period"] < frames else ""
+    idle = ", and 1 idle line so that each frame starts forward" if plan["idle_lines"] else ""
+    unscanned = f"; {plan['unscanned_rows']} rows are never scanned" * bool(plan["unscanned_rows"])
+    rows = [
+        ("Lines", f"{plan['lines_per_frame']} of {plan['height']} rows ({plan['speedup']:.4g}x)"),
+        ("Flyback", f"{plan['flyback_lines']} lines{idle}"),
+        ("Frame rate", f"{plan['frame_rate']:.2f} Hz{each}"),
+        ("Conventional", f"{plan['conventional_frame_rate']:.2f} Hz{' for one' * bool(each)}"),
+        (
+            "True speedup",
+            f"{plan['true_speedup']:.2f}x, with {plan['time_on_lines']:.0%} of the time on lines",
+        ),
+        ("Recording", f"{frames} frames in {plan['duration_s']:.4g} s{repeats}"),
+        ("Visits per row", f"{plan['fewest_visits']} to {plan['most_visits']}{unscanned}"),
+        ("Longest wait", f"{plan['longest_wait_frames']} frames, {plan['longest_wait_ms']:.1f} ms"),
+    ]
+    if fields > 1:
+        starts = ", ".join(f"{start:.2f}" for start in plan["field_start_ms"])
+        rows.append(("Fields start at", f"{starts} ms"))
+    rows += _describe_mirror(plan)
+    if "waveform" in plan:
+        rows += _describe_waveform(plan["waveform"])
+    if plan["files"]:
+        rows.append(("Wrote", ", ".join(plan["files"])))
+    return f"{labelled(rows)}\n\nAfter recording, run:\n{plan['reconstruct']}"
+
+
+def _describe_mirror(plan: dict[str, Any]) -> list[tuple[str, str]]:
+    if plan["mirror"] == "ramp":
+        ways = ", in alternating directions" if plan["bidirectional"] else ""
+        return [("Slow mirror", f"ramp; each line tilts by {plan['tilt']:.2f} rows{ways}")]
+    dead_us = plan["dead_time_us"]
+    rows = [("Slow mirror", f"staircase; no tilt if each step settles within {dead_us:.0f} us")]
+    if not plan["settling_checked"] and dead_us < _LARGE_GALVO_SETTLE_US:
+        advice = "check yours with --settle-us, or use --mirror ramp"
+        rows.append(("", f"A large galvo takes about {_LARGE_GALVO_SETTLE_US} us: {advice}."))
+    return rows
+
+
+def _describe_waveform(waveform: dict[str, Any]) -> list[tuple[str, str]]:
+    rows = [
+        (
+            "Waveform",
+            f"{waveform['samples']} samples at {waveform['sample_rate']:.10g} Hz, "
+            f"{waveform['samples_per_frame']} a frame; start each frame on its trigger",
+        ),
+        (
+            "Drive",
+            f"{waveform['lowest_volts']:.3f} to {waveform['highest_volts']:.3f} V, "
+            f"at up to {waveform['peak_volts_per_ms']:.3g} V/ms",
+        ),
+    ]
+    if short := waveform["samples_short_of_frame"]:
+        rows.insert(1, ("", f"Played freely, it would gain {short:.2g} samples a frame."))
+    return rows
