@@ -46,8 +46,8 @@ class ScanOptions:
 
     def open(self, path: Path, reading: MovieOptions) -> "list[Scan]":
         """Return one scan for each field, without loading any lines."""
+        from nora.io.movies import frame_range
         from nora.io.scan_file import is_scan_file
-        from nora.pipeline.reconstruction import frame_range
 
         # The frame range comes last, since the schedule starts at the recording's first frame.
         whole = replace(reading, frames=None)

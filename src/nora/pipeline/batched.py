@@ -167,8 +167,8 @@ def _check_folder(folder: Path, jobs: Sequence[BatchJob], needed_bytes: int) -> 
         return
     check_free_space(folder, needed_bytes, "delete the batches of earlier runs there")
     warn(
-        f"{len(others)} finished batches in {folder} were made from other input or settings, and "
-        "are not used."
+        f"{len(others)} of the finished batches in {folder} came from other input or settings, "
+        "and will not be used."
     )
 
 

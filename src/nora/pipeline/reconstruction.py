@@ -13,6 +13,7 @@ from nora.core.errors import NoraError, warn
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
+from nora.io.movies import Frames, frame_range
 from nora.io.reading import AnyPath
 from nora.pipeline.batched import Plan, reconstruct_in_batches
 from nora.pipeline.batches import plan_batches
@@ -25,8 +26,6 @@ from nora.pipeline.result import Result
 from nora.pipeline.runners import ProcessRunner, Runner
 from nora.recovery.method import Method, check_enough_frames
 
-FrameRange = str | slice | tuple[int, int]
-
 _MAX_WORKERS = 1024
 
 
@@ -34,7 +33,7 @@ _MAX_WORKERS = 1024
 class RunSettings:
     """How a reconstruction is divided up and where it runs. `reconstruct` describes each."""
 
-    output_frames: FrameRange | None = None
+    output_frames: Frames = None
     bin_frames: int = 1
     batch_frames: int | None = None
     overlap_frames: int | None = None
@@ -74,7 +73,7 @@ def reconstruct(
     scan: Scan,
     method: Method | None = None,
     *,
-    output_frames: FrameRange | None = None,
+    output_frames: Frames = None,
     bin_frames: int = 1,
     batch_frames: int | None = None,
     overlap_frames: int | None = None,
@@ -171,9 +170,3 @@ def make_result(
     for message in findings.warnings:
         warn(prefix + message)
     return Result(movie, findings.shifts, findings.check, details, findings.warnings, method, scan)
-
-
-def frame_range(frames, total):  # type: ignore
-    from nora.io import movies
-
-    return (0, total) if frames is None else movies.frame_range(frames, total)
