@@ -114,13 +114,13 @@ def run(
     rows = None
     if schedule:
         rows = read_schedule(schedule, one_based=one_based, height=chosen.tissue.size)
-        rows = plan_scan(chosen, rows).rows
-    else:
-        plan_scan(chosen, None)
+    planned = plan_scan(chosen, rows)
 
     with show_progress() as progress:
         specimen = Specimen(preset_name, progress=progress, **changes)
-        simulation = specimen.simulate(rows=rows, progress=progress)
+        simulation = specimen.simulate(
+            rows=None if rows is None else planned.rows, progress=progress
+        )
         save_simulation(simulation, output, overwrite=overwrite, progress=progress)
         if conventional:
             record = {"command": "simulate", "settings": simulation.settings}

@@ -14,7 +14,7 @@ from nora.core.kernels import spans, thread_map
 from nora.core.movie import Movie
 from nora.core.scan import Scan
 
-_FRAMES_AT_ONCE = 16
+FRAMES_AT_ONCE = 16
 _CONVENTIONAL_STREAM = 100
 
 
@@ -54,6 +54,13 @@ class Layer:
         return sparse.kron(each_row, sparse.csr_array(self.column_weights), format="csr")
 
 
+def as_columns(activity: Array) -> Array:
+    """Transpose a few frames and pad them, so that rounding cannot depend on how many there are."""
+    columns = np.zeros((activity.shape[1], FRAMES_AT_ONCE), np.float32)
+    columns[:, : len(activity)] = activity.T
+    return columns
+
+
 class SourceMovie(Movie):
     """The sum of some layers, lit by `activity`, which is `(frames, sources)`."""
 
@@ -74,17 +81,14 @@ class SourceMovie(Movie):
         frames = np.empty((len(activity), *self.shape[1:]), np.float32)
 
         def render_span(span: slice) -> None:
-            # Always the same number of columns, so that rounding cannot depend on the slicing.
-            lit = np.zeros((activity.shape[1], _FRAMES_AT_ONCE), np.float32)
-            count = span.stop - span.start
-            lit[:, :count] = activity[span].T
+            lit, count = as_columns(activity[span]), span.stop - span.start
             total = self.layers[0].render(lit)
             for layer in self.layers[1:]:
                 total += layer.render(lit)
             for row, pixels in enumerate(total):  # row by row, the transpose stays in the cache
                 frames[span, row] = pixels.T[:count]
 
-        thread_map(render_span, spans(len(activity), _FRAMES_AT_ONCE))
+        thread_map(render_span, spans(len(activity), FRAMES_AT_ONCE))
         return frames
 
     def read(self, start: int, stop: int) -> Array:

@@ -33,8 +33,7 @@ def find_cells(tissue: Tissue, photons: SourceMovie, pixel_size_um: float) -> Ce
     """Image each soma and apical dendrite alone, and keep the patch in which it matters."""
     size = photons.shape[1]
     resting = photons.render(np.ones((1, len(tissue.neuron))))[0]
-    # The wider halos have no shape to speak of.
-    layers = [(layer, layer.footprints.tocsc()) for layer in photons.layers[:2]]
+    layers = [(layer, layer.footprints.tocsc()) for layer in photons.layers]
     sources, visible = [], []
     profiles = [sparse.csr_array((0, size * size), dtype=np.float32)]
     for source, position in zip(tissue.bodies, tissue.body_positions, strict=True):

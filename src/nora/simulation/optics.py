@@ -12,7 +12,7 @@ from nora.simulation.settings import OpticsSettings
 
 # Lateral and axial standard deviations in µm, and excitation relative to the focus's own at the
 # reference depth: the defocused beam, the scattering halo, and the light from far out of focus.
-_HALOS = ((1.6, 5.5, 0.6), (7.0, 16.0, 0.6), (24.0, 50.0, 0.5))
+_HALOS = ((1.6, 7.0, 0.75), (7.0, 16.0, 0.55), (24.0, 50.0, 0.4))
 _REFERENCE_DEPTH_UM = 250.0
 
 _WAVELENGTH_M = 920e-9

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import ndimage, sparse, special
 
 from nora.core.arrays import Array
 from nora.core.truth import Layer
@@ -106,12 +106,8 @@ class Projector:
     def _view(self, flat: Any, lobe: Lobe, photons: float, shadow: Array) -> View:
         side = math.isqrt(flat.shape[0])
         grid_um = self._block.width_um / side
-        centres = (np.arange(side) + 0.5) * len(shadow) / side - 0.5
-        resample = np.maximum(
-            1 - np.abs(np.clip(centres, 0, len(shadow) - 1)[:, None] - np.arange(len(shadow))), 0
-        )
-        light = sparse.csr_array(resample) @ (sparse.csr_array(resample) @ shadow).T
-        scale = (light.T.ravel() * (photons * lobe.share / grid_um**2)).astype(np.float32)
+        light = ndimage.zoom(shadow, side / len(shadow), order=1, mode="nearest", grid_mode=True)
+        scale = light.ravel() * np.float32(photons * lobe.share / grid_um**2)
         data = flat.data * np.repeat(scale, np.diff(flat.indptr))
         pitch = self._pixel_size_um / grid_um
         return View(

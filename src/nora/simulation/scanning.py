@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.kernels import kernel, thread_map
+from nora.core.kernels import kernel, spans, thread_map
 from nora.core.movie import Movie
+from nora.core.truth import FRAMES_AT_ONCE, as_columns
 from nora.simulation.projection import PHASES, View
 
 
@@ -32,13 +33,14 @@ class ScannedPhotons(Movie):
     """Expected photons along a path, as `(frames, lines, width)`.
 
     Args:
-        views: The views of all the PSF's lobes, for each axial shift on the path.
+        focus: The focus's view for each axial shift on the path.
         activity: `(frames, sources)`.
     """
 
     def __init__(
         self,
-        views: Mapping[float, Sequence[View]],
+        focus: Mapping[float, View],
+        halos: Sequence[View],
         activity: Array,
         path: BeamPath,
         frame_rate_hz: float,
@@ -46,34 +48,54 @@ class ScannedPhotons(Movie):
     ) -> None:
         shape = (len(activity), *path.tilt_offsets.shape)
         super().__init__(shape, frame_rate_hz=frame_rate_hz, pixel_size_um=pixel_size_um)
-        self._views = views
+        self._focus = focus
+        self._halos = halos
         self._activity = activity
         self._path = path
 
     def read(self, start: int, stop: int) -> Array:
-        return np.stack(thread_map(self._frame, range(start, stop)))
+        photons = np.zeros((stop - start, *self.shape[1:]), np.float32)
 
-    def _frame(self, frame: int) -> Array:
-        path = self._path
-        photons = np.zeros(self.shape[1:], np.float32)
-        tilted = path.tilt_offsets.any()
-        rows = path.rows[frame][:, None] + (path.tilt_offsets if tilted else 0.0)
-        for view in self._views[path.axial_um[frame]]:
-            y = np.floor((view.origin + view.pitch * rows) * PHASES).astype(np.int64)
-            first_x = (view.origin + view.pitch * path.columns[frame]) * PHASES
-            grid = np.empty((view.side, view.side), np.float32)
-            light = view.footprints
-            _light_rows(
-                light.indptr.view(np.uint32),
-                light.indices.view(np.uint32),
-                light.data,
-                self._activity[frame],
-                y.min(axis=1) // PHASES + 1 - view.slow_taps.shape[1] // 2,
-                y.max(axis=1) // PHASES + view.slow_taps.shape[1] // 2,
-                grid,
-            )
-            _sweep(grid, y, first_x, view.pitch * PHASES, view.slow_taps, view.fast_taps, photons)
+        def render_span(span: slice) -> None:
+            self._render(range(start, stop)[span], photons[span])
+
+        thread_map(render_span, spans(len(photons), FRAMES_AT_ONCE))
         return photons
+
+    def _render(self, frames: range, out: Array) -> None:
+        # Halos reach every row from any line, so their coarse grids are lit whole.
+        lit = as_columns(self._activity[frames.start : frames.stop])
+        for halo in self._halos:
+            grids = np.ascontiguousarray((halo.footprints @ lit).T)
+            for frame, grid, lines in zip(frames, grids, out, strict=False):
+                self._add(halo, grid.reshape(halo.side, halo.side), frame, lines)
+        for frame, lines in zip(frames, out, strict=True):
+            focus = self._focus[self._path.axial_um[frame]]
+            self._add(focus, self._under_the_beam(focus, frame), frame, lines)
+
+    def _under_the_beam(self, view: View, frame: int) -> Array:
+        """Return the view's grid, with only the rows that this frame's lines read filled in."""
+        cells, half = self._rows(view, frame) // PHASES, view.slow_taps.shape[1] // 2
+        grid = np.empty((view.side, view.side), np.float32)
+        light = view.footprints
+        # Unsigned indices spare the kernel its checks for negative ones.
+        starts, sources = (
+            index.astype(np.int32, copy=False).view(np.uint32)
+            for index in (light.indptr, light.indices)
+        )
+        top, end = cells.min(axis=1) + 1 - half, cells.max(axis=1) + half
+        _light_rows(starts, sources, light.data, self._activity[frame], top, end, grid)
+        return grid
+
+    def _rows(self, view: View, frame: int) -> Array:
+        offsets = self._path.tilt_offsets
+        rows = self._path.rows[frame][:, None] + (offsets if offsets[0].any() else 0.0)
+        return np.asarray(np.floor((view.origin + view.pitch * rows) * PHASES), np.int64)
+
+    def _add(self, view: View, grid: Array, frame: int, lines: Array) -> None:
+        first_x = (view.origin + view.pitch * self._path.columns[frame]) * PHASES
+        y = self._rows(view, frame)
+        _sweep(grid, y, first_x, view.pitch * PHASES, view.slow_taps, view.fast_taps, lines)
 
 
 @kernel

@@ -27,7 +27,7 @@ class TissueSettings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        _keep_count(self, "size", at_most=MAX_SIMULATED_SIDE)
+        _keep_count(self, "size", at_least=4, at_most=MAX_SIMULATED_SIDE)
         _keep_count(self, "seed", at_least=0, at_most=2**63 - 1)
         check_number("pixel_size_um", self.pixel_size_um, at_least=0.2, at_most=10)
         check_number(
@@ -66,7 +66,7 @@ class OpticsSettings:
     power_mw: float = 120.0
     dwell_us: float = 0.533
     equal: str = "excitation"
-    scattering_length_um: float = 190.0
+    scattering_length_um: float = 200.0
     psf_fast_um: float = 1.15
     psf_slow_um: float = 3.35
     psf_axial_um: float = 6.99
@@ -188,7 +188,11 @@ def preset_settings(preset: str, changes: Mapping[str, Any]) -> Settings:
     """Return a preset's settings with `changes`."""
     if not isinstance(preset, str) or preset.strip().lower() not in PRESETS:
         raise NoraError(f"There is no preset {preset!r}; choose one of {', '.join(PRESETS)}.")
-    return Settings().changed(PRESETS[preset.strip().lower()] | flatten(changes))
+    changes = flatten(changes)
+    settings = Settings().changed(PRESETS[preset.strip().lower()] | changes)
+    if "speedup" in changes or settings.scan.speedup <= settings.tissue.size:
+        return settings
+    return settings.changed({"speedup": settings.tissue.size})
 
 
 def flatten(settings: Mapping[str, Any]) -> dict[str, Any]:

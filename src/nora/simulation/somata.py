@@ -15,11 +15,11 @@ from nora.simulation.geometry import (
 )
 from nora.simulation.vessels import Vessels
 
-RADIUS_UM = 6.4
+RADIUS_UM = 6.7
 
 _SPACING_UM = 16.0
 _VESSEL_CLEARANCE_UM = 6.0
-_REACH = 1.55
+_REACH = 1.6
 _NUCLEUS = 0.8
 _MEMBRANE_UM = 0.5
 _MEMBRANE_BRIGHTNESS = 2.0
@@ -49,7 +49,7 @@ def fill_somata(
     parts = []
     for index, centre in enumerate(centres):
         radius_um = RADIUS_UM * float(np.clip(rng.normal(1, 0.08), 0.8, 1.2))
-        in_focus = abs(centre[2]) < FINE_DEPTH_UM + radius_um
+        in_focus = abs(centre[2]) < FINE_DEPTH_UM + 1.2 * radius_um
         voxel_um = VOXEL_UM if in_focus else _COARSE_VOXEL_UM
         axes = voxels_around(centre, _REACH * radius_um, voxel_um)
         offsets = np.ix_(*(axis - float(middle) for axis, middle in zip(axes, centre, strict=True)))
@@ -71,15 +71,15 @@ def fill_somata(
 
 def _draw_shape(offsets: list[Array], rng: np.random.Generator) -> tuple[Array, Array]:
     """Return distances from the centre, on which the soma's surface is 1, and from the nucleus."""
-    stretch = np.array([*rng.uniform(0.87, 1.13, 2), rng.uniform(1, 1.35)])
+    stretch = np.array([*rng.uniform(0.87, 1.13, 2), rng.uniform(1, 1.5)])
     warp = (np.eye(3) + rng.normal(0, 0.07, (3, 3))) * np.cbrt(stretch.prod()) / stretch
     y, x, z = (a * offsets[0] + b * offsets[1] + c * offsets[2] for a, b, c in warp.tolist())
     off_y, off_x = rng.normal(0, 0.04, 2).tolist()
-    nucleus = np.sqrt((y - off_y) ** 2 + (x - off_x) ** 2 + (1.08 * z - 0.05) ** 2)
+    nucleus = np.sqrt((y - off_y) ** 2 + (x - off_x) ** 2 + (1.15 * z - 0.08) ** 2)
     taper = 1 - 0.2 * np.clip(z, -1.5, 0.2)
     outer = np.sqrt((y * y + x * x) * taper + z * z)
     for (a, b, c), phase in zip(rng.normal(0, 2.4, (3, 3)).tolist(), range(3), strict=True):
-        outer *= 1 + 0.05 * np.sin(a * y + b * x + c * z + 2.0 * phase)
+        outer *= 1 + 0.06 * np.sin(a * y + b * x + c * z + 2.0 * phase)
     return outer, nucleus
 
 

@@ -26,7 +26,7 @@ from nora.simulation.optics import (
     oblong_psf,
     relative_signal,
 )
-from nora.simulation.projection import Projector, View
+from nora.simulation.projection import Projector
 from nora.simulation.scanning import BeamPath, ScannedPhotons
 from nora.simulation.settings import GROUP_OF, Settings, flatten, preset_settings
 from nora.simulation.spikes import draw_spikes
@@ -36,6 +36,7 @@ _ANATOMY, _ACTIVITY, _MOTION, _SCAN_NOISE, _CONVENTIONAL_NOISE = range(1, 6)
 _MEMORIES_BEFORE_START = 4
 _ACTIVE_RANGE = 0.3
 _SOURCES_PER_NEURON = 5
+_VALUES_PER_BURST = 25
 
 
 def simulate(
@@ -132,12 +133,12 @@ class Specimen:
             motion.axial_um,
         )
         halos = self._projector.halo_views(psf, shadow)
-        views: dict[float, list[View]] = {
-            shift: [self._projector.focus_view(psf, shadow, shift), *halos]
+        focus = {
+            shift: self._projector.focus_view(psf, shadow, shift)
             for shift in np.unique(motion.axial_um).tolist()
         }
         rate_hz = settings.activity.frame_rate_hz
-        photons = ScannedPhotons(views, self._activity, path, rate_hz, tissue.pixel_size_um)
+        photons = ScannedPhotons(focus, halos, self._activity, path, rate_hz, tissue.pixel_size_um)
         return DetectedMovie(photons, settings.detector, (tissue.seed, stream), scan.bidirectional)
 
     def _truth(self, settings: Settings, motion: Motion) -> Truth:
@@ -198,10 +199,16 @@ class Specimen:
 
 
 def plan_scan(settings: Settings, rows: ArrayLike | None) -> Scan:
-    """Return the scan with blank lines, so that mistakes in it show before the long work."""
+    """Return the scan with blank lines. Call it first, so that mistakes show before long work."""
     _check_memory(settings)
     size, frames, scan = settings.tissue.size, settings.activity.frames, settings.scan
-    tilt = scan.tilt
+    tilt, blur = scan.tilt, blur_between(settings.optics, settings.tissue.pixel_size_um)
+    try:
+        blur.check_fits(size, size)
+    except NoraError as error:
+        raise NoraError(
+            f"The oblong PSF does not fit in a field of {size} pixels; raise the size."
+        ) from error
     if rows is not None:
         if scan.ramp:
             raise NoraError("A ramp makes its own schedule; with yours, give its tilt instead.")
@@ -215,7 +222,7 @@ def plan_scan(settings: Settings, rows: ArrayLike | None) -> Scan:
         ArrayMovie(np.broadcast_to(np.float32(0), (*schedule.shape, size))),
         schedule,
         size,
-        blur_between(settings.optics, settings.tissue.pixel_size_um),
+        blur,
         tilt=tilt,
         bidirectional=scan.bidirectional,
         frame_rate_hz=settings.activity.frame_rate_hz,
@@ -227,7 +234,9 @@ def _check_memory(settings: Settings) -> None:
     tissue = settings.tissue
     volume_mm3 = (tissue.size * tissue.pixel_size_um + 60) ** 2 * tissue.thickness_um / 1e9
     sources = _SOURCES_PER_NEURON * tissue.neurons_per_mm3 * volume_mm3
-    most = int(MAX_SIMULATED_VALUES / (sources + tissue.size**2 / settings.scan.speedup))
+    bursts = settings.activity.burst_rate_hz / settings.activity.frame_rate_hz
+    per_frame = sources * (1 + _VALUES_PER_BURST * bursts) + tissue.size**2 / settings.scan.speedup
+    most = int(MAX_SIMULATED_VALUES / per_frame)
     if settings.activity.frames > most:
         raise NoraError(
             f"{settings.activity.frames:,} frames of this field would need over "

@@ -29,10 +29,12 @@ _CAPILLARY_RADIUS_UM = 2.0
 _CAPILLARY_HEIGHT_UM = 150.0
 _SURROUND_UM = 60.0
 _SHADOW_GRID_UM = 2.0
-# Light lost per µm of blood: absorption on the way out, and as much again on the way in.
-_LOSS_PER_UM = 2 * 0.0155 * np.log(10)
+# Haemoglobin absorbs 0.0155 decades of the emitted light per µm of blood.
+_LOSS_PER_UM = 0.0155 * np.log(10)
 # The standard deviation of the cone of light, over the height above the focus.
 _CONE_SPREAD = 0.25
+_ABERRATION_UM = 8.0
+_ABERRATION_SPREAD = 0.07
 
 
 @dataclass(frozen=True)
@@ -42,12 +44,15 @@ class Vessels:
     Attributes:
         nodes, radius_um: Capillaries and diving vessels, placed relative to the focal plane.
         surface: `(nodes, 2)` of the vessels on the surface, whose height depends on the depth.
+        aberration: The logarithm of the focus's strength across the block, which the uneven
+            refractive index of the tissue above sets.
     """
 
     block: Block
     nodes: Array
     radius_um: Array
     surface: Array
+    aberration: Array
 
     def occupy(self, occupancy: Occupancy) -> None:
         near = np.abs(self.nodes[:, 2]) < FINE_DEPTH_UM + self.radius_um
@@ -61,7 +66,7 @@ class Vessels:
 
     def shadow(self, depth_um: float) -> Array:
         """Return the light that reaches each part of the block's plane, with mean 1."""
-        side = round(self.block.width_um / _SHADOW_GRID_UM)
+        side = len(self.aberration)
         pad = round(_SURROUND_UM / _SHADOW_GRID_UM)
         edges = (np.arange(side + 2 * pad + 1) - pad) * (self.block.width_um / side)
 
@@ -80,7 +85,7 @@ class Vessels:
             for kind in (self.radius_um == _CAPILLARY_RADIUS_UM, self.radius_um > 3):
                 band = kind & (height >= low) & (height < high)
                 blood += blood_um(self.nodes[band], self.radius_um[band], (low + high) / 2)
-        light = np.exp(-_LOSS_PER_UM * (blood - blood.min()))
+        light = np.exp(self.aberration - _LOSS_PER_UM * (blood - blood.min()))
         return np.asarray(light / light.mean(), np.float32)
 
 
@@ -110,4 +115,7 @@ def grow_vessels(block: Block, rng: np.random.Generator) -> Vessels:
 
     nodes = np.concatenate([capillaries.reshape(-1, 3), diving.reshape(-1, 3)])
     radius = np.r_[np.full(len(nodes) - len(diving_radius), _CAPILLARY_RADIUS_UM), diving_radius]
-    return Vessels(block, nodes, radius, surface.reshape(-1, 3)[:, :2])
+    side, scale = round(block.width_um / _SHADOW_GRID_UM), _ABERRATION_UM / _SHADOW_GRID_UM
+    smooth = ndimage.gaussian_filter(rng.standard_normal((side, side)), scale, mode="wrap")
+    aberration = _ABERRATION_SPREAD * 2 * np.sqrt(np.pi) * scale * smooth
+    return Vessels(block, nodes, radius, surface.reshape(-1, 3)[:, :2], aberration)
