@@ -8,7 +8,7 @@ by row. One Cholesky factorisation then serves all the columns.
 from collections.abc import Iterator
 from dataclasses import dataclass
 from queue import SimpleQueue
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -43,7 +43,7 @@ class BandedRidge:
 
     def __init__(self, operator: LineOperator, dtype: DTypeLike) -> None:
         self._operator = operator
-        self.dtype = np.dtype(dtype)
+        self.dtype: np.dtype[Any] = np.dtype(dtype)
         slow = operator.terms[0][0]
         self._overlap = (slow @ slow.T).tocsr()
         pairs = self._overlap.tocoo()

@@ -6,7 +6,6 @@ as if every line had been scanned. It also adds and drops components, so no rank
 Anderson's extrapolation over the last few iterations does the rest.
 """
 
-import math
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,14 +16,12 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.recovery.nuclear.problem import Point, Problem, Spectrum
 
-import os
-
-_FIRST_STRIDE = float(os.environ.get("ST", 0.8))
-_MEMORY = int(os.environ.get("MEM", 8))
-_SETBACKS_BEFORE_RESTART = 3
-_RESTARTS_BEFORE_STALL = 6
-_PATH_RATIO = float(os.environ.get("PR", 0.2))
-_PATH_GAP = float(os.environ.get("PG", 0.05))
+_FIRST_STRIDE = 0.8
+_MEMORY = 8
+_SETBACKS_BEFORE_RESTART = 2
+_IDLE_BEFORE_STALL = 30
+_PATH_RATIO = 0.2
+_PATH_GAP = 0.05
 
 
 class Stop(StrEnum):
@@ -55,9 +52,11 @@ class Descent:
         """Return a start for `weight`. A small one is reached by way of larger ones."""
         spectrum = self.problem.first_spectrum()
         stage = self.problem.typical_weight
-        while stage > 2 * weight and self.iterations_left > 1:
+        self.iterations_left -= 1  # kept back for `weight` itself
+        while stage > 2 * weight and self.iterations_left > 0:
             spectrum = self.minimise(spectrum, stage, lambda at: at.gap <= _PATH_GAP)[0].spectrum
             stage *= _PATH_RATIO
+        self.iterations_left += 1
         return spectrum
 
     def minimise(
@@ -65,23 +64,27 @@ class Descent:
     ) -> tuple[Point, Stop]:
         """Iterate from `start` until `is_done`. Otherwise return the best point that was seen."""
         point = best = self._evaluate(start, weight)
-        least_gap, setbacks, restarts = point.gap, 0, 0
+        least_gap, idle, setbacks, restarts = point.gap, 0, 0, 0
+        # A stride equal to the coverage is the classical step, which always descends.
+        least_stride = min(self.problem.operator.coverage, _FIRST_STRIDE) / 4
         steps = _Steps(self.problem, weight, self.stride)
         while not is_done(point):
             if self.iterations_left <= 0:
                 return best, Stop.ITERATION_LIMIT
+            if idle >= _IDLE_BEFORE_STALL:
+                return best, Stop.STALLED
+            if setbacks >= _SETBACKS_BEFORE_RESTART:
+                if restarts:  # even a plain step failed, so extrapolation was not to blame
+                    self.stride = max(self.stride / 2, least_stride)
+                point, steps = best, _Steps(self.problem, weight, self.stride)
+                setbacks, restarts = 0, restarts + 1
             point = self._evaluate(steps.after(point), weight)
-            setbacks += 1
             if point.objective < best.objective or point.gap < least_gap:
                 best, least_gap = point, min(least_gap, point.gap)
-                setbacks = restarts = 0
-            elif setbacks >= _SETBACKS_BEFORE_RESTART and not is_done(point):
-                restarts += 1
-                if restarts > _RESTARTS_BEFORE_STALL:
-                    return best, Stop.STALLED
-                # A stride equal to the coverage is the classical step, which always descends.
-                self.stride = max(self.stride / 2, min(self.problem.operator.coverage, 0.1))
-                point, setbacks, steps = best, 0, _Steps(self.problem, weight, self.stride)
+                idle = setbacks = restarts = 0
+            else:
+                idle += 1
+                setbacks += point.objective > best.objective * (1 + self.problem.accuracy(point))
         return point, Stop.CONVERGED
 
     def _evaluate(self, spectrum: Spectrum, weight: float) -> Point:
@@ -106,23 +109,33 @@ class _Steps:
         basis, lift = point.spectrum.basis, point.variances / self._step
         square = _scale_both_sides(point.gram, basis, lift)
         if self._last is not None:
-            last, last_basis, last_singular = self._last
-            # Relative changes, or the mean image would drown the weak components.
-            change = _scale_both_sides(square - last, last_basis, 1 / last_singular - 1)
+            change = self._change_to(square)
             self._images.append(square)
-            self._changes.append(change.ravel())
-            square = self._extrapolate()
+            self._changes.append(change)
+            extrapolated = self._extrapolate()
+            # While a component fades at a steady rate, extrapolation points backwards.
+            if extrapolated is square or self._change_to(extrapolated) @ change > 0:
+                square = extrapolated
+            else:
+                self._images, self._changes = deque([square], _MEMORY), deque([change], _MEMORY)
         squares, vectors = np.linalg.eigh(square)
         singular, basis = np.sqrt(squares[squares > 1 + 1e-12]), vectors[:, squares > 1 + 1e-12]
         self._last = square, basis, singular
         return Spectrum(basis, (singular - 1) * self._step / (1 + self._step * self._mu))
 
+    def _change_to(self, square: Array) -> Array:
+        """Return the relative change, in which the mean image does not drown weak components."""
+        assert self._last is not None
+        last, basis, singular = self._last
+        return _scale_both_sides(square - last, basis, 1 / singular - 1).ravel()
+
     def _extrapolate(self) -> Array:
+        """Mix the last few steps in the proportions that best cancel their changes."""
         products = np.array(
             [[first @ second for first in self._changes] for second in self._changes]
         )
         sizes = np.sqrt(np.diag(products))
-        if not sizes.all():
+        if len(sizes) == 1 or not sizes.all():
             return self._images[-1]
         scaled = products / np.outer(sizes, sizes) + 1e-8 * np.eye(len(sizes))
         shares = np.linalg.solve(scaled, 1 / sizes) / sizes

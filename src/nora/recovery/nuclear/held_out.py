@@ -1,5 +1,6 @@
 """Choosing λ by how well it predicts lines that the fit did not see."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -27,11 +28,20 @@ _TRIAL_GAP = 0.01
 
 @dataclass(frozen=True)
 class Trial:
-    """One weight, and the mean square error of its fit on the held-out lines."""
+    """One weight, and the mean square error of its fit on each held-out line."""
 
     weight: float
-    error: float
+    line_errors: Array
     spectrum: Spectrum
+
+    @property
+    def error(self) -> float:
+        return float(self.line_errors.mean())
+
+    def is_as_good_as(self, other: "Trial") -> bool:
+        """Whether its error exceeds the other's by at most one standard error of the difference."""
+        excess = self.line_errors - other.line_errors
+        return bool(excess.mean() <= excess.std() / math.sqrt(len(excess)))
 
 
 @dataclass(frozen=True)
@@ -67,14 +77,18 @@ def choose_weight(whole: Problem, held: Array, iterations: int, progress: Progre
     to_whole = math.sqrt(len(held) / len(training.lines))
     descent = Descent(training, iterations, lambda _: None)
 
-    def error_of(prediction: Array) -> float:
-        return float(np.square(prediction - unseen, dtype=np.float64).mean())
+    def errors_of(prediction: Array) -> Array:
+        return np.asarray(np.square(prediction - unseen, dtype=np.float64).mean(axis=1))
 
     def attempt(weight: float, start: Spectrum) -> Trial:
-        point, _ = descent.minimise(start, weight / to_whole, lambda at: at.gap <= _TRIAL_GAP)
-        return Trial(weight, error_of(training.predict(point, testing)), point.spectrum)
+        # A start from a nearby weight may have a small gap already, so it has to move first.
+        steps = itertools.count()
+        point, _ = descent.minimise(
+            start, weight / to_whole, lambda at: next(steps) >= 2 and at.gap <= _TRIAL_GAP
+        )
+        return Trial(weight, errors_of(training.predict(point, testing)), point.spectrum)
 
-    baseline = error_of(training.operator.row_means(training.lines)[testing.row])
+    baseline = float(errors_of(training.operator.row_means(training.lines)[testing.row]).mean())
     progress(_STAGE, 0, 3)
     trials = [attempt(_FIRST_WEIGHT * whole.typical_weight, training.first_spectrum())]
     while True:
@@ -88,7 +102,8 @@ def choose_weight(whole: Problem, held: Array, iterations: int, progress: Progre
             or out_of_budget
         ):
             progress(_STAGE, len(trials), len(trials))
-            return Choice(held, best, trials, baseline, descent.stride)
+            simplest = next(trial for trial in trials if trial.is_as_good_as(best))
+            return Choice(held, simplest, trials, baseline, descent.stride)
         progress(_STAGE, len(trials), max(len(trials) + 1, 3))
         trials.append(attempt(weight, best.spectrum))
         trials.sort(key=lambda trial: -trial.weight)

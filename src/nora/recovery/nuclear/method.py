@@ -85,8 +85,8 @@ class Nuclear:
         if not scan.has_whole_rows:
             cause = "tilted lines" if scan.tilt else "fractional rows"
             raise NoraError(
-                f"The nuclear method needs every line to lie on one row, but this scan has {cause}; "
-                "use the local method, which models them."
+                "The nuclear method needs every line to lie on one row, but this scan has "
+                f"{cause}; use the local method, which models them."
             )
         if self.x0 is not None and as_movie(self.x0).shape != scan.movie_shape:
             raise NoraError(
@@ -123,8 +123,8 @@ class Nuclear:
         seen = np.unique(operator.frame)
         if unseen_rows and len(seen):
             warnings.append(
-                f"{unseen_rows} of the {scan.height} rows are never scanned, so they hold only what "
-                "the blur carried into other rows, and come out too dark; use a schedule that "
+                f"{unseen_rows} of the {scan.height} rows are never scanned, so they hold only "
+                "what the blur carried into other rows, and come out too dark; use a schedule that "
                 "reaches every row."
             )
         if 0 < len(seen) < scan.frames and self.x0 is None:

@@ -22,6 +22,7 @@ from nora.recovery.nuclear.operator import LineOperator, inner
 
 # float32 serves while its rounding, amplified by the ridge's condition number, is far below tol.
 _SINGLE_ERROR = 5e-7
+_INNER_TOL = 0.05
 # Below this share of the largest useful weight, float64 no longer resolves the weak components.
 _LEAST_WEIGHT = 1e-8
 
@@ -145,6 +146,11 @@ class Problem:
             nuclear_norm, penalty, shrink, slack,
         )  # fmt: skip
 
+    def accuracy(self, point: Point) -> float:
+        """Return the relative change in the objective that is too small to trust."""
+        exact = point.spatial is None
+        return float(np.finfo(point.dual.dtype).eps) if exact else self.tol * _INNER_TOL
+
     def spatial_factors(self, point: Point) -> Array:
         """Return the `(height, rank, width)` images that go with the point's basis in time."""
         temporal = point.spectrum.basis * point.variances
@@ -178,7 +184,9 @@ class Problem:
             dual = banded.solve(lines, prior, weight)
             return dual, banded.gram(dual), None
         lines = lines.astype(dtype, copy=False)
-        dual, spatial = self._iterative.solve(lines, basis, variances, weight, self.tol / 10)
+        dual, spatial = self._iterative.solve(
+            lines, basis, variances, weight, self.tol * _INNER_TOL
+        )
         return dual, operator.gram(dual), spatial
 
     def _banded(self, dtype: DTypeLike) -> BandedRidge:
@@ -212,7 +220,7 @@ class Problem:
 
 
 def _nuclear_norm(within: Array, variances: Array) -> float:
-    """Return the sum of the singular values of `X`, given `XᵀX = variances × within × variances`."""
+    """Return `‖X‖*`, given `XᵀX = variances × within × variances`."""
     if len(variances) == 0:
         return 0.0
     if variances.max() < 1e5 * variances.min():

@@ -75,7 +75,7 @@ def solve(problem: Problem, goal: Goal, progress: Progress) -> Solution:
         problem = Problem(problem.operator, problem.lines, problem.mu, anchor, problem.tol)
         descent = Descent(problem, goal.max_iterations, log.record, descent.stride)
     progress(_STAGE, _PERCENT, _PERCENT)
-    details = {
+    details: dict[str, Any] = {
         "form": "penalised" if epsilon is None else "constrained",
         "stop": str(stop),
         "converged": stop is Stop.CONVERGED,
@@ -163,7 +163,7 @@ def _doubts(stop: Stop, details: dict[str, Any], problem: Problem) -> list[str]:
 
 def _black(problem: Problem, goal: Goal, warning: str) -> Solution:
     frames, height, width = problem.operator.shape
-    details = {
+    details: dict[str, Any] = {
         "form": "penalised" if goal.epsilon is None else "constrained",
         "stop": str(Stop.CONVERGED),
         "converged": True,
