@@ -19,8 +19,12 @@ def test_held_out_lines_choose_a_lam_near_the_best(low_rank_scan, noise):
     scan, truth = low_rank_scan(shape=(80, 24, 24), noise=noise)
     fit = Nuclear().fit(scan)
     lams = fit.details["lam"] * 2.0 ** np.arange(-2, 3)
-    best = min(error(Nuclear(lam=lam).fit(scan).movie, truth) for lam in lams)
-    assert error(fit.movie, truth) < 1.1 * best
+
+    def blurred_error(movie):  # lines can only judge what the blur lets through
+        return error(scan.blur.apply(movie[:]), scan.blur.apply(truth))
+
+    best = min(blurred_error(Nuclear(lam=lam).fit(scan).movie) for lam in lams)
+    assert blurred_error(fit.movie) < 1.1 * best
     assert fit.check.lines == 64
     assert noise**2 < fit.check.error < fit.check.mean_image_error / 2
     assert json.loads(json.dumps(fit.details, allow_nan=False))["stop"] == "converged"
