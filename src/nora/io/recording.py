@@ -1,7 +1,7 @@
 """What a file holds, whatever its format, and the movie of one of its planes and channels."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -135,7 +135,11 @@ class Recording:
                     f"{name} has no {axis} {picked[axis]}, since {axis}s count from 0; "
                     f"choose --{axis} from {listed(options)}."
                 )
-        check_movie_shape(self.movie_shape(picked["plane"]), name)
+        if self.crops and not len(self.crops[picked["plane"]].rows):
+            raise NoraError(
+                f"That field of {name} is not scanned in plane {picked['plane']}; "
+                "choose another --plane or --dataset."
+            )
         return _RecordedMovie(self, **picked)
 
 
@@ -156,9 +160,11 @@ def _counted(count: int, noun: str) -> str:
 class _RecordedMovie(Movie):
     def __init__(self, recording: Recording, plane: int, channel: int) -> None:
         metadata = recording.metadata
+        if metadata.is_scaled:
+            recording = replace(recording, source=ScaledSource(recording.source, metadata))
         super().__init__(
             recording.movie_shape(plane),
-            np.float32 if metadata.is_scaled else recording.source.dtype,
+            recording.source.dtype,
             frame_rate_hz=metadata.frame_rate_hz,
             pixel_size_um=metadata.pixel_size_um,
         )
@@ -170,9 +176,19 @@ class _RecordedMovie(Movie):
         if recording.crops:
             rows, width = recording.crops[self._plane]
             frames = frames[:, rows, :width]
-        if recording.metadata.is_scaled:
-            frames = frames * np.float64(recording.metadata.scale) + recording.metadata.offset
         return np.ascontiguousarray(frames, self.dtype)
+
+
+class ScaledSource:
+    """The float32 values that stored integers stand for."""
+
+    def __init__(self, source: Source, metadata: Metadata) -> None:
+        self._source, self._scale, self._offset = source, metadata.scale, metadata.offset
+        self.sizes, self.dtype = source.sizes, np.dtype(np.float32)
+
+    def read(self, start: int, stop: int, plane: int, channel: int) -> Array:
+        stored = self._source.read(start, stop, plane, channel)
+        return np.asarray(stored * np.float64(self._scale) + self._offset, self.dtype)
 
 
 class JoinedSource:

@@ -78,6 +78,11 @@ def array_recording(
     return Recording(format_name, source, stored.metadata, details=details)
 
 
+def no_pixels(path: Path) -> NoraError:
+    """Return the error for an array that was declared and never written."""
+    return NoraError(f"{path} claims a movie but holds none of its pixels; write or copy it again.")
+
+
 def _could_be_movie(stored: StoredArray) -> bool:
     lengths = sorted(stored.array.shape)
     if len(lengths) < 3:

@@ -9,8 +9,10 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
+from nora.io.reading import listed
 
-_COMMENT = re.compile(r"#.*|^\s*(%|//).*")
+# A spreadsheet's #N/A or #REF! is a fault, and no comment.
+_COMMENT = re.compile(r"#(?!N/A|NV\b|[A-Z/0]+[!?]).*|^\s*(%|//|```).*")
 _WORD = re.compile(r"""[^\s,;|"'\[\]]+""")
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 _INDEX_NAME = re.compile(r"(frame|index|idx|t|time|unnamed: 0)([ _]?(index|number|no\.?))?", re.I)
@@ -44,8 +46,10 @@ def parse_table(text: str, name: object, most_values: int) -> Array:
         raise NoraError(f"{name} has more than the limit of {most_values:,} values; shorten it.")
     decimal_comma = _has_decimal_comma(lines, delimiter, name)
     table = np.array(list(_rows(lines, delimiter, decimal_comma, name)))
-    if headings and _heads_an_index(headings[-1].text, delimiter, table):
-        return table[:, 1:]
+    names = [cell.strip() for cell in _cells(headings[-1].text, delimiter)] if headings else []
+    if _heads_an_index([name for name in names if name], table):
+        table = table[:, 1:]
+    _check_column_order(names[-table.shape[1] :], name)
     return table
 
 
@@ -152,11 +156,21 @@ def _rows(
         yield row
 
 
-def _heads_an_index(heading: str, delimiter: str | None, table: Array) -> bool:
+def _heads_an_index(names: list[str], table: Array) -> bool:
     """Whether the first column counts the lines, and the header calls it so or gives it no name."""
     if table.shape[1] < 2 or not counts_up(table[:, 0]):
         return False
-    names = [name for cell in _cells(heading, delimiter) if (name := cell.strip())]
     if len(names) == table.shape[1]:
         return _INDEX_NAME.fullmatch(names[0]) is not None
     return bool(len(names) == table.shape[1] - 1 > 1)
+
+
+def _check_column_order(names: list[str], name: object) -> None:
+    """Columns are read by position, so refuse a header that numbers them in another order."""
+    parts = [found.groups() for cell in names if (found := re.fullmatch(r"(\D+)(\d+)", cell))]
+    numbers = [int(number) for _, number in parts]
+    is_series = len(parts) == len(names) and len({stem for stem, _ in parts}) == 1
+    if is_series and numbers != sorted(numbers):
+        raise NoraError(
+            f"The columns of {name} are out of order ({listed(names, 6)}); put them in order."
+        )

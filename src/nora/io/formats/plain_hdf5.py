@@ -7,13 +7,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from nora.core.errors import NoraError
 from nora.core.movie import Movie
 from nora.io.axes import labelled_axes
 from nora.io.hdf5 import Hdf5Array, as_text, fill_array, numeric_datasets, open_hdf5
 from nora.io.reading import positive
 from nora.io.recording import Metadata, Recording, Request
-from nora.io.stored import StoredArray, array_recording
+from nora.io.stored import StoredArray, array_recording, no_pixels
 
 # `fr` is CaImAn's name, and `fs` Suite2p's.
 _RATE_NAMES = ("frame_rate_hz", "frame_rate", "fr", "fs", "fps")
@@ -29,10 +28,7 @@ def open_plain_hdf5(path: Path, request: Request) -> Recording:
     with open_hdf5(path) as file:
         dataset = file[recording.details["dataset"]]
         if not (dataset.id.get_storage_size() or dataset.is_virtual or dataset.external):
-            raise NoraError(
-                f"{path} claims a movie of shape {dataset.shape} but holds none of its pixels; "
-                "write or copy the file again."
-            )
+            raise no_pixels(path)
     return recording
 
 

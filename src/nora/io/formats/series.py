@@ -12,7 +12,7 @@ from nora.io.formats.scanimage import open_scanimage, scanimage_metadata
 from nora.io.formats.scanimage_header import is_scanimage, read_header
 from nora.io.formats.tiff import open_pages, pages_as_requested, tiff_metadata
 from nora.io.formats.tiff_pages import TiffPages, index_tiffs
-from nora.io.recording import JoinedSource, Recording, Request, Source
+from nora.io.recording import JoinedSource, Recording, Request, ScaledSource, Source
 
 
 def open_series(paths: Sequence[Path], open_run: Callable[[list[Path]], Recording]) -> Recording:
@@ -24,7 +24,7 @@ def open_series(paths: Sequence[Path], open_run: Callable[[list[Path]], Recordin
         return first
     runs = [run for plane in groups for run in plane]
     recordings = [recording for plane in grid for recording in plane]
-    check_alike([run[0] for run in runs], recordings)
+    _check_alike([run[0] for run in runs], recordings)
     if first.source.sizes[1:3] != (1, 1):
         raise NoraError(
             f"{paths[0]} has planes or channels of its own, and its name suggests more in other "
@@ -45,11 +45,26 @@ def open_series(paths: Sequence[Path], open_run: Callable[[list[Path]], Recordin
 def join_in_time(paths: Sequence[Path], recordings: Sequence[Recording]) -> Recording:
     if len(recordings) == 1:
         return recordings[0]
-    check_alike(paths, recordings)
+    recordings = _in_own_units(recordings)
+    _check_alike(paths, recordings)
     return replace(recordings[0], source=JoinedSource([part.source for part in recordings]))
 
 
-def check_alike(paths: Sequence[Path], recordings: Sequence[Recording]) -> None:
+def _in_own_units(recordings: Sequence[Recording]) -> Sequence[Recording]:
+    """Undo the scales of integer files that NORA wrote, since each has its own."""
+    if not any(part.metadata.is_scaled for part in recordings):
+        return recordings
+    return [
+        replace(
+            part,
+            source=ScaledSource(part.source, part.metadata),
+            metadata=replace(part.metadata, scale=1.0, offset=0.0),
+        )
+        for part in recordings
+    ]
+
+
+def _check_alike(paths: Sequence[Path], recordings: Sequence[Recording]) -> None:
     layouts = [
         (part.source.sizes[1:], part.source.dtype, part.metadata.scale, part.metadata.offset)
         for part in recordings

@@ -26,6 +26,7 @@ SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 _METAMORPH_PLANES_TAG = 33629
 _MAX_TAGS = 4096
+_ALIGNMENT_BYTES = 16
 
 # tifffile logs each quirk of a vendor's tags. What matters is reported here, once.
 _reading_here = contextvars.ContextVar("reading_here", default=False)
@@ -225,7 +226,10 @@ def _block(
     second_directory = offsets[1] if len(offsets) > 1 else dangling
     claimed = _claimed_pages(first)
     if second_directory:
-        claimed = (second_directory - start) // first.nbytes
+        # A run ends where the next directory begins; any other pointer is just damaged.
+        claimed, padding = divmod(second_directory - start, first.nbytes)
+        if padding >= _ALIGNMENT_BYTES:
+            return None, 0
     count = min(claimed, (tiff.filehandle.size - start) // first.nbytes)
     if count <= len(offsets) and not (count == 1 < claimed and dangling):
         return None, 0

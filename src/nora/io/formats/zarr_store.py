@@ -13,7 +13,7 @@ from nora.io.axes import labelled_axes
 from nora.io.hdf5 import fill_array
 from nora.io.reading import reading
 from nora.io.recording import Metadata, Recording, Request
-from nora.io.stored import StoredArray, array_recording
+from nora.io.stored import StoredArray, array_recording, no_pixels
 from nora.io.units import length_um, rate_hz
 
 _KIND = "a Zarr store"
@@ -34,7 +34,11 @@ def open_zarr(path: Path, request: Request) -> Recording:
         for name, node in nodes.items():
             for pyramid in node.attrs.get("ome", node.attrs).get("multiscales", []):
                 _apply_pyramid(arrays, name, pyramid)
-    return array_recording("Zarr", path, list(arrays.values()), request)
+        recording = array_recording("Zarr", path, list(arrays.values()), request)
+        folder = path / recording.details.get("dataset", "")
+        if all(entry.name.startswith((".", "zarr.json")) for entry in folder.iterdir()):
+            raise no_pixels(path)
+    return recording
 
 
 def write_zarr(movie: Movie, path: Path, metadata: Metadata) -> None:
@@ -47,6 +51,7 @@ def write_zarr(movie: Movie, path: Path, metadata: Metadata) -> None:
         dtype=movie.dtype,
         chunks=(min(frames, max(1, _CHUNK_PIXELS // (height * width))), height, width),
         fill_value=0,
+        config={"write_empty_chunks": True},
         attributes={**metadata.to_attributes(), "_ARRAY_DIMENSIONS": list("tyx")},
     )
     fill_array(data, movie)

@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+import tifffile
+from numpy.testing import assert_array_equal
+
+from nora import NoraError, NoraWarning, open_movie
+
+pytestmark = pytest.mark.filterwarnings("error::nora.NoraWarning")
+
+STATE = """<PVStateShard><PVStateValue key="framePeriod" value="0.05" />
+<PVStateValue key="micronsPerPixel"><IndexedValue index="XAxis" value="1.2" /></PVStateValue>
+</PVStateShard>"""
+OME = '<?xml version="1.0"?><OME xmlns="http://www.openmicroscopy.org/Schemas/OME/2013-06">{}</OME>'
+
+
+def name(cycle, channel, number):
+    return f"TSeries-001_Cycle{cycle + 1:05}_Ch{channel + 1}_{number + 1:06}.ome.tif"
+
+
+def write_folder(folder, stack, *, both_ways=False):
+    """Write `(t, z, c, y, x)` as Prairie View 5 does: the first file's OME header names them all."""
+    frames, planes, channels, height, width = stack.shape
+    cycles, runs, files = {}, "", {}
+    for t, step in np.ndindex(frames, planes):
+        z = planes - 1 - step if both_ways and t % 2 else step
+        cycle, number = (t, step) if planes > 1 else (0, t)
+        entry = f'<Frame absoluteTime="{(t * planes + step) * 0.05}">'
+        for c in range(channels):
+            file = name(cycle, c, number)
+            files[file] = stack[t, z, c]
+            entry += f'<File channel="{c + 1}" channelName="Ch{c + 1}" filename="{file}" />'
+            runs += f'<TiffData FirstT="{t}" FirstZ="{z}" FirstC="{c}" IFD="0" PlaneCount="1">'
+            runs += f'<UUID FileName="{file}">{file}</UUID></TiffData>'
+        entry += (
+            '<PVStateShard><PVStateValue key="positionCurrent"><SubindexedValues index="ZAxis">'
+        )
+        entry += f'<SubindexedValue value="{z * 20}" /></SubindexedValues></PVStateValue>'
+        cycles[cycle] = cycles.get(cycle, "") + entry + "</PVStateShard></Frame>\n"
+    kind = "TSeries ZSeries Element" if planes > 1 else "TSeries Timed Element"
+    start = f'<Sequence type="{kind}" bidirectionalZ="{both_ways}">'
+    body = "".join(f"{start}{entries}</Sequence>" for entries in cycles.values())
+    (folder / "TSeries-001.xml").write_text(f"<PVScan>{STATE}{body}</PVScan>", encoding="utf-8")
+    sizes = f'SizeT="{frames}" SizeZ="{planes}" SizeC="{channels}" SizeY="{height}" SizeX="{width}"'
+    header = f'<Image><Pixels DimensionOrder="XYZCT" {sizes}>{runs}</Pixels></Image>'
+    for file, image in files.items():
+        tifffile.imwrite(folder / file, image, description=OME.format(header), metadata=None)
+        header = f'<BinaryOnly MetadataFile="{name(0, 0, 0)}" />'
+
+
+@pytest.mark.parametrize("entry", ["", name(0, 0, 0), "*.tif"])
+@pytest.mark.parametrize("has_xml", [True, False])
+def test_two_channels_are_neither_mixed_nor_doubled(tmp_path, pixels, entry, has_xml):
+    stack = pixels(5, 1, 2, 6, 8)
+    write_folder(tmp_path, stack)
+    if not has_xml:
+        (tmp_path / "TSeries-001.xml").unlink()
+    with pytest.raises(NoraError, match="holds 2 channels"):
+        open_movie(tmp_path / entry)
+    for channel in (0, 1):
+        assert_array_equal(open_movie(tmp_path / entry, channel=channel), stack[:, 0, channel])
+
+
+def test_a_glob_of_one_channel_gives_that_channel(tmp_path, pixels):
+    stack = pixels(5, 1, 2, 6, 8)
+    write_folder(tmp_path, stack)
+    assert_array_equal(open_movie(tmp_path / "*Ch2*.tif"), stack[:, 0, 1])
+
+
+@pytest.mark.parametrize("both_ways", [False, True])
+def test_volumes(tmp_path, pixels, both_ways):
+    stack = pixels(5, 3, 2, 6, 8)
+    write_folder(tmp_path, stack, both_ways=both_ways)
+    movie = open_movie(tmp_path, plane=0, channel=1)
+    assert_array_equal(movie, stack[:, 0, 1])
+    assert (movie.frame_rate_hz, movie.pixel_size_um) == pytest.approx((20 / 3, 1.2))
+    with pytest.raises(NoraError, match="mix its planes"):
+        open_movie(tmp_path / "*Ch2*.tif")
+
+
+def test_missing_files_are_dropped_only_at_the_end(tmp_path, pixels):
+    stack = pixels(5, 1, 2, 6, 8)
+    write_folder(tmp_path, stack)
+    (tmp_path / name(0, 1, 4)).unlink()
+    with pytest.warns(NoraWarning, match="lists 5 frames, but 4 are whole"):
+        assert_array_equal(open_movie(tmp_path, channel=0), stack[:4, 0, 0])
+    (tmp_path / name(0, 1, 2)).unlink()
+    with pytest.raises(NoraError, match="frame 2 that are missing"):
+        open_movie(tmp_path, channel=0)
+
+
+def test_a_cut_off_xml_gives_the_frames_that_it_lists(tmp_path, pixels, cut):
+    stack = pixels(5, 1, 1, 6, 8)
+    write_folder(tmp_path, stack)
+    cut(tmp_path / "TSeries-001.xml", -60)
+    with pytest.warns(NoraWarning, match="cut off|1 TIFFs") as caught:
+        assert_array_equal(open_movie(tmp_path), stack[:4, 0, 0])
+    assert len(caught) == 2
+
+
+def test_raw_data_that_was_never_ripped_is_named(tmp_path, pixels):
+    write_folder(tmp_path, pixels(1, 1, 1, 6, 8))
+    (tmp_path / name(0, 0, 0)).rename(tmp_path / "CYCLE_000001_RAWDATA_000025")
+    with pytest.raises(NoraError, match="ripping utility"):
+        open_movie(tmp_path)
+
+
+def test_multi_page_files(tmp_path, pixels):
+    movie = pixels(5, 6, 8)
+    tifffile.imwrite(tmp_path / name(0, 0, 0), movie, ome=False)
+    frames = "".join(
+        f'<Frame><File channel="1" page="{page + 1}" filename="{name(0, 0, 0)}" /></Frame>'
+        for page in range(5)
+    )
+    xml = f"<PVScan>{STATE}<Sequence>{frames}</Sequence></PVScan>"
+    (tmp_path / "TSeries-001.xml").write_text(xml, encoding="utf-8")
+    assert_array_equal(open_movie(tmp_path), movie)
+    assert open_movie(tmp_path).frame_rate_hz == 20

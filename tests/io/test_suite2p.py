@@ -1,0 +1,71 @@
+import datetime
+from pathlib import Path
+
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from nora import NoraError
+from nora.io.suite2p import read_suite2p_profiles
+
+
+class Toucher:
+    """Unpickled in the ordinary way, this makes a file."""
+
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return Path.touch, (self.path,)
+
+
+def write_results(folder, **extras):
+    folder.mkdir(parents=True)
+    rois = [
+        {
+            "ypix": np.array([cell, cell + 1], ">i4"),
+            "xpix": np.array([5, 2 * cell]),
+            "lam": np.array([0.5, cell + 1], np.float32),
+            "radius": np.float32(2),
+            **extras,
+        }
+        for cell in range(3)
+    ]
+    np.save(folder / "stat.npy", np.array(rois))
+    np.save(folder / "iscell.npy", [[1, 0.9], [0, 0.1], [1, 0.8]])
+    settings = {"Ly": np.int64(4), "Lx": 6, "save_path": Path("gone"), "at": datetime.date.today()}
+    np.save(folder / "ops.npy", settings)
+
+
+def test_accepted_cells_are_read_from_a_folder_that_was_moved(tmp_path):
+    write_results(tmp_path / "first/suite2p/plane0")
+    moved = (tmp_path / "first").rename(tmp_path / "résultats 2")
+    expected = np.zeros((2, 4, 6))
+    expected[0, 0, 5], expected[0, 1, 0], expected[1, 2, 5], expected[1, 3, 4] = 0.5, 1, 0.5, 3
+    for entry in ("", "suite2p", "suite2p/plane0", "suite2p/plane0/stat.npy"):
+        profiles = read_suite2p_profiles(moved / entry)
+        assert_array_equal(profiles.weights.toarray().reshape(-1, *profiles.shape), expected)
+        assert_array_equal(profiles.ids, [0, 2])
+
+
+def test_nothing_in_the_pickle_is_run(tmp_path):
+    write_results(tmp_path / "plane0", extra=Toucher(tmp_path / "ran"))
+    assert len(read_suite2p_profiles(tmp_path).ids) == 2
+    assert not (tmp_path / "ran").exists()
+    np.load(tmp_path / "plane0/stat.npy", allow_pickle=True)
+    assert (tmp_path / "ran").exists()
+
+
+def test_faults_are_named(tmp_path, cut):
+    with pytest.raises(NoraError, match=r"holds no stat\.npy"):
+        read_suite2p_profiles(tmp_path)
+    write_results(tmp_path / "plane0")
+    write_results(tmp_path / "plane1")
+    with pytest.raises(NoraError, match="several planes"):
+        read_suite2p_profiles(tmp_path)
+    cut(tmp_path / "plane0/stat.npy", -40)
+    with pytest.raises(NoraError, match=r"Cannot read .*stat\.npy"):
+        read_suite2p_profiles(tmp_path / "plane0")
+    (tmp_path / "plane1/ops.npy").unlink()
+    with pytest.raises(NoraError, match=r"no ops\.npy"):
+        read_suite2p_profiles(tmp_path / "plane1")
