@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from nora.core.errors import NoraWarning as NoraWarning
     from nora.core.movie import Movie as Movie
     from nora.core.scan import Scan as Scan
+    from nora.evaluation.comparison import evaluate as evaluate
+    from nora.evaluation.traces import extract_traces as extract_traces
     from nora.io.movies import open_movie as open_movie
     from nora.io.scan_file import open_scan as open_scan
     from nora.io.scan_file import save_scan as save_scan
@@ -39,6 +41,8 @@ _HOMES = {
     "Specimen": "simulation.specimen",
     "coherence": "acquisition.theory",
     "error_bound": "acquisition.theory",
+    "evaluate": "evaluation.comparison",
+    "extract_traces": "evaluation.traces",
     "open_movie": "io.movies",
     "open_scan": "io.scan_file",
     "open_simulation": "io.simulation_file",

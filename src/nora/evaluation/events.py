@@ -1,0 +1,189 @@
+"""Transients that a trace invents or misses, and how well it shows known spikes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, ndimage
+
+from nora.core.arrays import Array
+
+_SIGMA_PER_MAD = 1.4826
+_TRANSIENT_SIGMAS = 4.0
+_SHARE_OF_LARGEST = 0.3
+_CONFIRMING_SHARE = 1 / 3
+_TRANSIENT_SLACK = 3
+_BASELINE_FRAMES = 600
+_LONGEST_RESPONSE = 96
+
+
+def find_peaks(values: Array, spacing: int, height: float) -> Array:
+    """Return the places that reach `height`, and are the highest within `spacing`."""
+    highest = ndimage.maximum_filter1d(values, 2 * spacing + 1, mode="nearest")
+    rising = np.diff(values, prepend=-np.inf) > 0
+    return np.flatnonzero((values == highest) & rising & (values >= height))
+
+
+@dataclass(frozen=True)
+class Transients:
+    """How the clear transients of some traces and of their reference confirm each other.
+
+    Attributes:
+        shown: Transients in the traces.
+        invented: `(count, 2)` as (cell, frame): those under which the reference stays low.
+        true: Transients in the reference.
+        missed: Those under which the traces stay low.
+        amplitude: The median height of the traces at a true transient, as a share of its own.
+    """
+
+    shown: int
+    invented: Array
+    true: int
+    missed: int
+    amplitude: float | None
+
+
+def compare_transients(traces: Array, reference: Array, active: Array) -> Transients:
+    """Compare `(cells, frames)` traces with a reference in the same units.
+
+    A transient is a stretch above the baseline by four times its own and the reference's noise,
+    and by 30% of the cell's largest true transient. The other trace confirms it by reaching a third
+    of its height within three frames of its peak. Cells that are not `active` have no transient to
+    go by, and take the typical threshold of those that are.
+    """
+    ours, theirs = _above_baseline(traces), _above_baseline(reference)
+    thresholds = np.maximum(_TRANSIENT_SIGMAS * _noise(theirs), _SHARE_OF_LARGEST * theirs.max(1))
+    thresholds = np.where(active, thresholds, np.maximum(thresholds, np.median(thresholds[active])))
+    shown, missed, invented, kept = 0, 0, [], []
+    for cell, threshold in enumerate(thresholds):
+        peaks, confirmed = _confirm(ours[cell], theirs[cell], threshold)
+        shown += len(peaks)
+        invented += [(cell, frame) for frame in peaks[~confirmed]]
+        peaks, confirmed = _confirm(theirs[cell], ours[cell], threshold)
+        missed += int(np.sum(~confirmed))
+        kept += list(ours[cell, peaks] / theirs[cell, peaks])
+    amplitude = float(np.median(kept)) if kept else None
+    places = np.array(invented, np.int64).reshape(-1, 2)
+    return Transients(shown, places, len(kept), missed, amplitude)
+
+
+def _above_baseline(traces: Array) -> Array:
+    """Subtract a slow median, so that bleaching is no transient."""
+    frames = traces.shape[1]
+    parts = np.array_split(np.arange(frames), max(1, frames // _BASELINE_FRAMES))
+    middles = [part.mean() for part in parts]
+    levels = np.array([np.median(traces[:, part], axis=1) for part in parts]).T
+    baselines = [np.interp(np.arange(frames), middles, level) for level in levels]
+    return np.asarray(traces - np.array(baselines, np.float32))
+
+
+def _noise(above_baseline: Array) -> Array:
+    """Transients go up, so the typical dip below the baseline measures the noise."""
+    return np.asarray(-_SIGMA_PER_MAD * np.quantile(above_baseline, 0.25, axis=-1))
+
+
+def _confirm(trace: Array, other: Array, threshold: float) -> tuple[Array, Array]:
+    """Return the peak of each transient in `trace`, and whether `other` confirms it."""
+    threshold = max(threshold, _TRANSIENT_SIGMAS * float(_noise(trace)))
+    # A transient lasts until it has fallen to half the threshold, so noise cannot split it.
+    high = np.flatnonzero(trace > threshold / 2)
+    runs = np.split(high, np.flatnonzero(np.diff(high) > 1) + 1) if len(high) else []
+    peaks = np.array([run[trace[run].argmax()] for run in runs], np.int64)
+    peaks = peaks[trace[peaks] >= threshold] if threshold > 0 else peaks[:0]
+    nearby = ndimage.maximum_filter1d(other, 2 * _TRANSIENT_SLACK + 1)
+    return peaks, nearby[peaks] >= _CONFIRMING_SHARE * trace[peaks]
+
+
+@dataclass(frozen=True)
+class Detection:
+    """Bursts of spikes found in traces, at the threshold that gives the best F1.
+
+    Attributes:
+        events: How many bursts there are.
+        timing_error: The RMS error in frames of the onsets of the short bursts that were found.
+        timing_bias: Their mean error. Smoothing in time can make it negative, which is early.
+    """
+
+    events: int
+    precision: float
+    recall: float
+    f1: float
+    timing_error: float | None
+    timing_bias: float | None
+
+
+class SpikeDetector:
+    """Finds steps upward in traces, on the time scale of the indicator.
+
+    Args:
+        spikes: `(cells, frames)` counts, with at least one spike.
+        true_traces: The cells' noise-free fluorescence. It gives the indicator's time scale, and
+            the time at which a perfect recording would show each burst.
+
+    Attributes:
+        width: Half the width of a spike's response, in frames. It is the length of the step, the
+            gap that separates bursts, and how far a detection may lie from its burst.
+    """
+
+    def __init__(self, spikes: Array, true_traces: Array) -> None:
+        response = _spike_response(spikes, true_traces)
+        self.width = max(1, int(np.sum(response > response.max() / 2)) // 2)
+        self._delay = delay = min(int(response.argmax()), self.width)
+        self._bursts = []
+        for train, steps in zip(spikes, self._steps(true_traces), strict=True):
+            times = np.flatnonzero(train)
+            groups = np.split(times, np.flatnonzero(np.diff(times) > 2 * self.width) + 1)
+            ends = [(group[0], group[-1] + delay) for group in groups if len(group)]
+            self._bursts.append(
+                [(first, last, first + steps[first : last + 1].argmax()) for first, last in ends]
+            )
+
+    def score(self, traces: Array) -> Detection:
+        """Score `(cells, frames)` traces, with one threshold in units of each cell's spread."""
+        found: list[tuple[float, bool, float]] = []  # strength, whether true, timing error
+        for steps, bursts in zip(self._steps(traces), self._bursts, strict=True):
+            spread = np.median(np.abs(steps - np.median(steps))) + 0.1 * steps.std()
+            peaks = find_peaks(steps, self.width, np.finfo(float).tiny)
+            unclaimed = np.ones(len(peaks), bool)
+            for first, last, onset in bursts:
+                near = unclaimed & (peaks >= first - self.width) & (peaks <= last + self.width)
+                if near.any():
+                    best = peaks[near][steps[peaks[near]].argmax()]
+                    # A long burst has several steps, and so no one time.
+                    error = best - onset if last - first <= self.width + self._delay else np.nan
+                    found.append((steps[best] / spread, True, error))
+                    unclaimed &= ~near
+            found += [(step / spread, False, np.nan) for step in steps[peaks[unclaimed]]]
+        events = sum(map(len, self._bursts))
+        found.sort(key=lambda each: -each[0])
+        hits = np.cumsum([true for _, true, _ in found])
+        if not hits.any():
+            return Detection(events, 0.0, 0.0, 0.0, None, None)
+        f1 = 2 * hits / (events + np.arange(1, len(hits) + 1))
+        kept = int(f1.argmax()) + 1
+        errors = np.array([error for _, _, error in found[:kept] if not np.isnan(error)])
+        return Detection(
+            events,
+            precision=float(hits[kept - 1] / kept),
+            recall=float(hits[kept - 1] / events),
+            f1=float(f1.max()),
+            timing_error=float(np.sqrt(np.mean(errors**2))) if len(errors) else None,
+            timing_bias=float(errors.mean()) if len(errors) else None,
+        )
+
+    def _steps(self, traces: Array) -> Array:
+        """The mean of `width` frames from each one on, less that of some frames before it."""
+        before = max(self.width, 3)
+        taps = np.r_[np.full(before, -1 / before), np.full(self.width, 1 / self.width)]
+        centred = traces - np.median(traces, axis=1, keepdims=True).astype(np.float64)
+        origin = before - len(taps) // 2
+        return np.asarray(ndimage.correlate1d(centred, taps, axis=1, origin=origin, mode="reflect"))
+
+
+def _spike_response(spikes: Array, traces: Array) -> Array:
+    """Fit the trace that follows one spike, by least squares over all cells."""
+    frames = spikes.shape[1]
+    train, trace = (both - both.mean(axis=1, keepdims=True) for both in (spikes, traces))
+    lags = range(max(1, min(_LONGEST_RESPONSE, frames // 4)))
+    own = np.array([np.sum(train[:, : frames - lag] * train[:, lag:]) for lag in lags])
+    cross = np.array([np.sum(train[:, : frames - lag] * trace[:, lag:]) for lag in lags])
+    return np.asarray(linalg.lstsq(linalg.toeplitz(own), cross)[0])

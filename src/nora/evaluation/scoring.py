@@ -1,0 +1,173 @@
+"""Scoring any number of movies against one reference, in a single pass over them all."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.errors import NoraError
+from nora.core.kernels import spans
+from nora.core.movie import Movie
+from nora.core.progress import Progress, silent
+from nora.evaluation import median as median_filter
+from nora.evaluation.alignment import Aligned, find_offset, match
+from nora.evaluation.events import Transients, compare_transients
+from nora.evaluation.metrics import correlate_rows, pair_correlations
+from nora.evaluation.pixels import PixelSums, TruthSums
+from nora.evaluation.reference import Reference
+from nora.evaluation.views import mean_image
+
+TRUTH = "truth"
+_CHUNK_PIXELS = 2**23
+
+FIGURES = (
+    *("trace_r", "true_r", "pair_error", "pair_bias"),
+    *("invented_transients", "missed_transients", "transient_amplitude"),
+    *("event_f1", "event_precision", "event_recall", "timing_error_frames", "timing_bias_frames"),
+    *("activity_r2", "image_error", "psnr_db", "ssim"),
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Score:
+    """How one movie compares with the truth. docs/own-data.md defines the figures.
+
+    Attributes:
+        figures: Every name in `FIGURES`, with None where it is not defined.
+        trace_r: `(active cells,)`, the correlation with the trace from the true movie.
+        true_r: The same with the cell's true activity, where that is known.
+        traces: `(cells, frames)`, for all of the reference's profiles.
+        transients: The counts behind the shares of invented and missed transients.
+        movie: The movie as it was compared: aligned to the truth, without the median filter.
+        offset_px: How far it lay from the truth, as (rows, columns).
+        match: The correlation of its mean image with the truth's.
+        registered: Whether it moved with a recorded truth, and so was registered.
+    """
+
+    figures: dict[str, float | None]
+    trace_r: Array
+    true_r: Array | None
+    traces: Array
+    transients: Transients | None
+    movie: Movie
+    mean_image: Array
+    deviation_image: Array
+    offset_px: Array
+    match: float
+    registered: bool
+
+    def __repr__(self) -> str:
+        known = (f"{name}={value:.3f}" for name, value in self.figures.items() if value is not None)
+        return f"<Score {' '.join(known)}>"
+
+
+@dataclass
+class _Tally:
+    movie: Aligned
+    sums: PixelSums
+    registered: bool = False
+    blocks: list[Array] = field(default_factory=list)
+
+
+def score_movies(
+    reference: Reference,
+    movies: Mapping[str, Movie],
+    *,
+    median: bool = False,
+    in_place: Collection[str] = (),
+    subpixel: bool = True,
+    progress: Progress = silent,
+) -> dict[str, Score]:
+    """Return the score of each movie by name, and under `TRUTH` that of the true movie itself.
+
+    Each movie is read twice: for its offset from the truth, and for its score.
+
+    Args:
+        median: Take traces after the 9 × 9 × 9 median filter. Pixel figures never use it, nor does
+            a noise-free truth.
+        in_place: The movies that are known to lie on the truth, which are read only once.
+        subpixel: Whether to undo fractions of a pixel of the offset too.
+    """
+    frames, height, width = reference.movie.shape
+    truth = TruthSums(reference.mean, frames, reference.noisy)
+    tallies = {TRUTH: _Tally(Aligned(reference.movie, np.zeros(2)), truth)}
+    for name, movie in movies.items():
+        check_same_shape(movie, reference.movie.shape)
+        steady, offset = movie, np.zeros(2)
+        if name not in in_place:
+            steady = reference.steady(movie, progress)
+            mean = mean_image(steady, progress, f"Aligning the {name}")
+            offset = find_offset(mean, reference.mean, subpixel=subpixel)
+        sums = PixelSums(reference.mean, frames)
+        tallies[name] = _Tally(Aligned(steady, offset), sums, steady is not movie)
+
+    step = 2 * median_filter.STEP if median else max(1, _CHUNK_PIXELS // (height * width))
+    for span in spans(frames, step):
+        true_frames, usable = reference.read(span.start, span.stop)
+        for name, tally in tallies.items():
+            if median and (name != TRUTH or reference.noisy):
+                plain, traced = median_filter.read_both(tally.movie, span.start, span.stop)
+            else:
+                plain = traced = (
+                    true_frames if name == TRUTH else tally.movie.read(span.start, span.stop)
+                )
+            tally.sums.add(span.start, plain, true_frames, usable)
+            tally.blocks.append(reference.traces(traced))
+        progress("Scoring", span.stop, frames)
+    true_traces = np.hstack(tallies[TRUTH].blocks)
+    return {name: _score(reference, tally, truth, true_traces) for name, tally in tallies.items()}
+
+
+def check_same_shape(movie: Movie, shape: tuple[int, int, int], other: str = "the truth") -> None:
+    if movie.shape != shape:
+        sizes = ("{} frames of {} x {}".format(*each) for each in (movie.shape, shape))
+        cure = "give the same --frames" if movie.shape[1:] == shape[1:] else "check the files"
+        raise NoraError(f"The movie has {next(sizes)}, but {other} has {next(sizes)}; {cure}.")
+
+
+def _score(reference: Reference, tally: _Tally, truth: TruthSums, true_traces: Array) -> Score:
+    active, traces = reference.active, np.hstack(tally.blocks)
+    figures: dict[str, float | None] = dict.fromkeys(FIGURES) | truth.compare(tally.sums)
+    trace_r, true_r, transients = correlate_rows(traces[active], true_traces[active]), None, None
+    if reference.true_traces is not None:
+        true_r = correlate_rows(traces[active], reference.true_traces[active])
+    if active.any():
+        transients = compare_transients(traces, true_traces, active)
+        figures |= {
+            "trace_r": float(trace_r.mean()),
+            "true_r": None if true_r is None else float(true_r.mean()),
+            "invented_transients": _share(len(transients.invented), transients.shown),
+            "missed_transients": _share(transients.missed, transients.true),
+            "transient_amplitude": transients.amplitude,
+        }
+    if active.sum() > 1:
+        errors = pair_correlations(traces[active]) - pair_correlations(true_traces[active])
+        figures["pair_error"] = float(np.sqrt(np.mean(errors**2)))
+        figures["pair_bias"] = float(errors.mean())
+    if reference.detector is not None:
+        detection = reference.detector.score(traces[active])
+        figures |= {
+            "event_f1": detection.f1,
+            "event_precision": detection.precision,
+            "event_recall": detection.recall,
+            "timing_error_frames": detection.timing_error,
+            "timing_bias_frames": detection.timing_bias,
+        }
+    return Score(
+        figures,
+        trace_r,
+        true_r,
+        traces,
+        transients,
+        tally.movie,
+        tally.sums.mean,
+        tally.sums.deviation,
+        tally.movie.offset,
+        match(tally.sums.mean, truth.mean),
+        tally.registered,
+    )
+
+
+def _share(count: int, total: int) -> float | None:
+    return count / total if total else None
