@@ -78,7 +78,7 @@ def run(
     from nora.io.simulation_file import save_simulation
     from nora.pipeline.outputs import check_outputs
     from nora.simulation.settings import preset_settings
-    from nora.simulation.specimen import Specimen, plan_scan
+    from nora.simulation.specimen import Specimen, check_scan
 
     flags = {
         "preset": preset,
@@ -108,19 +108,17 @@ def run(
         check_movie_output(conventional, overwrite=overwrite)
     check_outputs(
         [path for path in (output, conventional) if path],
-        inputs=[path for path in (settings, schedule) if path],
+        inputs=[settings, schedule],
         overwrite=overwrite,
     )
     rows = None
     if schedule:
         rows = read_schedule(schedule, one_based=one_based, height=chosen.tissue.size)
-    planned = plan_scan(chosen, rows)
+    rows = check_scan(chosen, rows)
 
     with show_progress() as progress:
         specimen = Specimen(preset_name, progress=progress, **changes)
-        simulation = specimen.simulate(
-            rows=None if rows is None else planned.rows, progress=progress
-        )
+        simulation = specimen.simulate(rows=rows, progress=progress)
         save_simulation(simulation, output, overwrite=overwrite, progress=progress)
         if conventional:
             record = {"command": "simulate", "settings": simulation.settings}

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from nora.core.arrays import Array
 from nora.core.detector import DetectedMovie, Detector
-from nora.core.kernels import spans, thread_map
+from nora.core.kernels import spans, thread_count, thread_map, use_threads
 from nora.core.movie import Movie
 from nora.core.scan import Scan
 
@@ -88,7 +88,10 @@ class SourceMovie(Movie):
             for row, pixels in enumerate(total):  # row by row, the transpose stays in the cache
                 frames[span, row] = pixels.T[:count]
 
-        thread_map(render_span, spans(len(activity), FRAMES_AT_ONCE))
+        parts = spans(len(activity), FRAMES_AT_ONCE)
+        # A lone part is held to one BLAS thread too, so that it rounds as it would among others.
+        with use_threads(min(thread_count(), len(parts))):
+            thread_map(render_span, parts)
         return frames
 
     def read(self, start: int, stop: int) -> Array:

@@ -1,23 +1,29 @@
 """Settings as TOML, in a file or one at a time."""
 
 import tomllib
+import unicodedata
 from typing import Any
 
 from nora.core.errors import NoraError
 from nora.io.reading import AnyPath, reading
 from nora.io.text import read_text
 
+_STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')
+
 
 def read_settings(path: AnyPath) -> dict[str, Any]:
     """Return the contents of a TOML file."""
-    text = read_text(path)
+    # Text pasted from a page or typed in a word processor has odd spaces and curly quotes.
+    text = unicodedata.normalize("NFKC", read_text(path)).translate(_STRAIGHT_QUOTES)
+    if not text.strip():
+        raise NoraError(f"{path} is empty; write one name = value a line.")
     with reading(path, "TOML"):
         try:
             return tomllib.loads(text)
         except tomllib.TOMLDecodeError as error:
             raise NoraError(
                 f"{path} is not valid TOML: {error}; write one name = value a line, with words in "
-                "straight quotes and decimals with a point."
+                "quotes and decimals with a point."
             ) from error
 
 

@@ -33,7 +33,7 @@ class Block:
     def scatter(self, count: int, rng: np.random.Generator) -> Array:
         """Return `(count, 3)` positions, uniform in the block."""
         sides = np.array([self.width_um, self.width_um, self.thickness_um])
-        return (rng.random((count, 3)) - [0, 0, 0.5]) * sides
+        return np.asarray((rng.random((count, 3)) - [0, 0, 0.5]) * sides)
 
     def contains(self, position: Array) -> Array:
         y, x, z = position.T

@@ -37,6 +37,7 @@ _MEMORIES_BEFORE_START = 4
 _ACTIVE_RANGE = 0.3
 _SOURCES_PER_NEURON = 5
 _VALUES_PER_BURST = 25
+_FRAMES_PER_REPORT = 128
 
 
 def simulate(
@@ -55,10 +56,8 @@ def simulate(
         settings: Changes to the preset, such as `size=128, speedup=20, motion=0`.
             docs/simulator.md lists them.
     """
-    chosen = preset_settings(preset, settings)
-    planned = plan_scan(chosen, rows)
-    specimen = Specimen(preset, progress=progress, **settings)
-    return specimen._run(chosen, planned, progress)
+    rows = check_scan(preset_settings(preset, settings), rows)
+    return Specimen(preset, progress=progress, **settings).simulate(rows=rows, progress=progress)
 
 
 class Specimen:
@@ -99,7 +98,19 @@ class Specimen:
     ) -> Simulation:
         """Scan this specimen with the oblong PSF."""
         chosen = self._changed(settings)
-        return self._run(chosen, plan_scan(chosen, rows), progress)
+        planned = _plan_scan(chosen, rows)
+        progress("Scanning", 0, planned.frames)
+        psf, motion = oblong_psf(chosen.optics), self._motion(chosen, planned.lines_per_frame)
+        recording = self._record(chosen, psf, planned.rows, planned.tilt, motion, _SCAN_NOISE)
+        lines = np.empty(recording.shape, np.float32)
+        for start in range(0, len(lines), _FRAMES_PER_REPORT):
+            stop = min(start + _FRAMES_PER_REPORT, len(lines))
+            lines[start:stop] = recording.read(start, stop)
+            progress("Scanning", stop, len(lines))
+        record = chosen.as_dict()
+        if rows is not None:
+            del record["scan"]["speedup"], record["scan"]["pattern"]
+        return Simulation(planned.replace(lines=lines), self._truth(chosen, motion), record)
 
     def conventional(self, **settings: Any) -> Movie:
         """Return a lazy, noisy scan of every line with the conventional PSF, moving as NORA's."""
@@ -108,17 +119,6 @@ class Specimen:
         rows = np.broadcast_to(np.arange(size), (frames, size))
         psf, motion = conventional_psf(chosen.optics), self._motion(chosen, size)
         return self._record(chosen, psf, rows, 0.0, motion, _CONVENTIONAL_NOISE)
-
-    def _run(self, settings: Settings, planned: Scan, progress: Progress) -> Simulation:
-        progress("Scanning", 0, planned.frames)
-        psf, motion = oblong_psf(settings.optics), self._motion(settings, planned.lines_per_frame)
-        recording = self._record(settings, psf, planned.rows, planned.tilt, motion, _SCAN_NOISE)
-        lines = np.empty(recording.shape, np.float32)
-        for start, frames in recording.chunks():
-            lines[start : start + len(frames)] = frames
-            progress("Scanning", start + len(frames), len(lines))
-        truth = self._truth(settings, motion)
-        return Simulation(planned.replace(lines=lines), truth, settings.as_dict())
 
     def _record(
         self, settings: Settings, psf: Psf, rows: Array, tilt: float, motion: Motion, stream: int
@@ -198,8 +198,14 @@ class Specimen:
         return np.random.default_rng([self._settings.tissue.seed, stage])
 
 
-def plan_scan(settings: Settings, rows: ArrayLike | None) -> Scan:
-    """Return the scan with blank lines. Call it first, so that mistakes show before long work."""
+def check_scan(settings: Settings, rows: ArrayLike | None) -> Array | None:
+    """Refuse an impossible scan before the long work, and return `rows` fitted to its length."""
+    planned = _plan_scan(settings, rows)
+    return None if rows is None else planned.rows
+
+
+def _plan_scan(settings: Settings, rows: ArrayLike | None) -> Scan:
+    """Return the scan with blank lines."""
     _check_memory(settings)
     size, frames, scan = settings.tissue.size, settings.activity.frames, settings.scan
     tilt, blur = scan.tilt, blur_between(settings.optics, settings.tissue.pixel_size_um)

@@ -79,7 +79,7 @@ def _link_neighbours(positions_um: Array, rng: np.random.Generator) -> Array:
     nearest = range(2, min(_LINKS + 1, count) + 1) if count > 1 else [1]
     links = KDTree(positions_um).query(positions_um, list(nearest))[1]
     anywhere = rng.integers(count, size=links.shape)
-    return np.where(rng.random(links.shape) < _REWIRED, anywhere, links)
+    return np.asarray(np.where(rng.random(links.shape) < _REWIRED, anywhere, links))
 
 
 def _fill_bursts(bursts: int, rng: np.random.Generator) -> tuple[Array, Array]:
