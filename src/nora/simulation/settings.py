@@ -28,7 +28,7 @@ class TissueSettings:
 
     def __post_init__(self) -> None:
         _keep_count(self, "size", at_least=4, at_most=MAX_SIMULATED_SIDE)
-        _keep_count(self, "seed", at_least=0, at_most=2**63 - 1)
+        _keep_count(self, "seed", at_least=0, at_most=2**53)
         check_number("pixel_size_um", self.pixel_size_um, at_least=0.2, at_most=10)
         check_number(
             "The field's width in µm (size × pixel_size_um)",
