@@ -1,11 +1,12 @@
 """Running batches on a Dask cluster whose workers see the same files as the client."""
 
 import os
+import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,12 @@ from typing import Any
 from nora.core.errors import NoraError, import_extra, warn
 from nora.core.kernels import thread_count
 from nora.core.version import __version__
-from nora.pipeline.runners import POLL_S, Output, Runner, run_on_threads
+from nora.pipeline.runners import Output, Runner, run_on_threads
 
 # Enough waiting tasks to keep every worker busy, and to make an adaptive cluster grow.
 _TASKS_PER_THREAD = 2
 _LEAST_TASKS = 8
+_POLL_S = 0.1
 
 
 class ClusterRunner(Runner):
@@ -54,11 +56,11 @@ class ClusterRunner(Runner):
                 while waiting and len(running) < max(_TASKS_PER_THREAD * threads, _LEAST_TASKS):
                     future = self._submit(tasks[waiting[0]])
                     running[future] = waiting.popleft()
-                with suppress(TimeoutError):
-                    next(self._distributed.as_completed(list(running), timeout=POLL_S))
                 done = [future for future in running if future.done()]
                 finished = [(running.pop(future), future.result()) for future in done]
             yield from finished
+            if not finished:
+                time.sleep(_POLL_S)
 
     def run_one(self, task: Callable[[], Output]) -> Output:
         [(_, output)] = self.run_all([task])
@@ -100,8 +102,8 @@ def _run_on_worker(task: Callable[[], Output], version: str, folder: Path) -> Ou
         )
     if not folder.is_dir():
         raise NoraError(
-            f"A worker cannot see {folder}; put the input and the output on a file system that "
-            "every worker has under the same path."
+            f"A worker cannot see {folder}; keep the input, the output and any checkpoints on a "
+            "file system that every worker has under the same path."
         )
     # Dask counts one core for each of a worker's threads, unless the worker was given more.
     return run_on_threads(task, thread_count() if "NUMBA_NUM_THREADS" in os.environ else 1)

@@ -18,7 +18,7 @@ Output = TypeVar("Output")
 
 _ATTEMPTS = 3
 # Windows delivers Ctrl-C only between waits.
-POLL_S = 0.5
+_POLL_S = 0.5
 
 
 class Runner:
@@ -63,7 +63,7 @@ class ProcessRunner(Runner):
             while waiting and len(self._busy) < self._workers:
                 self._start(waiting[0], tasks[waiting[0]], threads)
                 waiting.popleft()
-            for future in wait(self._busy, POLL_S, FIRST_COMPLETED).done:
+            for future in wait(self._busy, _POLL_S, FIRST_COMPLETED).done:
                 index, pool = self._busy.pop(future)
                 if isinstance(future.exception(), BrokenProcessPool):
                     pool.shutdown()

@@ -1,0 +1,64 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import nora
+from nora.core.movie import ArrayMovie
+from nora.pipeline.batches import plan_batches
+from nora.pipeline.blending import Blend, Selection, Share
+
+
+def blank_scan(frames, side=8, lines=1):
+    shape = (frames, lines, side)
+    return nora.Scan(np.broadcast_to(1.0, shape), np.zeros(shape[:2], int), side)
+
+
+@st.composite
+def layouts(draw):
+    longest = draw(st.integers(16, 60))
+    return draw(st.integers(8, 300)), longest, draw(st.integers(0, longest // 2))
+
+
+@given(layouts())
+def test_every_frame_is_shared_out_exactly_among_batches_that_saw_it(layout):
+    frames, longest, overlap = layout
+    batches = plan_batches(blank_scan(frames), longest, overlap)
+    weights = np.array([batch.weights(range(frames)) for batch in batches])
+    np.testing.assert_allclose(weights.sum(axis=0), 1)
+    assert weights.min() >= 0
+    for batch, share in zip(batches, weights, strict=True):
+        assert 8 <= len(batch.frames) <= longest
+        assert set(np.flatnonzero(share)) <= set(batch.frames) <= set(range(frames))
+
+
+@given(layouts(), st.data())
+def test_shares_add_up_to_the_binned_range_of_the_movie(layout, data):
+    frames, longest, overlap = layout
+    start = data.draw(st.integers(0, frames - 1))
+    stop, size = data.draw(st.integers(start + 1, frames)), data.draw(st.integers(1, 70))
+    movie = np.random.default_rng(0).random((frames, 2, 3))
+    selection = Selection(range(start, stop), size)
+    blend = Blend(
+        [
+            (bins.start, Share(ArrayMovie(movie[batch.frames]), batch, selection))
+            for batch in plan_batches(blank_scan(frames), longest, overlap)
+            if (bins := selection.bins_of(batch))
+        ]
+    )
+    expected = [movie[at : min(at + size, stop)].mean(axis=0) for at in range(start, stop, size)]
+    np.testing.assert_allclose(blend[:], expected, rtol=1e-5)
+    np.testing.assert_allclose(blend[len(blend) // 2], expected[len(blend) // 2], rtol=1e-5)
+
+
+def test_the_papers_batches_are_plain_runs_of_500():
+    batches = plan_batches(blank_scan(1200), 500, 0)
+    assert [batch.frames for batch in batches] == [range(500), range(500, 1000), range(700, 1200)]
+    shares = [batch.share_of(range(1200)) for batch in batches]
+    assert shares == [range(500), range(500, 1000), range(1000, 1200)]
+
+
+@pytest.mark.parametrize(("side", "longest"), [(400, 1000), (512, 610), (64, 4000), (2048, 200)])
+def test_the_default_batch_is_as_long_as_the_budget_allows(side, longest):
+    assert len(plan_batches(blank_scan(longest, side, side // 10))) == 1
+    assert len(plan_batches(blank_scan(longest + 1, side, side // 10))) == 2
