@@ -39,6 +39,7 @@ def timed(array):
     baseline=st.sampled_from([0, -3, 1000]),
 )
 @example(shape=(3, 4, 3), dtype="float32", size=1, baseline=0)
+@example(shape=(1, 1, 1), dtype="uint16", size=1, baseline=-3)
 @example(shape=(40, 40, 11), dtype="int16", size=1, baseline=0)
 def test_every_writer_round_trips(tmp_path_factory, suffix, shape, dtype, size, baseline):
     path = tmp_path_factory.mktemp("écrit ici") / f"a b.{suffix}"

@@ -123,6 +123,20 @@ def test_mat_files_with_several_variables(tmp_path):
         read_schedule(path)
 
 
+@pytest.mark.parametrize("value", [0, 8, 14, 255])
+def test_a_mat_file_with_any_byte_of_its_tags_wrong_does_not_crash(tmp_path, value):
+    path = tmp_path / "rows.mat"
+    scipy.io.savemat(path, {"rows": ROWS, "height": 32})
+    data, refusals = path.read_bytes(), 0
+    for at in range(128, 184):
+        path.write_bytes(data[:at] + bytes([value]) + data[at + 1 :])
+        try:
+            read_schedule(path)
+        except NoraError:
+            refusals += 1
+    assert refusals
+
+
 def test_an_absurd_schedule_is_refused(tmp_path, saved, monkeypatch):
     with (tmp_path / "rows.npy").open("wb") as file:
         header = {"descr": "<i4", "fortran_order": False, "shape": (10**9, 10**3)}

@@ -67,7 +67,7 @@ def choose_scale(movie: Movie, dtype: str, progress: Progress) -> tuple[float, f
         scale = _power_of_two_above(max(high, -low) / ceiling)
         if scale <= swing / _LEVELS:
             return scale, 0.0
-    scale = _power_of_two_above((high - low) / (ceiling - floor - 1))
+    scale = _power_of_two_above((high - low or swing) / (ceiling - floor - 1))
     if scale > swing / _LEVELS * 10:
         warn(
             f"The values run from {low:g} to {high:g}, so {dtype} leaves a typical pixel only "

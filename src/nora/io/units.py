@@ -7,6 +7,7 @@ _MICROMETRES = {
     # ImageJ escapes the micro sign; others use it or the Greek letter.
     **dict.fromkeys(["um", "µm", "μm", "\\u00b5m", "micron", "micrometer", "micrometre"], 1.0),
     **dict.fromkeys(["mm", "millimeter"], 1e3),
+    **dict.fromkeys(["cm", "centimeter"], 1e4),
     **dict.fromkeys(["m", "meter", "metre"], 1e6),
 }
 _SECONDS = {

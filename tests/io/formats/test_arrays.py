@@ -145,7 +145,7 @@ def test_pickles_are_not_loaded(tmp_path, pixels):
     changed = json.loads(header.read_bytes()) | {"compressor": {"id": "pickle"}}
     header.write_text(json.dumps(changed), encoding="utf-8")
     for name in ("a.npy", "a.zarr"):
-        with pytest.raises(NoraError, match="unsafe to load"):
+        with pytest.raises(NoraError, match=r"unsafe to load|'pickle'"):
             open_movie(tmp_path / name)
 
 

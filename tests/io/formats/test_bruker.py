@@ -18,7 +18,7 @@ def name(cycle, channel, number):
 
 
 def write_folder(folder, stack, *, both_ways=False):
-    """Write `(t, z, c, y, x)` as Prairie View 5 does: the first file's OME header names them all."""
+    """Write `(t, z, c, y, x)` as Prairie View 5 does, with an OME header that names all files."""
     frames, planes, channels, height, width = stack.shape
     cycles, runs, files = {}, "", {}
     for t, step in np.ndindex(frames, planes):

@@ -84,6 +84,16 @@ def test_each_acquisition_starts_a_new_volume(tmp_path, pixels):
     assert_array_equal(movie, stack[[0, 2, 3], 2, 1])
 
 
+def test_a_missing_file_does_not_make_the_planes_slip(tmp_path, pixels):
+    stack = pixels(5, 4, 2, 6, 8)
+    pages = stack.reshape(-1, 6, 8)
+    write(tmp_path / "a_1.tif", pages[:10], VOLUMES["2022"], channels=2)
+    write(tmp_path / "a_3.tif", pages[20:], VOLUMES["2022"], channels=2, first_page=20)
+    with pytest.warns(NoraWarning, match="leaving"):
+        movie = open_movie(tmp_path, plane=1, channel=1)
+    assert_array_equal(movie, stack[[0, 3, 4], 1, 1])
+
+
 def test_files_with_other_channels_are_refused(tmp_path, pixels):
     write(tmp_path / "a_1.tif", pixels(4, 6, 8), "SI.hChannels.channelSave = 1")
     write(tmp_path / "a_2.tif", pixels(4, 6, 8), "SI.hChannels.channelSave = [1;2]", channels=2)

@@ -78,6 +78,8 @@ def test_a_stray_image_is_not_taken_for_a_frame(tmp_path, pixels):
     with pytest.raises(NoraError, match=r'"f\*\.tif" \(2\), "mean\.tif" \(1\)'):
         open_movie(tmp_path)
     assert len(open_movie(tmp_path / "f*.tif")) == 2
+    with pytest.warns(NoraWarning, match="unlike names"):
+        assert len(open_movie(tmp_path / "*.tif")) == 3
     with pytest.raises(NoraError, match="No file matches"):
         open_movie(tmp_path / "g*.tif")
 
@@ -101,6 +103,17 @@ def test_hyperstacks_follow_one_another(tmp_path, pixels, flavour):
         path = tmp_path / f"{number}.tif"
         tifffile.imwrite(path, piece, metadata={"axes": "TCYX"}, **{flavour: True})
     assert_array_equal(open_movie(tmp_path, channel=1), stack[:, 1])
+
+
+@pytest.mark.parametrize("flavour", ["imagej", "ome"])
+def test_files_that_may_each_be_a_volume_are_pointed_out(tmp_path, pixels, flavour):
+    stack = pixels(4, 5, 6, 8)
+    for number, volume in enumerate(stack):
+        path = tmp_path / f"{number}.tif"
+        tifffile.imwrite(path, volume, metadata={"axes": "ZYX"}, **{flavour: True})
+    with pytest.warns(NoraWarning, match="give --axes tz5yx"):
+        assert_array_equal(open_movie(tmp_path), stack.reshape(-1, 6, 8))
+    assert_array_equal(open_movie(tmp_path, axes="tz5yx", plane=3), stack[:, 3])
 
 
 def test_numbered_hdf5_files_are_joined(tmp_path, pixels):

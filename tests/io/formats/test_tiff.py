@@ -28,7 +28,9 @@ def write_pages(path, pages, description=None, **options):
         {"compression": "lzw", "tile": (16, 16)},
         {"imagej": True},
         {"imagej": True, "truncate": True},
+        {"imagej": True, "metadata": {"axes": "ZYX"}},
         {"truncate": True},
+        {"ome": True},
         {"ome": True, "metadata": {"axes": "TYX"}},
         {"ome": True, "metadata": {"axes": "ZYX"}},
         {"metadata": None},
@@ -37,8 +39,6 @@ def write_pages(path, pages, description=None, **options):
 )
 def test_every_flavour_has_the_same_values(tmp_path, pixels, options):
     movie = pixels(7, 9, 20) + 30_000
-    if options.get("imagej"):
-        options = {**options, "metadata": {"axes": "ZYX"}}
     tifffile.imwrite(tmp_path / "a.tif", movie, **options)
     opened = open_movie(tmp_path / "a.tif")
     assert opened.dtype == np.uint16
@@ -164,6 +164,25 @@ def test_four_axes_without_names_ask_for_them(tmp_path, pixels):
     with pytest.raises(NoraError, match=r"\(2, 5, 9, 20\).*--axes"):
         open_movie(path)
     assert_array_equal(open_movie(path, axes="ctyx", channel=1), stack[1])
+
+
+def test_time_that_is_labelled_last_is_not_read_as_columns(tmp_path, pixels):
+    array, path = pixels(9, 20, 30), tmp_path / "a.tif"
+    tifffile.imwrite(path, array, metadata={"axes": "YXT"})
+    with pytest.raises(NoraError, match="--axes yxt"):
+        open_movie(path)
+    assert_array_equal(open_movie(path, axes="yxt"), array.transpose(2, 0, 1))
+
+
+@pytest.mark.parametrize(
+    ("resolution", "unit", "size"),
+    [(20_000, "centimeter", 0.5), (28, "centimeter", None), (72, "inch", None)],
+)
+def test_a_resolution_meant_for_printing_is_no_pixel_size(tmp_path, pixels, resolution, unit, size):
+    write_pages(
+        tmp_path / "a.tif", pixels(2, 6, 8), resolution=(resolution,) * 2, resolutionunit=unit
+    )
+    assert open_movie(tmp_path / "a.tif").pixel_size_um == size
 
 
 def test_pages_of_another_size_are_refused(tmp_path, pixels):

@@ -86,6 +86,7 @@ def test_femtonics(tmp_path, pixels):
             unit = file.create_group(f"MSession_0/MUnit_{number}")
             unit.attrs.update(XDim=8, YDim=6, ZDim=4, VecChannelsSize=2)
             unit.attrs["ZAxisConversionConversionLinearScale"] = 40.0
+            unit.attrs["ZAxisConversionUnitName"] = np.array([*b"ms", 0], np.int16)
             for channel, name in enumerate(("UG", "UR")):
                 unit[f"Channel_{channel}"] = channels[channel]
                 unit.attrs[f"Channel_{channel}_Name"] = np.array([*map(ord, name), 0], np.int16)

@@ -14,6 +14,7 @@ from scipy import io as scipy_io
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.io.axes import Sliceable
+from nora.io.formats.mat_check import check_tags
 from nora.io.hdf5 import Hdf5Array, as_text, numeric_datasets, open_hdf5
 from nora.io.reading import reading
 from nora.io.recording import Recording, Request
@@ -53,6 +54,7 @@ def _hdf5_arrays(path: Path) -> Iterator[tuple[str, Sliceable]]:
 
 
 def _classic_arrays(path: Path) -> Iterator[tuple[str, Sliceable]]:
+    check_tags(path)
     for name, shape, kind in scipy_io.whosmat(path, appendmat=False):
         if math.prod(shape) > path.stat().st_size * _BEST_DEFLATE_RATIO and kind != "sparse":
             raise NoraError(

@@ -35,6 +35,8 @@ def expand_glob(pattern: Path) -> list[Path]:
     found = _in_order([path for path in matches if path.is_file()])
     if not found:
         raise NoraError(f"No file matches {pattern}; check the pattern.")
+    if len(kinds := _name_patterns(found)) > 1:
+        warn(f"{pattern} matches unlike names ({listed(kinds, 4)}); joining them in time.")
     return found
 
 
@@ -50,7 +52,7 @@ def list_folder(folder: Path) -> list[Path]:
     ]
     if not found:
         raise NoraError(f"{folder} holds no movie; give a movie file, or the folder that has them.")
-    patterns = Counter(re.sub(r"(?<=Chan)[A-D]|\d+(?=.*\.)", "*", path.name) for path in found)
+    patterns = _name_patterns(found)
     if len(patterns) > 1:
         choices = listed(f'"{pattern}" ({count})' for pattern, count in patterns.most_common())
         raise NoraError(
@@ -81,6 +83,11 @@ def group_by_name(paths: Sequence[Path]) -> tuple[list[list[list[Path]]], list[s
     for files in groups.values():
         _warn_of_gap(files)
     return [[groups[plane, channel] for channel in channels] for plane in planes], channels
+
+
+def _name_patterns(paths: Sequence[Path]) -> Counter[str]:
+    """Count the names with `*` in place of their numbers."""
+    return Counter(re.sub(r"(?<=Chan)[A-D]|\d+(?=.*\.)", "*", path.name) for path in paths)
 
 
 def _label(pattern: re.Pattern[str], path: Path) -> str:

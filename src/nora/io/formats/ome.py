@@ -10,7 +10,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
-from nora.io.formats.page_order import arrange_pages, borne_out, whole_frames
+from nora.io.formats.page_order import arrange_pages, borne_out, time_axis, whole_frames
 from nora.io.formats.tiff_pages import PageSource, TiffPages, index_tiff, index_tiffs, page_starts
 from nora.io.reading import listed, reading
 from nora.io.recording import Metadata, Recording, Sizes, check_sizes
@@ -26,6 +26,7 @@ class OmeImage:
     """One image of the OME header that a file holds or points to.
 
     Attributes:
+        claim: The lengths that the header gives to t, z and c, from the slowest to the fastest.
         paths: The files that the header names for this image, whether or not they exist.
     """
 
@@ -34,6 +35,8 @@ class OmeImage:
         with reading(file.path, "an OME-TIFF file"):
             self._root, self._own_uuid = _read_header(file)
             self._pixels = self._choose(dataset)
+            order = self._pixels.get("DimensionOrder", "XYCZT")[:1:-1]
+            self.claim = {axis.lower(): int(self._pixels.get(f"Size{axis}", 1)) for axis in order}
             self._runs = [(self._path(run), run) for run in self._pixels.iterfind("{*}TiffData")]
         self.paths = list(dict.fromkeys(path for path, _ in self._runs)) or [file.path]
 
@@ -49,17 +52,16 @@ class OmeImage:
         return len(places) == 1 and (runs_along_time or single_pages)
 
     def recording(self) -> Recording:
-        pixels, name = self._pixels, self._file.path
+        pixels, claim, name = self._pixels, self.claim, self._file.path
         with reading(name, "an OME-TIFF file"):
-            slowest_first = pixels.get("DimensionOrder", "XYCZT")[:1:-1]
-            claim = {axis.lower(): int(pixels.get(f"Size{axis}", 1)) for axis in slowest_first}
             check_sizes(Sizes(claim["t"], claim["z"], claim["c"], *self._file.shape), name)
             present = [path for path in self.paths if path.is_file()] or [name]
             files = [self._file] if present == [name] else index_tiffs(present)
             index = self._index(files, claim)
             names = [channel.get("Name", "") for channel in pixels.iterfind("{*}Channel")]
+            are_named = all(names) and len(names) == index.shape[2]
             return Recording(
-                "OME-TIFF", PageSource(files, index), self.metadata(), names if all(names) else ()
+                "OME-TIFF", PageSource(files, index), self.metadata(), names if are_named else ()
             )
 
     def _index(self, files: Sequence[TiffPages], claim: dict[str, int]) -> Array:
@@ -81,7 +83,7 @@ class OmeImage:
             numbers = numbers[: len(index) - first]
             index[first : first + len(numbers)] = numbers
         index = index.reshape(list(claim.values())).transpose([list(claim).index(a) for a in "tzc"])
-        return _whole_part(index.swapaxes(0, 1) if claim["t"] == 1 else index, name)
+        return _whole_part(index.swapaxes(0, "tzc".index(time_axis(claim))), name)
 
     def metadata(self) -> Metadata:
         pixels = self._pixels

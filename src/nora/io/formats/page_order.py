@@ -10,6 +10,7 @@ from nora.core.errors import NoraError, warn
 from nora.io.axes import LEGEND, are_valid
 
 _NOUNS = {"t": "frames", "z": "planes", "c": "channels"}
+_MOST_DETECTORS = 4
 
 
 def arrange_pages(pages: int, lengths: dict[str, int], name: object) -> Array:
@@ -33,14 +34,41 @@ def arrange_pages(pages: int, lengths: dict[str, int], name: object) -> Array:
     return index.transpose([list(full).index(axis) for axis in _NOUNS])
 
 
+def time_axis(claim: dict[str, int]) -> str:
+    """Return the axis of a header that stands for time.
+
+    ImageJ calls the frames of a plain stack slices, and tifffile calls them channels. One volume
+    is no movie, and nor is one image with more channels than a microscope has detectors.
+    """
+    if claim.get("t", 1) == 1:
+        if claim.get("z", 1) > 1:
+            return "z"
+        if claim.get("c", 1) > _MOST_DETECTORS:
+            return "c"
+    return "t"
+
+
+def with_time(claim: dict[str, int]) -> dict[str, int]:
+    """Return a header's axes that are longer than 1, and time, under the name `t`."""
+    time = time_axis(claim)
+    axes = {"t" if axis == time else axis: length for axis, length in claim.items() if length > 1}
+    return axes if "t" in axes else {"t": 1, **axes}
+
+
+def warn_if_volumes(claims: list[dict[str, int]], name: object) -> None:
+    """Say so where several files, whose slices are read as frames, could each be a volume."""
+    claim = claims[0]
+    if len(claims) > 1 and time_axis(claim) == "z" and all(other == claim for other in claims):
+        channels = f"c{claim['c']}" if claim.get("c", 1) > 1 else ""
+        warn(
+            f"Reading the {claim['z']} slices of each file beside {name} as frames; "
+            f"if each file is a volume, give --axes tz{claim['z']}{channels}yx."
+        )
+
+
 def borne_out(claim: dict[str, int], pages: int, name: object, *, is_cut: bool) -> dict[str, int]:
     """Return a header's axes, slowest first, without those that the pages do not bear out."""
-    claim = {axis: length for axis, length in claim.items() if length > 1}
-    if "t" not in claim:
-        # Stacks are often saved with their frames called slices, and one volume is no movie.
-        claim = {"t" if axis == "z" else axis: length for axis, length in claim.items()}
-    if "t" not in claim:
-        claim = {"t": 1, **claim}
+    claim = with_time(claim)
     if math.prod(claim.values()) == pages:
         return claim
     # A file of one channel or plane, split from the rest, often keeps the header of the whole.

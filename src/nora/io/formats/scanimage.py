@@ -39,7 +39,7 @@ def open_scanimage(files: Sequence[TiffPages], dataset: str | None) -> Recording
         names = _channels_borne_out(header, files)
         volume = _volume_borne_out(_volume(header), first, sum(map(len, files)) // len(names))
         indices, start = [], 0
-        for run in _acquisitions(files):
+        for run in _unbroken_runs(files, volume, len(names)):
             indices.append(start + _arrange(run, volume, len(names)))
             start += sum(map(len, run))
         source = PageSource(files, np.concatenate(indices))
@@ -121,9 +121,8 @@ def _volume(header: Header) -> _Volume:
     )
     if not header.number("hStackManager.enable", default=1) or not 1 < planes < math.inf:
         return _Volume()
-    if header.number("hFastZ.enable", "fastZEnable") or (
-        header.text("hStackManager.stackMode") == "fast"
-    ):
+    mode = header.text("hStackManager.stackMode")
+    if mode == "fast" or (not mode and header.number("hFastZ.enable", "fastZEnable")):
         imaged = header.number("hStackManager.numFramesPerVolume", default=planes)
         flyback = header.number("hStackManager.numFramesPerVolumeWithFlyback") - imaged
         if flyback < 0:
@@ -149,17 +148,32 @@ def _volume_borne_out(volume: _Volume, file: TiffPages, frames: int) -> _Volume:
     return _Volume(planes, volume.repeats) if planes > 1 else _Volume()
 
 
-def _acquisitions(files: Sequence[TiffPages]) -> list[list[TiffPages]]:
-    """Group files by when their acquisition began, since each begins with a new volume."""
-    runs = itertools.groupby(files, lambda file: frame_value(file.description, "epoch"))
-    return [list(run) for _, run in runs]
+def _unbroken_runs(
+    files: Sequence[TiffPages], volume: _Volume, channels: int
+) -> list[list[TiffPages]]:
+    """Split where an acquisition begins or a file is missing, lest the planes slip."""
+    runs = [[files[0]]]
+    for before, file in itertools.pairwise(files):
+        is_new = any(
+            frame_value(before.description, name) != frame_value(file.description, name)
+            for name in ("epoch", "acquisitionNumbers")
+        )
+        expected = _first_frame(before) + math.ceil(len(before) / channels)
+        if is_new or (volume.is_fast and _first_frame(file) > expected):
+            runs.append([])
+        runs[-1].append(file)
+    return runs
+
+
+def _first_frame(file: TiffPages) -> int:
+    """Return how many frames the acquisition had stored before this file."""
+    number = frame_value(file.description, "frameNumberAcquisition", "frameNumbers")
+    return int(positive(number) or 1) - 1
 
 
 def _arrange(files: list[TiffPages], volume: _Volume, channels: int) -> Array:
-    name, skipped = files[0].path, 0
-    if volume.is_fast:
-        number = frame_value(files[0].description, "frameNumberAcquisition", "frameNumbers")
-        skipped = (1 - int(positive(number) or 1)) % volume.frames * channels
+    name = files[0].path
+    skipped = -_first_frame(files[0]) % volume.frames * channels if volume.is_fast else 0
     if skipped:
         warn(f"{name} begins inside a volume; leaving out the {skipped} pages before the next.")
     pages = sum(map(len, files)) - skipped

@@ -8,6 +8,7 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.io.formats.numbered import group_by_name
 from nora.io.formats.ome import OmeImage, is_ome
+from nora.io.formats.page_order import warn_if_volumes
 from nora.io.formats.scanimage import open_scanimage, scanimage_metadata
 from nora.io.formats.scanimage_header import is_scanimage, read_header
 from nora.io.formats.tiff import open_pages, pages_as_requested, tiff_metadata
@@ -109,8 +110,9 @@ def _open_tiff_run(paths: Sequence[Path], request: Request, *, is_part: bool = F
             return image.recording()
         if len(image.paths) > 1:
             return _open_part_of_set(image, files)
-        parts = [OmeImage(file, request.dataset).recording() for file in files]
-        return join_in_time([file.path for file in files], parts)
+        images = [OmeImage(file, request.dataset) for file in files]
+        warn_if_volumes([image.claim for image in images], first.path)
+        return join_in_time([file.path for file in files], [image.recording() for image in images])
     if any("\nnora=" in file.description for file in files):
         # NORA's own files may each have a scale of their own.
         return join_in_time([file.path for file in files], [open_pages([file]) for file in files])

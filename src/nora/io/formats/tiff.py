@@ -12,7 +12,13 @@ from nora.core.errors import NoraError
 from nora.core.movie import Movie
 from nora.core.version import __version__
 from nora.io.axes import LEGEND, ArraySource, resolve_axes
-from nora.io.formats.page_order import arrange_pages, borne_out, requested_lengths
+from nora.io.formats.page_order import (
+    arrange_pages,
+    borne_out,
+    requested_lengths,
+    warn_if_volumes,
+    with_time,
+)
 from nora.io.formats.tiff_pages import PageSource, TiffPages, open_tiff, page_starts, stated_shape
 from nora.io.reading import positive
 from nora.io.recording import Metadata, Recording, Request, Source
@@ -20,6 +26,7 @@ from nora.io.units import length_um, rate_hz
 
 _CLASSIC_LIMIT_BYTES = 2**32 - 2**25
 _DIRECTORY_BYTES = 256
+_COARSEST_PIXEL_UM = 20
 _IMAGEJ_AXES = {"t": "frames", "z": "slices", "c": "channels"}
 
 
@@ -56,12 +63,12 @@ def tiff_metadata(file: TiffPages) -> Metadata:
     if "nora" in entries:
         return Metadata.from_attributes(json.loads(entries["nora"]))
     rate = rate_hz(entries.get("finterval"), entries.get("tunit", "s"))
-    pixel_size = None
-    if "unit" in entries:
-        with open_tiff(file.path) as tiff:
-            pixels, units = tiff.pages.first.tags.valueof("XResolution", (0, 0))
-        pixel_size = length_um(pixels and units / pixels, entries["unit"])
-    return Metadata(rate, pixel_size)
+    with open_tiff(file.path) as tiff:
+        pixels, units = tiff.pages.first.tags.valueof("XResolution", (0, 0))
+        in_centimetres = tiff.pages.first.resolutionunit == tifffile.RESUNIT.CENTIMETER
+    size = length_um(pixels and units / pixels, entries.get("unit", "cm" if in_centimetres else ""))
+    is_for_printing = "unit" not in entries and size and size > _COARSEST_PIXEL_UM
+    return Metadata(rate, None if is_for_printing else size)
 
 
 def write_tiff(movie: Movie, path: Path, metadata: Metadata) -> None:
@@ -124,6 +131,11 @@ def _claim(file: TiffPages) -> dict[str, int] | None:
     while len(shape) > 2 and shape[-1] == 1 and tuple(shape[-2:]) != file.shape:
         shape = shape[:-1]
     letters = (axes or "q" * len(shape)).lower()
+    if letters.endswith("xy") or set(letters[len(shape) - 2 : len(shape)]) & set(_IMAGEJ_AXES):
+        raise NoraError(
+            f"{file.path} has axes {axes}, so its pages are not frames; confirm them with "
+            f"--axes {letters}, or save it as TYX."
+        )
     across = [(axis, size) for axis, size in zip(letters, shape[:-2], strict=False) if size > 1]
     if len(across) <= 1 and not any(axis == "c" for axis, _ in across):
         claimed = math.prod(shape[:-2])
@@ -143,12 +155,7 @@ def _pooled_lengths(
     files: Sequence[TiffPages], claims: list[dict[str, int] | None]
 ) -> dict[str, int]:
     """Return the axes of several files as one run of pages, with time slowest."""
-    within_frame = []
-    for claim in claims:
-        axes = [(axis, length) for axis, length in (claim or {}).items() if length > 1]
-        if "t" not in dict(axes):
-            axes = [("t" if axis == "z" else axis, length) for axis, length in axes]
-        within_frame.append(axes[1:] if axes and axes[0][0] == "t" else axes)
+    within_frame = [list(with_time(claim or {}).items())[1:] for claim in claims]
     for file, axes in zip(files, within_frame, strict=True):
         if axes != within_frame[0] or "t" in dict(axes):
             raise NoraError(
@@ -157,5 +164,6 @@ def _pooled_lengths(
             )
     pages, first_claim = sum(map(len, files)), claims[0] or {}
     if math.prod(first_claim.values()) in (len(files[0]), pages):
+        warn_if_volumes([claim or {} for claim in claims], files[0].path)
         return {"t": 1, **dict(within_frame[0])}
     return borne_out(first_claim, pages, files[0].path, is_cut=files[-1].is_cut)
