@@ -16,17 +16,19 @@ from nora.evaluation.views import binned, shrink
 from nora.io.profiles import Profiles
 
 _HELD_VALUES = 2**25
-_RUN_BINS = 50
+_RUN_BINS = 100
 _LONGEST_BIN = 8
 _WIDEST_PX = 512
 _SEED_SIGMA_PX = 1.5
 _NEUROPIL_PX = 31
 _REACH_PX = 14
 _ACTIVE_SIGMAS = 3.0
-_SEED_SIGMAS = 7.0
+_LEAST_STRENGTH = 4.5
+_OVER_TYPICAL = 4.0
 _MASK_LEVEL = 0.35
 _FEWEST_PIXELS = 12
 _SMALLEST_SOMA_PX = 7.5
+_LEAST_FILL = 0.7
 _FEWEST_SOMATA = 3
 
 
@@ -52,9 +54,10 @@ def find_active_cells(movie: Movie, *, most: int = 300, progress: Progress = sil
 
 
 def _is_soma(mask: Array) -> bool:
-    """Whether a mask is round enough, and as thick as a disc of the smallest soma."""
+    """Whether a mask is round and solid enough, and as thick as a disc of the smallest soma."""
     minor, major = 4 * np.sqrt(np.abs(np.linalg.eigvalsh(np.cov(np.nonzero(mask)))))
-    return bool(minor >= _SMALLEST_SOMA_PX and major <= 2 * minor)
+    solid = mask.sum() >= _LEAST_FILL * np.pi / 4 * minor * major
+    return bool(solid and minor >= _SMALLEST_SOMA_PX and major <= 2 * minor)
 
 
 def _shrink_factor(movie: Movie) -> int:
@@ -70,7 +73,7 @@ def _load_activity(movie: Movie, factor: int, progress: Progress) -> Array:
     pixels = (movie.shape[1] // factor) * (movie.shape[2] // factor)
     count = max(1, round(len(coarse) / _RUN_BINS))
     runs = spans(len(coarse), -(-len(coarse) // count))
-    wanted = max(2, _HELD_VALUES // (pixels * _RUN_BINS))
+    wanted = max(1, _HELD_VALUES // (pixels * _RUN_BINS))
     chosen = np.unique(np.linspace(0, len(runs) - 1, min(wanted, len(runs))).astype(int))
     pieces = []
     for done, run in enumerate(chosen, 1):
@@ -117,12 +120,13 @@ def _strength(smoothed: Array) -> Array:
     total = np.zeros(smoothed.shape[1:])
     for span in spans(len(smoothed), 64):
         total += np.sum(np.maximum(smoothed[span] - _ACTIVE_SIGMAS, 0) ** 2, axis=0)
-    return np.asarray(np.sqrt(total) + _ACTIVE_SIGMAS)
+    return np.asarray(np.sqrt(total))
 
 
 def _peel_cells(activity: Array, most: int) -> list[Array]:
     smoothed = _smooth(activity)
     strength = _strength(smoothed)
+    least = max(_LEAST_STRENGTH, _OVER_TYPICAL * float(np.median(strength)))
     # Smoothing averages fewer independent pixels at an edge, where motion leaves its marks too.
     allowed = np.pad(np.ones(np.maximum(np.array(strength.shape) - 6, 0), bool), 3)
     allowed = allowed[: strength.shape[0], : strength.shape[1]]
@@ -130,7 +134,7 @@ def _peel_cells(activity: Array, most: int) -> list[Array]:
     taken = np.zeros(strength.shape, bool)
     for _ in range(2 * most):
         seed = np.unravel_index(np.argmax(strength * allowed), strength.shape)
-        if len(masks) == most or not allowed[seed] or strength[seed] < _SEED_SIGMAS:
+        if len(masks) == most or not allowed[seed] or strength[seed] < least:
             break
         near = tuple(slice(max(at - _REACH_PX, 0), at + _REACH_PX + 1) for at in seed)
         centre = tuple(at - part.start for at, part in zip(seed, near, strict=True))

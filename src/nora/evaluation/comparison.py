@@ -156,6 +156,11 @@ def evaluate(
     timeline = Timeline.of(subject.details, shape[0])
     check_same_shape(subject.movie, (len(timeline), *shape[1:]))
     scan = scan and _shown_part(scan, timeline, shape)
+    if subject.shifts is not None and len(subject.shifts) != timeline.stop - timeline.start:
+        raise NoraError(
+            f"There are shifts for {len(subject.shifts)} frames, but the movie shows "
+            f"{timeline.stop - timeline.start}; give the shifts that were written with it."
+        )
 
     reference: Reference
     movies = {RECONSTRUCTION: subject.movie}

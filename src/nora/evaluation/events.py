@@ -51,11 +51,15 @@ def compare_transients(traces: Array, reference: Array, active: Array) -> Transi
     go by, and take the typical threshold of those that are.
     """
     ours, theirs = _above_baseline(traces), _above_baseline(reference)
-    thresholds = np.maximum(_TRANSIENT_SIGMAS * _noise(theirs), _SHARE_OF_LARGEST * theirs.max(1))
+    noise = _spread(np.diff(theirs, axis=1)) / np.sqrt(2)
+    # A reconstruction's noise may be smooth. Its dips and its errors each bound that from above.
+    own_noise = np.minimum(-_SIGMA_PER_MAD * np.quantile(ours, 0.25, 1), _spread(ours - theirs))
+    thresholds = np.maximum(_TRANSIENT_SIGMAS * noise, _SHARE_OF_LARGEST * theirs.max(axis=1))
     thresholds = np.where(active, thresholds, np.maximum(thresholds, np.median(thresholds[active])))
     shown, missed, invented, kept = 0, 0, [], []
     for cell, threshold in enumerate(thresholds):
-        peaks, confirmed = _confirm(ours[cell], theirs[cell], threshold)
+        clear = max(threshold, _TRANSIENT_SIGMAS * own_noise[cell])
+        peaks, confirmed = _confirm(ours[cell], theirs[cell], clear)
         shown += len(peaks)
         invented += [(cell, frame) for frame in peaks[~confirmed]]
         peaks, confirmed = _confirm(theirs[cell], ours[cell], threshold)
@@ -76,14 +80,13 @@ def _above_baseline(traces: Array) -> Array:
     return np.asarray(traces - np.array(baselines, np.float32))
 
 
-def _noise(above_baseline: Array) -> Array:
-    """Transients go up, so the typical dip below the baseline measures the noise."""
-    return np.asarray(-_SIGMA_PER_MAD * np.quantile(above_baseline, 0.25, axis=-1))
+def _spread(rows: Array) -> Array:
+    """A standard deviation about zero that outliers do not move."""
+    return np.asarray(_SIGMA_PER_MAD * np.median(np.abs(rows), axis=1))
 
 
 def _confirm(trace: Array, other: Array, threshold: float) -> tuple[Array, Array]:
     """Return the peak of each transient in `trace`, and whether `other` confirms it."""
-    threshold = max(threshold, _TRANSIENT_SIGMAS * float(_noise(trace)))
     # A transient lasts until it has fallen to half the threshold, so noise cannot split it.
     high = np.flatnonzero(trace > threshold / 2)
     runs = np.split(high, np.flatnonzero(np.diff(high) > 1) + 1) if len(high) else []

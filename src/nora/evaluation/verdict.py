@@ -32,6 +32,10 @@ _LEAST_CEILING = 0.5
 _LEAST_MATCH = 0.5
 _LEAST_ACTIVITY_OVER_NOISE = 0.005
 _CLEAR_DIFFERENCE = 0.02
+_BRIEF_FRAMES = 1.5
+_MOST_WARNINGS = 20
+_CANNOT_SUPPORT = "cannot support"
+_SEVERITY = "good", "caution", "bad"
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ class Verdict:
         return asdict(self)
 
 
-_FEWER_LINES = "Scan more lines a frame, record for longer, or collect more light."
+_MORE_DATA = "Scan more lines a frame, record for longer, or collect more light."
 _TRY_TRUTH = (
     "Without a truth, invented transients and false correlations between cells cannot be ruled "
     "out. To measure them, run nora subsample and nora evaluate on a conventional recording of "
@@ -69,9 +73,10 @@ _WITH_TRUTH: dict[Level, tuple[str, str]] = {
     ),
     "caution": (
         "Use this reconstruction with care.",
-        f"Check that your analysis can bear the points marked below. If not: {_FEWER_LINES.lower()}",
+        "Check that your analysis can bear the points marked below. More lines a frame, a longer "
+        "recording or more light would help.",
     ),
-    "bad": ("Do not trust this reconstruction.", _FEWER_LINES),
+    "bad": ("Do not trust this reconstruction.", _MORE_DATA),
     "unknown": (
         "There is too little activity to judge this reconstruction.",
         "Use a longer recording with clearly active cells.",
@@ -80,7 +85,7 @@ _WITH_TRUTH: dict[Level, tuple[str, str]] = {
 _WITHOUT_TRUTH: dict[Level, tuple[str, str]] = {
     "good": ("No sign of trouble, as far as the scan itself can show.", _TRY_TRUTH),
     "caution": ("Use this reconstruction with care.", _TRY_TRUTH),
-    "bad": ("Do not trust this reconstruction.", _FEWER_LINES),
+    "bad": ("Do not trust this reconstruction.", _MORE_DATA),
     "unknown": ("The scan alone cannot show whether to trust this reconstruction.", _TRY_TRUTH),
 }
 
@@ -99,7 +104,10 @@ def judge(source: Evaluation | Subject) -> Verdict:
         subject, words = source, _WITHOUT_TRUTH
         decisive = judge_held_out(subject)
         findings = [decisive, *([judge_coverage(subject.scan)] if subject.scan else [])]
-    findings += [Finding("Did the fit warn?", "caution", text) for text in subject.warnings]
+    for text in subject.warnings[:_MOST_WARNINGS]:
+        # A comparison with the truth outweighs the method's own doubt.
+        fatal = source is subject and _CANNOT_SUPPORT in text
+        findings.append(Finding("Did the method warn?", "bad" if fatal else "caution", text))
     levels = {finding.level for finding in findings}
     level: Level = "good" if levels == {"good"} else "caution"
     level = "bad" if "bad" in levels else "unknown" if decisive.level == "unknown" else level
@@ -160,7 +168,7 @@ def _invented(evaluation: Evaluation) -> Finding | None:
     count = len(found.invented)
     answer = (
         f"{count} of the {_count(found.shown, 'clear transient')} in the reconstruction "
-        f"({count / found.shown:.0%}) {'has' if count == 1 else 'have'} no counterpart in the truth."
+        f"({count / found.shown:.0%}) {'is' if count == 1 else 'are'} not in the truth."
     )
     return Finding("Are its transients real?", _grade(count / found.shown, INVENTED), answer)
 
@@ -230,7 +238,20 @@ def judge_held_out(subject: Subject) -> Finding:
         f"It predicts {check.explained:.0%} of the activity in {_count(check.lines, 'line')} that "
         "were kept out of the fit."
     )
-    return Finding(question, _grade(check.explained, HELD_OUT), answer)
+    level = _grade(check.explained, HELD_OUT)
+    if level != "good" and _has_brief_events(subject):
+        answer += " Its events last about one frame, which this check is too harsh on."
+        return Finding(question, "unknown", answer)
+    return Finding(question, level, answer)
+
+
+def _has_brief_events(subject: Subject) -> bool:
+    """Only its own line sees an event of one frame, so a held-out one is hard to predict."""
+    batches = subject.details.get("batches")
+    fits = batches if isinstance(batches, list) else [subject.details]
+    decays = [fit.get("decay_frames") for fit in fits if isinstance(fit, dict)]
+    known = [decay for decay in decays if isinstance(decay, int | float)]
+    return bool(known) and float(np.median(known)) < _BRIEF_FRAMES
 
 
 def row_visits(scan: Scan) -> Array:
@@ -253,9 +274,6 @@ def judge_coverage(scan: Scan) -> Finding:
     )
     grades = _grade(typical, VISITS), _grade(unseen / scan.height, UNSEEN_ROWS)
     return Finding("Was every row seen often enough?", max(grades, key=_SEVERITY.index), answer)
-
-
-_SEVERITY = "good", "caution", "bad"
 
 
 def _count(number: int, noun: str) -> str:

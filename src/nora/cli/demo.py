@@ -1,0 +1,74 @@
+"""`nora demo`."""
+
+import time
+from pathlib import Path
+
+from nora.cli.console import say, show_progress
+from nora.core.errors import NoraError
+
+
+def run(
+    folder: Path = Path("nora-demo"),
+    /,
+    *,
+    size: int = 160,
+    frames: int = 750,
+    speedup: float = 10.0,
+    seed: int = 0,
+    overwrite: bool = False,
+) -> None:
+    """Simulate a scan of moving cortex, reconstruct it, and score the result against the truth.
+
+    It writes report.html, with sim.h5 and movie.tif for trying the other commands.
+
+    Example: nora demo my-demo
+
+    Args:
+        folder: Where the files go. It is created if need be.
+        size: The side of the field, in pixels of 1 micrometre.
+        frames: How many frames to simulate, at 30 Hz.
+        speedup: The height over the lines scanned in each frame.
+        seed: Fixes the tissue, its activity and motion, and the noise.
+        overwrite: Replace these three files if they exist.
+    """
+    started = time.monotonic()
+    from nora.evaluation.comparison import Subject, evaluate
+    from nora.io.atomic import check_output
+    from nora.io.movies import open_movie
+    from nora.io.simulation_file import save_simulation
+    from nora.pipeline.reconstruction import reconstruct
+    from nora.report.page import write_report
+    from nora.report.summary import describe_evaluation
+    from nora.simulation.specimen import simulate
+
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise NoraError(
+            f"Cannot make the folder {folder} ({error.strerror}); choose another name."
+        ) from error
+    report, scan, movie = (
+        check_output(folder / name, overwrite=overwrite)
+        for name in ("report.html", "sim.h5", "movie.tif")
+    )
+    with show_progress() as progress:
+        simulation = simulate(
+            size=size, frames=frames, speedup=speedup, seed=seed, progress=progress
+        )
+        result = reconstruct(simulation.scan, progress=progress)
+        record = {"command": "demo", "input": scan.name, "seed": seed}
+        save_simulation(simulation, scan, overwrite=overwrite)
+        result.save(movie, overwrite=overwrite, provenance=record, progress=progress)
+        # Reading the file is quicker than computing the frames again.
+        saved = Subject(open_movie(movie), result.scan, result.shifts, result.provenance)
+        evaluation = evaluate(saved, simulation, progress=progress)
+        verdict = write_report(
+            report,
+            evaluation,
+            title="simulated cortex, moving",
+            provenance=record | {"simulation": simulation.settings},
+            overwrite=overwrite,
+            progress=progress,
+        )
+    print(describe_evaluation(evaluation, verdict))
+    say(f"Took {time.monotonic() - started:.0f} s. Open {report} in a browser.")

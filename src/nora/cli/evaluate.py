@@ -1,0 +1,80 @@
+"""`nora evaluate`."""
+
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from nora.cli.console import say, show_progress
+from nora.cli.options import MovieOptions
+
+
+def run(
+    movie: Path,
+    /,
+    *,
+    truth: Path,
+    scan: Path | None = None,
+    profiles: Path | None = None,
+    shifts: Path | None = None,
+    median: bool = False,
+    report: Path | None = None,
+    as_json: Annotated[bool, Parameter(name="--json")] = False,
+    overwrite: bool = False,
+    options: MovieOptions | None = None,
+) -> None:
+    """Score a reconstruction against the truth, beside simpler ways to get a movie.
+
+    The options for reading the input apply to --truth. By default they are those that nora
+    subsample was given.
+
+    Example: nora evaluate movie.tif --truth full.tif --report report.html
+
+    Example: nora evaluate movie.tif --truth sim.h5 --json
+
+    Args:
+        movie: The reconstruction.
+        truth: A file from nora simulate, or the full recording that the scan was cut from.
+        scan: The scan file, for the baseline. By default the one that the movie names.
+        profiles: The cells to score in a full recording: a label image, a stack of masks or a
+            Suite2p folder. By default the active ones are found.
+        shifts: The CSV file from nora reconstruct --shifts, to draw in the report.
+        median: Take traces after the paper's 9 x 9 x 9 median filter.
+        report: Also write an HTML page with the verdict, a clip and plots.
+        as_json: Print the verdict and the figures as JSON.
+        overwrite: Replace the report if it exists.
+    """
+    import json
+
+    from nora.cli.evaluate_input import open_inputs
+    from nora.evaluation.comparison import evaluate
+    from nora.evaluation.verdict import judge
+    from nora.pipeline.outputs import check_outputs
+    from nora.report.summary import describe_evaluation
+
+    if report:
+        from nora.report.page import check_report_output, write_report
+
+        check_outputs([report], inputs=[movie, truth, scan, profiles, shifts], overwrite=overwrite)
+        check_report_output(report, overwrite=overwrite)
+    subject, true = open_inputs(movie, truth, scan, shifts, options or MovieOptions())
+    with show_progress() as progress:
+        evaluation = evaluate(subject, true, profiles=profiles, median=median, progress=progress)
+        if report:
+            settings = {"movie": movie, "truth": truth, "profiles": profiles, "median": median}
+            write_report(
+                report,
+                evaluation,
+                title=f"{movie.name} against {truth.name}",
+                provenance={"evaluate": settings, "simulation": getattr(true, "settings", None)},
+                overwrite=overwrite,
+                progress=progress,
+            )
+    verdict = judge(evaluation)
+    if as_json:
+        print(json.dumps({"verdict": verdict.to_dict(), **evaluation.to_dict()}, indent=2))
+    else:
+        text = describe_evaluation(evaluation, verdict)
+        print(text.encode("ascii", "backslashreplace").decode())
+    if report:
+        say(f"Wrote {report}.")

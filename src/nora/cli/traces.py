@@ -1,0 +1,63 @@
+"""`nora traces`."""
+
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from nora.cli.console import say, show_progress
+from nora.cli.options import MovieOptions
+
+
+def run(
+    movie: Path,
+    /,
+    *,
+    profiles: Path,
+    output: Annotated[Path, Parameter(alias="-o")],
+    method: Literal["pals", "mean"] = "pals",
+    median: bool = False,
+    overwrite: bool = False,
+    options: MovieOptions | None = None,
+) -> None:
+    """Extract each cell's brightness over time, in the movie's units.
+
+    Example: nora traces movie.tif --profiles suite2p/plane0 -o traces.csv
+
+    Args:
+        movie: A registered movie, such as a reconstruction.
+        profiles: Where the cells are: a simulation file, a label image (0 is background), a stack
+            with one mask for each cell, or a Suite2p folder.
+        output: The file to write: csv, with a row for each frame, or h5.
+        method: pals fits all profiles and the background at once, which separates overlapping
+            cells; mean is the weighted mean under each profile.
+        median: First apply the paper's 9 x 9 x 9 median filter. It erases events that are shorter
+            than five frames.
+        overwrite: Replace the output if it exists.
+    """
+    from dataclasses import replace
+
+    from nora.evaluation.traces import stream_traces
+    from nora.io.movies import frame_range
+    from nora.io.profiles import as_profiles
+    from nora.io.traces_file import check_traces_output, save_traces
+    from nora.pipeline.outputs import check_outputs
+
+    options = options or MovieOptions()
+    check_outputs([output], inputs=[movie, profiles], overwrite=overwrite)
+    check_traces_output(output, overwrite=overwrite)
+    whole = replace(options, frames=None).open(movie)
+    frames = range(*frame_range(options.frames, len(whole)))
+    cells = as_profiles(profiles, whole.shape[1:])
+    settings = {"profiles": profiles, "method": method, "median": median}
+    with show_progress() as progress:
+        save_traces(
+            stream_traces(whole.window(frames.start, frames.stop), cells, method, median, progress),
+            output,
+            ids=cells.ids,
+            frames=frames,
+            frame_rate_hz=whole.frame_rate_hz,
+            provenance={"command": "traces", "input": movie, **vars(options), **settings},
+            overwrite=overwrite,
+        )
+    say(f"Wrote {output}: {len(cells)} cells over {len(frames)} frames.")

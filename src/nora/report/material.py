@@ -1,0 +1,118 @@
+"""What a report shows, gathered alike whether or not there is a truth."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from nora.core.arrays import Array
+from nora.core.movie import Movie
+from nora.core.progress import Progress
+from nora.evaluation.cells import find_active_cells
+from nora.evaluation.comparison import RECONSTRUCTION, Evaluation, Subject
+from nora.evaluation.metrics import standardise
+from nora.evaluation.pixels import PixelSums
+from nora.evaluation.scoring import TRUTH
+from nora.evaluation.traces import MaskMeans
+from nora.io.profiles import Profiles
+
+_SHOWN_CELLS = 8
+_MOST_CELLS_FOUND = 100
+
+
+@dataclass(frozen=True, eq=False)
+class Shown:
+    """One movie, with its images and the `(cells, frames)` traces of the material's cells."""
+
+    label: str
+    movie: Movie
+    mean: Array
+    deviation: Array
+    traces: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Material:
+    """All that the figures draw on.
+
+    Attributes:
+        movies: By the names of `Evaluation.scores`, and `truth`.
+        plotted: The cells whose traces are drawn, in order.
+    """
+
+    subject: Subject
+    evaluation: Evaluation | None
+    movies: dict[str, Shown]
+    cells: Profiles
+    plotted: Array
+
+    @property
+    def best(self) -> Shown:
+        """The truth if there is one, and otherwise the reconstruction."""
+        return self.movies.get(TRUTH, self.movies[RECONSTRUCTION])
+
+    @property
+    def bin_frames(self) -> int:
+        return int(self.subject.details.get("bin_frames", 1))
+
+    @property
+    def frame_rate_hz(self) -> float | None:
+        scan = self.subject.scan
+        scanned = scan.frame_rate_hz / self.bin_frames if scan and scan.frame_rate_hz else None
+        return self.subject.movie.frame_rate_hz or scanned or self.best.movie.frame_rate_hz
+
+    @property
+    def pixel_size_um(self) -> float | None:
+        scanned = self.subject.scan.pixel_size_um if self.subject.scan else None
+        return self.subject.movie.pixel_size_um or scanned or self.best.movie.pixel_size_um
+
+    def busiest(self, length: int) -> range:
+        """Return the `length` frames in which the cells are most active."""
+        traces = self.best.traces
+        frames = traces.shape[1]
+        if frames <= length or not len(traces):
+            return range(min(frames, length))
+        activity = np.sum(np.maximum(standardise(traces), 0) ** 2, axis=0)
+        middle = int(ndimage.uniform_filter1d(activity, length, mode="constant").argmax())
+        start = min(max(middle - length // 2, 0), frames - length)
+        return range(start, start + length)
+
+
+def gather(source: Evaluation | Subject, progress: Progress) -> Material:
+    if isinstance(source, Subject):
+        return _without_truth(source, progress)
+    active = source.reference.active
+    labels = {
+        TRUTH: "Full recording" if source.reference.noisy else "Truth",
+        "conventional": "Conventional scan",
+    }
+    movies = {
+        name: Shown(
+            labels.get(name, name.capitalize()),
+            score.movie,
+            score.mean_image,
+            score.deviation_image,
+            score.traces[active],
+        )
+        for name, score in (source.scores | {TRUTH: source.truth}).items()
+    }
+    # Evenly spaced ranks, the best and the worst included, so that the sample does not flatter.
+    ranked = np.argsort(-source.scores[RECONSTRUCTION].trace_r, kind="stable")
+    places = np.linspace(0, len(ranked) - 1, min(_SHOWN_CELLS, len(ranked)))
+    plotted = ranked[np.rint(places).astype(int)]
+    return Material(
+        source.subject, source, movies, source.reference.profiles.select(active), plotted
+    )
+
+
+def _without_truth(subject: Subject, progress: Progress) -> Material:
+    movie = subject.movie
+    cells = find_active_cells(movie, most=_MOST_CELLS_FOUND, progress=progress)
+    extract, sums, blocks = MaskMeans(cells), PixelSums(movie[0], len(movie)), []
+    for start, frames in movie.chunks():
+        sums.add(start, frames, frames, None)
+        blocks.append(extract(frames))
+        progress("Summarising the movie", start + len(frames), len(movie))
+    shown = Shown("Reconstruction", movie, sums.mean, sums.deviation, np.hstack(blocks))
+    plotted = np.arange(min(_SHOWN_CELLS, len(cells)))
+    return Material(subject, None, {RECONSTRUCTION: shown}, cells, plotted)

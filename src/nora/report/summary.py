@@ -1,0 +1,15 @@
+"""An evaluation as text for the terminal."""
+
+from nora.evaluation.comparison import Evaluation
+from nora.evaluation.verdict import Verdict
+from nora.report.tables import comparison_notes, figure_rows
+
+
+def describe_evaluation(evaluation: Evaluation, verdict: Verdict) -> str:
+    """Return the verdict, its findings, and a table of the figures beside the baselines."""
+    lines = [verdict.headline, ""]
+    lines += [f"{item.level:>8}  {item.question} {item.answer}" for item in verdict.findings]
+    table = [("", list(evaluation.scores))]
+    table += [(row.name, row.values) for row in figure_rows(evaluation)]
+    lines += ["", *(f"{name:26}{''.join(f'{v:>16}' for v in values)}" for name, values in table)]
+    return "\n".join([*lines, "", *comparison_notes(evaluation)])
