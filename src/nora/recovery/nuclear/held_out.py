@@ -21,8 +21,8 @@ _NARROW_ENOUGH = 1.7
 _MAX_TRIALS = 16
 # Errors within this share of the least count as equal, and the lower rank wins.
 _NEGLIGIBLE = 1e-3
-# A walk that is still improving at this share of the lines' norm has found noiseless lines.
-_NOISELESS = 1e-6
+# A walk that is still improving this close to the least weight has found noiseless lines.
+_NOISELESS = 100
 _TRIAL_GAP = 0.01
 
 
@@ -98,7 +98,7 @@ def choose_weight(whole: Problem, held: Array, iterations: int, progress: Progre
         out_of_budget = len(trials) >= _MAX_TRIALS or descent.iterations_left <= 0
         if (
             weight is None
-            or weight < _NOISELESS * whole.norm * whole.operator.gain
+            or weight < _NOISELESS * whole.least_weight
             or out_of_budget
         ):
             progress(_STAGE, len(trials), len(trials))

@@ -92,6 +92,7 @@ class LineOperator:
     def gram(self, lines: Array) -> Array:
         """Return the `(frames, frames)` matrix `GᵀG` for `G = Aᵀ(lines)`, a few rows at a time."""
         filtered = np.vstack([lines @ fast.astype(lines.dtype) for _, fast in self.terms])
+        filtered = np.ascontiguousarray(filtered)  # or each product below would copy it
 
         def of_rows(rows: slice) -> Array:
             total = np.zeros((self.frames, self.frames))

@@ -100,7 +100,8 @@ class Problem:
 
     @property
     def least_weight(self) -> float:
-        return _LEAST_WEIGHT * self.norm * self.operator.gain
+        gain = self.operator.gain
+        return _LEAST_WEIGHT * gain * min(self.norm, gain / self.mu if self.mu else math.inf)
 
     @cached_property
     def typical_weight(self) -> float:
@@ -110,7 +111,9 @@ class Problem:
         varying = max(self.norm**2 - np.diff(operator.starts) @ np.vecdot(means, means), 0.0)
         passed = float(np.square(operator.blur.kernel).sum())
         directions = min(operator.frames, operator.height * operator.width)
-        return max(math.sqrt(varying * passed / directions), 1e-4 * self.norm * operator.gain)
+        noise = max(math.sqrt(varying * passed / directions), 1e-4 * self.norm * operator.gain)
+        # Above `passed / mu`, the smoothing term alone shrinks the movie by more than half.
+        return min(noise, passed / self.mu) if self.mu else noise
 
     def first_spectrum(self) -> Spectrum:
         """Return the spectrum of a still movie as bright as the lines."""
