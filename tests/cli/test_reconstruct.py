@@ -1,10 +1,13 @@
+from dataclasses import fields
 from pathlib import Path
 
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 import nora
+from nora.cli.reconstruct_settings import MethodOptions
 
 LINES = "lines.tif --schedule rows.csv --height 16"
 NUCLEAR = "--method nuclear --lam 0.5"
@@ -122,8 +125,10 @@ def test_an_output_is_replaced_only_on_request(scan, reconstruct):
         ("scan.h5 --schedule rows.csv -o movie.tif", "leave out --schedule"),
         ("scan.h5 --channel 1 -o movie.tif", "leave out --channel"),
         ("scan.h5 --epsilon 3 -o movie.tif", "one or neither"),
+        ("scan.h5 --patch-px 12 -o movie.tif", "--patch-px is no setting of the nuclear"),
         ("scan.h5 --shifts shifts.csv -o movie.tif", "--motion"),
         ("scan.h5 --report movie.tif -o movie.tif", "another output"),
+        ("scan.h5 --report report.pdf -o movie.tif", ".html"),
         ("scan.h5 --output-frames 50:60 -o movie.tif", "50:60"),
         ("scan.h5 -o movie.avi", "avi"),
         ("scan.h5 -o nowhere/movie.tif", "does not exist"),
@@ -134,3 +139,26 @@ def test_a_mistake_gives_one_sentence_and_no_output(scan, reconstruct, arguments
     run = reconstruct(f"{arguments} {NUCLEAR}")
     assert run.status == 2 and cause in run.err and run.err.count("\n") == 1
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_every_setting_of_both_methods_has_a_flag():
+    settings = {field.name for kind in (nora.Local, nora.Nuclear) for field in fields(kind)}
+    assert {field.name for field in fields(MethodOptions)} == settings | {"method"}
+
+
+def test_the_default_method_writes_its_shifts_and_a_report_from_batches(
+    tmp_path, monkeypatch, reconstruct
+):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    tissue = 200 * np.exp(3 * ndimage.gaussian_filter(rng.standard_normal((40, 40)), 1.5))
+    moved = np.arange(120) >= 90
+    movie = rng.poisson([np.roll(tissue, (2 * late, -3 * late), (0, 1)) for late in moved])
+    nora.save_scan(nora.subsample(movie, 4), "scan.h5")
+    run = reconstruct("scan.h5 --batch-frames 80 --shifts shifts.csv --report page.html -o m.tif")
+    assert run.status == 0 and "Held-out check" in run.err and "Wrote page.html" in run.err
+    table = np.loadtxt("shifts.csv", delimiter=",", skiprows=1)
+    np.testing.assert_array_equal(table[:, 0], np.arange(120))
+    np.testing.assert_allclose(table[:, 1:], np.outer(moved, [2, -3]), atol=0.5)
+    assert "m.tif" in Path("page.html").read_text(encoding="utf-8")
+    assert not Path("m.tif.partial").exists()

@@ -59,6 +59,10 @@ def run(
     movies, tables, pages = (field_paths(path, len(scans)) for path in (output, shifts, report))
     inputs = [scan, describing.schedule, describing.blur, solving.x0]
     check_outputs([*movies, *tables, *pages], inputs=inputs, overwrite=overwrite)
+    if pages:
+        from nora.report.page import check_report_output, write_report
+
+        check_report_output(pages[0], overwrite=overwrite)
     record = {"command": "reconstruct", "input": scan, "options": vars(describing) | vars(reading)}
     destination = Destination(movies, dtype, overwrite, record)
 
@@ -66,12 +70,19 @@ def run(
         show_progress() as progress,
         reconstructed_to_files(scans, method, destination, settings, progress) as results,
     ):
-        for result, path in zip(results, tables, strict=False):
-            save_shifts(result, path, overwrite=overwrite)
-    for result, path in zip(results, movies, strict=True):
-        frames, height, width = result.movie.shape
-        say(
-            "\n".join([f"Wrote {path}: {frames} frames of {height} x {width}.", *summarise(result)])
-        )
-    seconds = time.monotonic() - started
-    say(f"Took {seconds:.1f} s.")
+        for field, result in enumerate(results):
+            say(summarise(result, movies[field]))
+            if tables:
+                save_shifts(result, tables[field], overwrite=overwrite)
+            if pages:
+                verdict = write_report(
+                    pages[field],
+                    result,
+                    title=movies[field].name,
+                    provenance=record,
+                    overwrite=overwrite,
+                    progress=progress,
+                )
+                say(f"Wrote {pages[field]}: {verdict.headline}")
+    seconds, frames = time.monotonic() - started, sum(result.scan.frames for result in results)
+    say(f"Took {seconds:.1f} s for {frames} frames.")

@@ -30,9 +30,10 @@ def save_shifts(result: "Result", path: Path, *, overwrite: bool) -> None:
         np.savetxt(draft, table, "%d,%.3f,%.3f", header="frame,rows_px,columns_px", comments="")
 
 
-def summarise(result: "Result") -> list[str]:
-    """Return a few lines on how far the result can be trusted."""
-    lines = []
+def summarise(result: "Result", path: Path) -> str:
+    """Return a few lines on the movie at `path`, and on how far it can be trusted."""
+    frames, height, width = result.movie.shape
+    lines = [f"Wrote {path}: {frames} frames of {height} x {width}."]
     batches = result.details.get("batches", [result.details])
     if solves := [batch for batch in batches if "gap" in batch]:
         lines.append(_describe_solves(solves))
@@ -46,7 +47,7 @@ def summarise(result: "Result") -> list[str]:
             f"predicted (mean square error {check.error:.4g}, against {check.mean_image_error:.4g} "
             f"for the mean image and {check.noise_floor:.4g} for noise alone)."
         )
-    return lines
+    return "\n".join(lines)
 
 
 def _describe_solves(solves: list[dict[str, Any]]) -> str:

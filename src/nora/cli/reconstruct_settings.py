@@ -11,6 +11,7 @@ from nora.core.errors import NoraError
 if TYPE_CHECKING:
     from nora.recovery.method import Method
 
+_LOCAL = Parameter(group="Settings of --method local, measured from the scan by default")
 _NUCLEAR = Parameter(group="Settings of --method nuclear")
 
 
@@ -22,7 +23,13 @@ class MethodOptions:
     Args:
         method: local fits low-rank patches and tunes itself; nuclear is the paper's method.
         motion: Track and undo motion. By default on for local and off for nuclear.
-        seed: Picks the held-out lines. 0 by default.
+        max_shift_px: The farthest that the tissue is sought from its median position.
+        line_offset_px: How far each frame's second, fourth, ... lines lie right of the others.
+        patch_px: The side of a patch; about one and a half cells.
+        rank: The most components in a patch. Those that the data do not support are pruned.
+        decay_frames: The remainder's time constant, and the one that patches start from.
+        smoothing_px: The size of the remainder's blobs, as a standard deviation.
+        remainder_strength: The remainder's variance over the noise's; 0 leaves it out.
         lam: Weight of the nuclear norm, in the lines' units. By default the one that best predicts
             held-out lines.
         epsilon: Solve the constrained form, with this norm of the residual over one batch, in the
@@ -33,11 +40,18 @@ class MethodOptions:
         continuation: How many times to solve again from the last solution. 0 by default.
         tol: Stop once the duality gap is this share of the objective. 0.001 by default.
         max_iterations: The budget for each solve. 500 by default.
+        seed: Picks the held-out lines. 0 by default.
     """
 
     method: Literal["local", "nuclear"] = "local"
     motion: Annotated[bool | None, Parameter(negative="--no-motion")] = None
-    seed: int | None = None
+    max_shift_px: Annotated[int | None, _LOCAL] = None
+    line_offset_px: Annotated[float | None, _LOCAL] = None
+    patch_px: Annotated[int | None, _LOCAL] = None
+    rank: Annotated[int | None, _LOCAL] = None
+    decay_frames: Annotated[float | None, _LOCAL] = None
+    smoothing_px: Annotated[float | None, _LOCAL] = None
+    remainder_strength: Annotated[float | None, _LOCAL] = None
     lam: Annotated[float | None, _NUCLEAR] = None
     epsilon: Annotated[float | None, _NUCLEAR] = None
     mu: Annotated[float | None, _NUCLEAR] = None
@@ -45,6 +59,7 @@ class MethodOptions:
     continuation: Annotated[int | None, _NUCLEAR] = None
     tol: Annotated[float | None, _NUCLEAR] = None
     max_iterations: Annotated[int | None, _NUCLEAR] = None
+    seed: Annotated[int | None, _NUCLEAR] = None
 
     def build(self) -> "Method":
         """Return the method, refusing settings that belong to the other one."""
