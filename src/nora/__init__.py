@@ -27,11 +27,14 @@ if TYPE_CHECKING:
     from nora.pipeline.reconstruction import reconstruct as reconstruct
     from nora.pipeline.result import Result as Result
     from nora.pipeline.subsampling import subsample as subsample
+    from nora.recovery.local import Local as Local
     from nora.recovery.nuclear import Nuclear as Nuclear
+    from nora.report.page import write_report as write_report
     from nora.simulation.specimen import Specimen as Specimen
     from nora.simulation.specimen import simulate as simulate
 
 _HOMES = {
+    "Local": "recovery.local",
     "Movie": "core.movie",
     "NoraError": "core.errors",
     "NoraWarning": "core.errors",
@@ -52,6 +55,7 @@ _HOMES = {
     "save_simulation": "io.simulation_file",
     "simulate": "simulation.specimen",
     "subsample": "pipeline.subsampling",
+    "write_report": "report.page",
 }
 __all__ = sorted(_HOMES)
 

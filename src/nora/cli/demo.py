@@ -14,6 +14,7 @@ def run(
     size: int = 160,
     frames: int = 750,
     speedup: float = 10.0,
+    axial_motion: float = 0.0,
     seed: int = 0,
     overwrite: bool = False,
 ) -> None:
@@ -28,6 +29,8 @@ def run(
         size: The side of the field, in pixels of 1 micrometre.
         frames: How many frames to simulate, at 30 Hz.
         speedup: The height over the lines scanned in each frame.
+        axial_motion: How far the tissue also moves in depth, which no scan of one plane can undo;
+            1 is about 1.5 micrometres each way. In the plane it moves by 5 each way.
         seed: Fixes the tissue, its activity and motion, and the noise.
         overwrite: Replace these three files if they exist.
     """
@@ -53,7 +56,12 @@ def run(
     )
     with show_progress() as progress:
         simulation = simulate(
-            size=size, frames=frames, speedup=speedup, seed=seed, progress=progress
+            size=size,
+            frames=frames,
+            speedup=speedup,
+            axial_motion=axial_motion,
+            seed=seed,
+            progress=progress,
         )
         result = reconstruct(simulation.scan, progress=progress)
         record = {"command": "demo", "input": scan.name, "seed": seed}
@@ -65,7 +73,7 @@ def run(
         verdict = write_report(
             report,
             evaluation,
-            title="simulated cortex, moving",
+            title=f"simulated cortex, moving in {'3-D' if axial_motion else 'the plane'}",
             provenance=record | {"simulation": simulation.settings},
             overwrite=overwrite,
             progress=progress,

@@ -74,7 +74,6 @@ def run(
     if as_json:
         print(json.dumps({"verdict": verdict.to_dict(), **evaluation.to_dict()}, indent=2))
     else:
-        text = describe_evaluation(evaluation, verdict)
-        print(text.encode("ascii", "backslashreplace").decode())
+        print(describe_evaluation(evaluation, verdict))
     if report:
         say(f"Wrote {report}.")

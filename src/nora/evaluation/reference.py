@@ -36,6 +36,7 @@ class Reference(ABC):
         active: `(cells,)`, those that are scored. The rest are watched for invented transients.
         noisy: Whether the truth is a recording, with noise of its own.
         motion: `(frames, 2)`, how the tissue moved under the scan, where that is known.
+        depth_motion_um: The range over which it moved in depth, where that is known.
         true_traces, spikes: `(cells, frames)`, where known.
         detector: Scores the active cells' traces against their spikes, where those are known.
     """
@@ -46,6 +47,7 @@ class Reference(ABC):
     active: Array
     noisy: bool
     motion: Array | None = None
+    depth_motion_um = 0.0
     true_traces: Array | None = None
     spikes: Array | None = None
     detector: SpikeDetector | None = None
@@ -89,6 +91,7 @@ class SimulatedReference(Reference):
         self._watched = truth.visible & _mostly_inside(cells, self.region)
         self.profiles = cells.select(self._watched)
         self.motion = truth.motion[timeline.start : timeline.stop]
+        self.depth_motion_um = float(np.ptp(truth.axial_motion_um[timeline.start : timeline.stop]))
         self.true_traces = timeline.series(truth.traces[self._watched])
         self.spikes = timeline.series(truth.spikes[self._watched]) * timeline.bin_frames
         self.active = truth.scored[self._watched] & self.spikes.any(axis=1)

@@ -116,7 +116,18 @@ def judge(source: Evaluation | Subject) -> Verdict:
         failed = [finding for finding in findings if finding.level == "bad"]
         if failed == [_pairs(source)]:
             headline = "Do not trust the correlations between cells in this reconstruction."
+    if isinstance(source, Evaluation) and level in ("caution", "bad"):
+        advice += _on_depth(source.reference.depth_motion_um)
     return Verdict(level, headline, advice, tuple(findings))
+
+
+def _on_depth(range_um: float) -> str:
+    if not range_um:
+        return ""
+    return (
+        f" Part of the error comes from the tissue's moving over {range_um:.2g} µm in depth, which "
+        "no scan of one plane can undo, and which the conventional baseline is spared."
+    )
 
 
 def _grade(value: float, limits: tuple[float, float]) -> Level:
@@ -166,10 +177,9 @@ def _invented(evaluation: Evaluation) -> Finding | None:
     if found is None or not found.shown:
         return None
     count = len(found.invented)
-    answer = (
-        f"{count} of the {_count(found.shown, 'clear transient')} in the reconstruction "
-        f"({count / found.shown:.0%}) {'is' if count == 1 else 'are'} not in the truth."
-    )
+    shown = _count(found.shown, "clear transient")
+    answer = f"It shows {shown}, and the truth confirms "
+    answer += f"all but {count} ({count / found.shown:.0%})." if count else "every one."
     return Finding("Are its transients real?", _grade(count / found.shown, INVENTED), answer)
 
 
@@ -270,7 +280,7 @@ def judge_coverage(scan: Scan) -> Finding:
     typical, unseen = float(np.median(visits)), int(np.sum(visits == 0))
     answer = f"A typical row was scanned {typical:.0f} times, and "
     answer += (
-        f"{unseen} of {scan.height} never." if unseen else f"the least seen {visits.min():.0f}."
+        f"{unseen} of {scan.height} never." if unseen else f"each at least {visits.min():.0f}."
     )
     grades = _grade(typical, VISITS), _grade(unseen / scan.height, UNSEEN_ROWS)
     return Finding("Was every row seen often enough?", max(grades, key=_SEVERITY.index), answer)

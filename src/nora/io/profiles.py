@@ -12,8 +12,10 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.movie import Movie, as_numbers
 from nora.core.truth import Simulation
-from nora.io.movies import open_movie
+from nora.io.detect import open_recording
+from nora.io.movies import open_stack
 from nora.io.reading import existing_path, listed, reading
+from nora.io.recording import Request
 from nora.io.simulation_file import is_simulation_file, open_simulation
 from nora.io.suite2p import read_suite2p_profiles
 
@@ -104,7 +106,12 @@ def _read(path: Path) -> Any:
             if len(image.getbands()) > 1:
                 raise NoraError(f"{path} is a colour image; save the labels as grey levels.")
             return np.asarray(image)
-    movie = open_movie(path)
+    if (channels := open_recording(path, Request()).source.sizes.channels) > 1:
+        raise NoraError(
+            f"{path} has {channels} channels; save the labels as grey levels, or the masks as "
+            "the slices of a stack."
+        )
+    movie = open_stack(path)
     return movie[0] if len(movie) == 1 else movie
 
 

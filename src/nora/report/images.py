@@ -15,6 +15,7 @@ from nora.io.profiles import Profiles
 from nora.report.clip import GAMMA
 from nora.report.material import Material
 from nora.report.style import WIDTH_IN
+from nora.report.tables import plain_number
 
 _OUTLINE_LEVEL = 0.2
 _HALO = [patheffects.withStroke(linewidth=2, foreground="black")]
@@ -39,7 +40,8 @@ def draw_images(material: Material) -> Figure:
     for shown in movies:
         limits = _limits((shown if own_scales else material.best).deviation)
         show_image(axes := next(panels), shown.deviation, limits, material.pixel_size_um, "magma")
-        axes.set_title(f"{shown.label}: standard deviation, {limits[0]:.3g} to {limits[1]:.3g}")
+        low, high = map(plain_number, limits)
+        axes.set_title(f"{shown.label}: standard deviation, {low} to {high}")
     return figure
 
 

@@ -24,7 +24,7 @@ from nora.report.clip import make_clip
 from nora.report.images import draw_images
 from nora.report.material import Material, gather
 from nora.report.style import as_uri, report_style
-from nora.report.tables import comparison_notes, figure_rows, setting_rows, shorten
+from nora.report.tables import comparison_notes, figure_rows, plain_number, setting_rows, shorten
 
 _STAGE = "Writing the report"
 _DEFAULT_CLIP_RATE_HZ = 15.0
@@ -62,7 +62,7 @@ def write_report(
     subject, evaluation = material.subject, material.evaluation
     script = _asset("player.js")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
-    environment.filters["shorten"] = shorten
+    environment.filters.update(shorten=shorten, plain_number=plain_number)
     page = environment.from_string(_asset("report.html")).render(
         title=shorten(title),
         version=__version__,
@@ -119,7 +119,7 @@ def _facts(material: Material) -> list[str]:
     frames, height, width = subject.movie.shape
     facts = [f"{frames:,} frames of {height} × {width}"]
     if rate := material.frame_rate_hz:
-        facts.append(f"{frames / rate:.3g} s at {rate:.4g} Hz")
+        facts.append(f"{plain_number(frames / rate)} s at {rate:.4g} Hz")
     if scan := subject.scan:
         facts.append(f"{scan.lines_per_frame} of {height} lines a frame ({scan.speedup:.3g}×)")
     if method := subject.record.get("method"):

@@ -118,6 +118,7 @@ def draw_correlations(material: Material) -> Figure:
         linewidths=0,
     )
     between.set(title="Each pair of cells", xlim=ends, ylim=ends, aspect="equal")
+    between.locator_params(nbins=5)
     between.set(xlabel="True correlation", ylabel="In the reconstruction")
     return figure
 
@@ -169,7 +170,7 @@ def draw_coverage(scan: Scan) -> Figure:
     schedule.set(title="The first frames' lines", xlabel="Frame", ylabel="Row")
     schedule.set(xlim=(-0.5, len(rows) - 0.5), ylim=(scan.height - 0.5, -0.5))
     edges = np.arange(scan.height + 1) - 0.5
-    totals.stairs(row_visits(scan), edges, orientation="horizontal", fill=True, color=colour)
+    totals.stairs(row_visits(scan), edges, orientation="horizontal", fill=True, color="#9cc5ee")
     totals.set(title="Visits to each row", xlabel="Visits")
     return figure
 

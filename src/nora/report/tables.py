@@ -107,13 +107,18 @@ def _flatten(record: Mapping[str, Any], prefix: str, depth: int) -> Iterator[tup
 
 def _describe(value: Any) -> str:
     if isinstance(value, float | np.floating):
-        return f"{value:.5g}"
+        return plain_number(float(value), 5)
     if isinstance(value, list | tuple | np.ndarray | Mapping):
         nested = any(isinstance(item, list | tuple | np.ndarray | Mapping) for item in value)
         if nested or len(value) > _LONGEST_LIST or isinstance(value, Mapping):
             return f"{len(value)} entries"
         return ", ".join(map(_describe, value)) or "none"
     return str(value)
+
+
+def plain_number(value: float, digits: int = 3) -> str:
+    """Round to significant digits, with no exponent at everyday sizes."""
+    return f"{float(f'{value:.{digits}g}'):,.10g}"
 
 
 def shorten(text: str, most: int = _LONGEST_TEXT) -> str:
