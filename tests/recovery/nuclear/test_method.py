@@ -39,6 +39,13 @@ def test_pure_noise_on_a_still_image_is_not_taken_for_activity():
     assert np.asarray(fit.movie).std(axis=0).mean() < 3
 
 
+def test_x0_steers_the_choice_of_lam_but_gets_no_check(low_rank_scan):
+    scan, truth = low_rank_scan(**SMALL)
+    fit = Nuclear(mu=1, x0=truth).fit(scan)
+    assert error(fit.movie, truth) < error(Nuclear().fit(scan).movie, truth) / 2
+    assert fit.check is None
+
+
 def test_a_given_lam_holds_nothing_out(low_rank_scan):
     assert Nuclear(lam=0.2).fit(low_rank_scan(**SMALL)[0]).check is None
 

@@ -11,7 +11,6 @@ from queue import SimpleQueue
 from typing import Any, TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike
 from scipy import linalg
 
 from nora.core.arrays import Array
@@ -41,9 +40,9 @@ _Factor: TypeAlias = tuple[_Panel, Array, Array]
 class BandedRidge:
     """Solves `(A prior Aᵀ + weight) dual = lines` by a banded Cholesky factorisation."""
 
-    def __init__(self, operator: LineOperator, dtype: DTypeLike) -> None:
+    def __init__(self, operator: LineOperator, dtype: type[np.floating[Any]]) -> None:
         self._operator = operator
-        self.dtype: np.dtype[Any] = np.dtype(dtype)
+        self.dtype: np.dtype[np.floating[Any]] = np.dtype(dtype)
         slow = operator.terms[0][0]
         self._overlap = (slow @ slow.T).tocsr()
         pairs = self._overlap.tocoo()

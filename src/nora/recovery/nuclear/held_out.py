@@ -96,11 +96,7 @@ def choose_weight(whole: Problem, held: Array, iterations: int, progress: Progre
         best = next(trial for trial in trials if trial.error <= least * (1 + _NEGLIGIBLE))
         weight = _next_weight([trial.weight for trial in trials], trials.index(best))
         out_of_budget = len(trials) >= _MAX_TRIALS or descent.iterations_left <= 0
-        if (
-            weight is None
-            or weight < _NOISELESS * whole.least_weight
-            or out_of_budget
-        ):
+        if weight is None or weight < _NOISELESS * whole.least_weight or out_of_budget:
             progress(_STAGE, len(trials), len(trials))
             simplest = next(trial for trial in trials if trial.is_as_good_as(best))
             return Choice(held, simplest, trials, baseline, descent.stride)

@@ -23,6 +23,8 @@ from nora.recovery.nuclear.problem import Problem
 from nora.recovery.nuclear.solve import Goal, Solution, solve
 
 _LEAST_TOL = 1e-10
+_BATCH_VISITS = 75
+_BATCH_FRAMES = (500, 1000)
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,11 @@ class Nuclear:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
+    def longest_batch(self, scan: Scan) -> int:
+        """Return the most frames worth fitting at once: time grows up to their cube."""
+        fewest, most = _BATCH_FRAMES
+        return min(max(int(_BATCH_VISITS * scan.speedup), fewest), most)
+
     def check_scan(self, scan: Scan) -> None:
         """Refuse a scan that this method cannot model, whatever its length."""
         if not scan.has_whole_rows:
@@ -135,7 +142,9 @@ class Nuclear:
                 "are interpolated from their neighbours; leave them out of the analysis."
             )
         movie = FactoredMovie(temporal, solution.spatial.transpose(1, 0, 2))
-        return Fit(movie, None, _check(solution, problem), solution.details, tuple(warnings))
+        # x0 may have been made from these very lines, and would then flatter the check.
+        check = _check(solution, problem) if self.x0 is None else None
+        return Fit(movie, None, check, solution.details, tuple(warnings))
 
     def _anchor(self, operator: LineOperator) -> Anchor | None:
         if self.x0 is None:

@@ -9,9 +9,9 @@ where `W = Aᵀ(dual) + μX₀` and `(A P Aᵀ + weight) dual = y − μ A(X₀ 
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 from scipy import linalg
 
 from nora.core.arrays import Array
@@ -168,7 +168,7 @@ class Problem:
         if point.spatial is not None:
             return others.forward(self.spatial_factors(point), basis.astype(point.spatial.dtype))
         prior = (basis * point.variances) @ basis.T
-        lines = self._banded(point.dual.dtype).predict(point.dual, prior, others)
+        lines = self._banded(point.dual.dtype.type).predict(point.dual, prior, others)
         return lines if self.anchor is None else lines + self.anchor.lines(others, self.mu * prior)
 
     def _solve_ridge(
@@ -192,7 +192,7 @@ class Problem:
         )
         return dual, operator.gram(dual), spatial
 
-    def _banded(self, dtype: DTypeLike) -> BandedRidge:
+    def _banded(self, dtype: type[np.floating[Any]]) -> BandedRidge:
         if self._banded_ridge is None or self._banded_ridge.dtype != dtype:
             self._banded_ridge = BandedRidge(self.operator, dtype)
         return self._banded_ridge
