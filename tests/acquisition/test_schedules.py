@@ -8,11 +8,13 @@ from hypothesis import strategies as st
 from nora import NoraError, NoraWarning
 from nora.acquisition.schedules import (
     comb_positions,
+    comb_spacing,
     cycle_schedule,
     make_periodic_schedule,
     make_schedule,
     measure_coverage,
 )
+from nora.core.scan import tilt_offsets
 
 seeds = st.integers(0, 2**32)
 patterns = st.sampled_from(["comb", "random"])
@@ -66,6 +68,18 @@ def test_exact_positions_are_evenly_spaced_and_round_to_the_comb(geometry, seed)
     positions = comb_positions(height, 20, speedup, seed)
     assert np.allclose(np.diff(positions, axis=1), height / positions.shape[1])
     assert np.abs(positions - make_schedule(height, 20, speedup, seed=seed)).max() <= 0.5 + 1e-9
+
+
+@given(st.integers(100, 600), st.floats(2, 20), st.floats(0, 1), st.booleans(), seeds)
+def test_a_zigzag_reaches_every_row_of_every_column(height, speedup, fill, periodic, seed):
+    positions = comb_positions(height, 200, speedup, seed, periodic=periodic, zigzag=True)
+    spacing = comb_spacing(height, positions.shape[1], zigzag=True)
+    assert positions.min() >= -0.5 and positions.max() <= height - 0.5
+    assert np.allclose(np.diff(positions, axis=1), spacing)
+    inner = slice(math.ceil(2 * spacing), -math.ceil(2 * spacing))
+    for offsets in tilt_offsets(positions.shape[1], 7, fill * spacing, bidirectional=True).T:
+        visits = measure_coverage(positions + offsets, height).visits[inner]
+        assert np.abs(visits - 200 / spacing).max() <= 5
 
 
 @pytest.mark.parametrize("pattern", ["comb", "random"])

@@ -14,7 +14,7 @@ SCANNER = Scanner(10_000, flyback_ms=1, fly_to_ms=0.6, dead_time_us=20)
 DRIVE = Drive(volts_per_row=0.01, sample_rate_hz=1e6)
 
 
-def plan_for(scanner=SCANNER, speedup=10, period=12, **settings):
+def plan_for(scanner=SCANNER, speedup=10, period=20, **settings):
     return make_plan(scanner, 200, speedup, 100, **{"mirror": "ramp", "period": period} | settings)
 
 
@@ -26,15 +26,15 @@ def advice(flag, plan, drive):
 
 @pytest.mark.parametrize(
     ("mirror", "pattern", "tilt"),
-    [("ramp", "comb", 8), ("staircase", "comb", 0), ("staircase", "random", 0)],
+    [("ramp", "comb", 0.8 * 200 / 21), ("staircase", "comb", 0), ("staircase", "random", 0)],
 )
 def test_the_samples_put_each_line_on_its_row_with_its_tilt(mirror, pattern, tilt):
     plan = plan_for(mirror=mirror, pattern=pattern, fields=2)
     volts = make_waveform(plan, replace(DRIVE, offset_volts=(-1, 2), settle_us=5)).volts
     assert plan.tilt == pytest.approx(tilt)
-    assert volts.shape == (12, (20 + 6 + 20 + 10) * 100)
+    assert volts.shape == (20, (20 + 6 + 20 + 10) * 100)
     for first_line, offset in ((0, -1), (26, 2)):
-        rows = (volts.reshape(12, -1, 100)[:, first_line : first_line + 20] - offset) / 0.01 + 99.5
+        rows = (volts.reshape(20, -1, 100)[:, first_line : first_line + 20] - offset) / 0.01 + 99.5
         expected = plan.rows[:, :, None] + np.linspace(-tilt / 2, tilt / 2, 81)
         assert np.abs(rows[:, :, 10:91] - expected).max() < 0.002
 
@@ -50,7 +50,7 @@ def test_the_ramp_is_reached_a_settling_time_before_the_first_line():
     volts = make_waveform(plan_for(), replace(DRIVE, settle_us=400)).volts.ravel()
     first_pixel = 3000 + 10
     slope = np.diff(volts[first_pixel - 400 : first_pixel + 100])
-    assert slope == pytest.approx(0.001, rel=1e-2)
+    assert slope == pytest.approx(0.01 * 200 / 21 / 100, rel=1e-2)
 
 
 def test_frames_are_whole_and_end_before_the_next_trigger():

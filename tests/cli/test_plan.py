@@ -4,6 +4,7 @@ import shlex
 import numpy as np
 import pytest
 import tifffile
+from scipy import ndimage
 
 
 @pytest.fixture
@@ -69,18 +70,19 @@ def test_lines_recorded_under_the_waveform_reconstruct_with_the_printed_command(
     if result["bidirectional"]:
         rows[:, 1::2] = rows[:, 1::2, ::-1].copy()
 
-    def scene(rows, field):
-        return 200 + 100 * np.sin(rows / 3 + 2 * field) + 30 * np.cos(np.arange(24) / 2)
-
-    lines = scene(rows, np.arange(len(rows))[:, None, None] % fields)
+    scenes = ndimage.gaussian_filter(
+        np.random.default_rng(1).normal(300, 300, (fields, 36, 24)), (0, 1.5, 1.5)
+    )
+    places = np.broadcast_arrays(np.arange(len(rows))[:, None, None] % fields, rows, np.arange(24))
+    lines = ndimage.map_coordinates(scenes, places, order=1, mode="nearest")
     lines += np.random.default_rng(0).normal(0, 2, lines.shape)
     tifffile.imwrite("LINES.tif", lines.astype(np.float32), photometric="minisblack")
     assert run_nora(*shlex.split(result["reconstruct"])[1:]).status == 0
     movies = sorted(tmp_path.glob("movie*.tif"))
     assert len(movies) == fields
     for field, path in enumerate(movies):
-        error = tifffile.imread(path) - scene(np.arange(36)[:, None], field)
-        assert len(error) == 60 and np.sqrt(np.mean(error[:, 2:-2] ** 2)) < 5
+        error = tifffile.imread(path) - scenes[field]
+        assert len(error) == 60 and np.sqrt(np.mean(error[:, 3:-3] ** 2)) < 5
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """A schedule laid out in time on a real scanner."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
@@ -8,6 +9,7 @@ import numpy as np
 from nora.acquisition.schedules import (
     Pattern,
     comb_positions,
+    comb_spacing,
     make_periodic_schedule,
     make_schedule,
     measure_coverage,
@@ -49,12 +51,20 @@ class Plan:
     @property
     def rows_per_line_period(self) -> float:
         """The slow mirror's speed while a line is recorded."""
-        return self.speedup if self.mirror == "ramp" else 0.0
+        if self.mirror != "ramp":
+            return 0.0
+        return comb_spacing(self.height, self.lines_per_frame, zigzag=self.scanner.bidirectional)
 
     @property
     def tilt(self) -> float:
         """Rows that a line crosses. The rest of the way to the next goes by in the dead time."""
         return self.rows_per_line_period * self.scanner.fill
+
+    @property
+    def shortest_period(self) -> int:
+        """The fewest frames that reach every row of every column."""
+        zigzag = self.mirror == "ramp" and self.scanner.bidirectional
+        return math.ceil(2 * self.rows_per_line_period if zigzag else self.speedup)
 
     @property
     def slots(self) -> list[int]:
@@ -123,7 +133,8 @@ def make_plan(
     if mirror == "ramp":
         if pattern != "comb":
             raise NoraError("A ramp gives evenly spaced lines; use --pattern comb, or a staircase.")
-        rows = comb_positions(height, length, speedup, seed, periodic=period is not None).round(3)
+        kind = {"periodic": period is not None, "zigzag": scanner.bidirectional}
+        rows = comb_positions(height, length, speedup, seed, **kind).round(3)
     elif period is None:
         rows = make_schedule(height, length, speedup, pattern, seed)
     else:

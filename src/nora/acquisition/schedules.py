@@ -16,6 +16,9 @@ from nora.core.movie import as_numbers
 Pattern: TypeAlias = Literal["comb", "random"]
 
 _GOLDEN_STEP = (math.sqrt(5) - 1) / 2
+# This step and its double are both far from any fraction, so it spreads evenly over two spacings
+# at the sides of the image and over one in the middle.
+_ZIGZAG_STEP = math.sqrt(0.5)
 
 
 def count_lines(height: int, speedup: float) -> int:
@@ -47,7 +50,7 @@ def make_periodic_schedule(
     if pattern == "comb":
         return nearest_rows(comb_positions(height, period, speedup, seed, periodic=True), height)
     lines, period, rng = _checked_settings(height, period, speedup, pattern, seed)
-    _check_period(height, lines, period)
+    _check_period(period, height / lines)
     # Independent draws would miss some rows in a short period, and so miss them for ever.
     visits = np.zeros(int(height))
     rows = np.empty((period, lines), np.int32)
@@ -57,20 +60,37 @@ def make_periodic_schedule(
     return rows
 
 
+def comb_spacing(height: int, lines: int, *, zigzag: bool = False) -> float:
+    """Return the rows from one line of `comb_positions` to the next."""
+    return height / (lines + zigzag)
+
+
 def comb_positions(
-    height: int, frames: int, speedup: float, seed: int = 0, *, periodic: bool = False
+    height: int,
+    frames: int,
+    speedup: float,
+    seed: int = 0,
+    *,
+    periodic: bool = False,
+    zigzag: bool = False,
 ) -> Array:
     """Return a comb's exact, fractional rows, which lie between -0.5 and `height - 0.5`.
 
-    With `periodic`, the offsets keep their golden-ratio order but divide a spacing evenly.
+    Args:
+        periodic: Keep the offsets' order, but make them divide their range evenly.
+        zigzag: Whether alternate lines tilt opposite ways. That pattern repeats every two lines, so
+            the offsets must range over two spacings, or wedges at the sides are never scanned. The
+            lines close up to make room, and the first and last spacing get half the visits.
     """
     lines, frames, rng = _checked_settings(height, frames, speedup, "comb", seed)
-    offsets = (rng.random() + _GOLDEN_STEP * np.arange(frames)) % 1
+    spacing = comb_spacing(height, lines, zigzag=zigzag)
+    reach, step = (2, _ZIGZAG_STEP) if zigzag else (1, _GOLDEN_STEP)
+    offsets = (rng.random() + step * np.arange(frames)) % 1
     if periodic:
-        _check_period(height, lines, frames)
+        _check_period(frames, reach * spacing)
         # The irrational phase keeps positions off the borders between rows.
         offsets = (offsets.argsort().argsort() + _GOLDEN_STEP) / frames
-    return np.asarray((np.arange(lines) + offsets[:, None]) * (height / lines) - 0.5)
+    return np.asarray((np.arange(lines) + reach * offsets[:, None]) * spacing - 0.5)
 
 
 def nearest_rows(positions: Array, height: int) -> Array:
@@ -144,9 +164,9 @@ def _checked_frames(frames: int, lines: int) -> int:
     return check_count("The number of frames", frames, at_most=most)
 
 
-def _check_period(height: int, lines: int, period: int) -> None:
-    if period * lines < height:
+def _check_period(period: int, rows_to_cover: float) -> None:
+    if period < rows_to_cover:
         raise NoraError(
-            f"A period of {period} frames of {lines} lines never reaches some of the {height} "
-            f"rows; give a period of at least {math.ceil(height / lines)}."
+            f"A period of {period} frames never reaches some rows; give one of at least "
+            f"{math.ceil(rows_to_cover)}."
         )

@@ -148,12 +148,12 @@ class _Track:
             ]
         limit = math.inf if drive.max_volts_per_ms is None else drive.max_volts_per_ms * 1e3
         if abs(self.speed) > limit:
-            most = _rounded_down(
-                plan.height / math.ceil(plan.lines_per_frame * abs(self.speed) / limit)
-            )
+            widest = plan.rows_per_line_period * limit / abs(self.speed)
+            most = _rounded_down(plan.height / math.ceil(plan.height / widest))
+            cure = f"lower --speedup to {most:g}, or zoom in" if most >= 1 else "zoom in"
             return [
                 f"The ramp runs at {abs(self.speed) / 1e3:.3g} V/ms, over the limit of "
-                f"{limit / 1e3:g}; lower --speedup to {most:g}, or zoom in."
+                f"{limit / 1e3:g}; {cure}."
             ]
         quickest = (
             1.5 * np.abs(self.move_volts) / (limit + 0.5 * self.speed * np.sign(self.move_volts))
@@ -204,8 +204,8 @@ def _buffer_faults(plan: Plan, drive: Drive, per_frame: int) -> list[str]:
         return []
     fitting = room // per_frame
     cure = f"give a --period of at most {fitting}"
-    if fitting < plan.speedup:
-        cure = f"lower --sample-rate until the shortest --period, {math.ceil(plan.speedup)}, fits"
+    if fitting < plan.shortest_period:
+        cure = f"lower --sample-rate until the shortest --period, {plan.shortest_period}, fits"
     return [
         f"The waveform has {per_frame * len(plan.rows):,} samples, over the limit of {room:,}; "
         f"{cure}."

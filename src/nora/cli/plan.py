@@ -8,12 +8,15 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
+from nora.cli.console import say
 from nora.cli.plan_options import PilotOptions, ScannerOptions, WaveformOptions
 from nora.core.errors import NoraError
 
 if TYPE_CHECKING:
     from nora.acquisition.plan import Plan
     from nora.acquisition.waveform import Waveform
+
+_PAPERS_BLUR_PX = 3.2
 
 
 def run(
@@ -66,8 +69,14 @@ def run(
     timing, electronics = scanner.build(), drive.build()
     files = _name_outputs(output, drive)
     check_outputs(files.values(), inputs=[pilot.pilot, blur], overwrite=overwrite)
-    read_blur(blur or 0)
+    pilot_blur = read_blur(_PAPERS_BLUR_PX if blur is None else blur)
     result: dict[str, Any] = {}
+    if pilot.pilot:
+        pilot_height, result["pilot"] = pilot.run(pilot.pilot, pilot_blur, pattern, seed)
+        height = pilot_height if height is None else height
+        speedup = _recommended(result["pilot"]) if speedup is None else speedup
+    elif pilot != PilotOptions():
+        raise NoraError("The options for a pilot need its recording; give --pilot MOVIE.")
     if height is None:
         raise NoraError("A plan needs the rows in the whole image; give --height.")
     if speedup is None:
@@ -90,6 +99,18 @@ def run(
     settings = layout | {"blur": blur} | asdict(scanner) | asdict(drive) | asdict(pilot)
     _write(files, plan, waveform, result | {"settings": settings}, overwrite=overwrite)
     print(json_module.dumps(result, indent=2) if json else describe_plan(result))
+
+
+def _recommended(pilot: dict[str, Any]) -> float:
+    if pilot["recommended_speedup"] is None:
+        from nora.report.plan_text import describe_pilot
+
+        say(describe_pilot(pilot))
+        raise NoraError(
+            "No speedup that was tried keeps the traces well enough; try lower --speedups, accept "
+            "a lower --quality, or record a brighter pilot."
+        )
+    return float(pilot["recommended_speedup"])
 
 
 def _name_outputs(schedule: Path | None, drive: WaveformOptions) -> dict[str, Path]:

@@ -2,15 +2,20 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
+from nora.cli.console import show_progress
 from nora.core.errors import NoraError
 
 if TYPE_CHECKING:
+    from nora.acquisition.schedules import Pattern
     from nora.acquisition.timing import Scanner
     from nora.acquisition.waveform import Drive
+    from nora.core.blur import Blur
+
+_PILOT_FRAMES = 600
 
 
 @Parameter(name="*", group="Scanner")
@@ -75,16 +80,10 @@ class WaveformOptions:
         only_timing = WaveformOptions(settle_us=self.settle_us, sample_rate=self.sample_rate)
         if self.volts_per_row is None and self != only_timing:
             raise NoraError("A waveform and its limits need the scale; give --volts-per-row.")
-        try:
-            offsets = tuple(float(part) for part in self.offset_volts.split(","))
-        except ValueError:
-            raise NoraError(
-                f"--offset-volts is {self.offset_volts!r}; give numbers with commas between them."
-            ) from None
         return Drive(
             1.0 if self.volts_per_row is None else self.volts_per_row,
             self.sample_rate,
-            offsets,
+            _numbers("--offset-volts", self.offset_volts),
             self.settle_us or 0.0,
             self.max_volts_per_ms,
             self.max_volts,
@@ -99,7 +98,7 @@ class PilotOptions:
 
     Args:
         pilot: An ordinary recording of your preparation, on which to try several speedups.
-        quality: The share of the pilot's trace quality to keep, as a correlation from 0 to 1.
+        quality: The least mean correlation between reconstructed traces and the pilot's own.
         speedups: The speedups to try, with commas between them.
         pilot_frames: The pilot's frames to use, as START:STOP. The first 600 by default.
         pilot_size: The side in pixels of the square that is cut from the pilot's middle.
@@ -118,3 +117,40 @@ class PilotOptions:
     plane: int | None = None
     dataset: str | None = None
     axes: str | None = None
+
+    def run(
+        self, path: Path, blur: "Blur", pattern: "Pattern", seed: int
+    ) -> tuple[int, dict[str, Any]]:
+        """Return the recording's height, and what `run_pilot` finds in it."""
+        from nora.evaluation.pilot import crop_middle, run_pilot
+        from nora.io.movies import open_movie
+
+        speedups = _numbers("--speedups", self.speedups)
+        movie = open_movie(
+            path,
+            channel=self.channel,
+            plane=self.plane,
+            dataset=self.dataset,
+            axes=self.axes,
+            frames=self.pilot_frames,
+        )
+        if self.pilot_frames is None:
+            movie = movie.window(0, min(len(movie), _PILOT_FRAMES))
+        with show_progress() as progress:
+            found = run_pilot(
+                crop_middle(movie, self.pilot_size),
+                speedups,
+                quality=self.quality,
+                blur=blur,
+                pattern=pattern,
+                seed=seed,
+                progress=progress,
+            )
+        return movie.shape[1], found
+
+
+def _numbers(flag: str, text: str) -> tuple[float, ...]:
+    try:
+        return tuple(float(part) for part in text.split(","))
+    except ValueError:
+        raise NoraError(f"{flag} is {text!r}; give numbers with commas between them.") from None

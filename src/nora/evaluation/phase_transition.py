@@ -16,6 +16,7 @@ from nora.recovery.nuclear import Nuclear
 
 RECOVERED_BELOW = 0.01
 _RESIDUAL = 1e-4
+_ITERATIONS = 300
 # Failures are the slow solves, so higher ranks are not tried once every trial is this far off.
 _HOPELESS = 0.05
 
@@ -43,6 +44,8 @@ def measure_phase_transition(
     grid: TransitionGrid = FULL, *, progress: Progress = silent
 ) -> dict[str, Any]:
     """Recover products of Gaussian factors by the constrained nuclear norm.
+
+    Each solve has 300 iterations. Near the transition some stop short, so it is a lower bound.
 
     Returns values that JSON can hold: the grid's fields, and
 
@@ -82,7 +85,7 @@ def _trial_error(grid: TransitionGrid, rank: int, speedup: float, trial: int) ->
     movie = np.tensordot(*_factors(grid, rank, trial), 1)
     rows = make_schedule(grid.height, grid.frames, speedup, grid.pattern, grid.seed + trial)
     lines = np.take_along_axis(Blur(grid.blur).apply(movie), rows[:, :, None], axis=1)
-    method = Nuclear(epsilon=_RESIDUAL * float(np.linalg.norm(lines)), max_iterations=300)
+    method = Nuclear(epsilon=_RESIDUAL * float(np.linalg.norm(lines)), max_iterations=_ITERATIONS)
     fit = method.fit(Scan(lines, rows, grid.height, grid.blur))
     return float(np.linalg.norm(fit.movie[:] - movie) / np.linalg.norm(movie))
 

@@ -3,11 +3,21 @@
 from typing import Any
 
 _LARGE_GALVO_SETTLE_US = 400
+_PILOT_TABLE = (
+    ("Speedup", "speedup", "{:g}x"),
+    ("Trace correlation", "trace_r", "{:.3f}"),
+    ("Pair error", "pair_error", "{:.3f}"),
+    ("Invented events", "invented_transients", "{:.1%}"),
+    ("Missed events", "missed_transients", "{:.1%}"),
+    ("Visits per row", "visits_per_row", "{:.0f}"),
+    ("Samples/unknowns", "samples_over_unknowns", "{:.2f}"),
+    ("Samples/Theorem 1", "samples_over_theorem", "{:.2g}"),
+)
 
 
 def labelled(rows: list[tuple[str, str]]) -> str:
     """Set `(label, text)` pairs in two columns."""
-    return "\n".join(f"{label:<18}{text}" for label, text in rows)
+    return "\n".join(f"{label:<19}{text}" for label, text in rows)
 
 
 def describe_plan(plan: dict[str, Any]) -> str:
@@ -38,7 +48,35 @@ def describe_plan(plan: dict[str, Any]) -> str:
         rows += _describe_waveform(plan["waveform"])
     if plan["files"]:
         rows.append(("Wrote", ", ".join(plan["files"])))
-    return f"{labelled(rows)}\n\nAfter recording, run:\n{plan['reconstruct']}"
+    pilot = f"{describe_pilot(plan['pilot'])}\n\n" if "pilot" in plan else ""
+    return f"{pilot}{labelled(rows)}\n\nAfter recording, run:\n{plan['reconstruct']}"
+
+
+def describe_pilot(pilot: dict[str, Any]) -> str:
+    """Describe what `run_pilot` returned."""
+    trials, best = pilot["trials"], pilot["recommended_speedup"]
+    size = "{} frames of {} x {}".format(*pilot["shape"])
+    rows = [
+        ("Pilot", f"{size}, with {pilot['cells']} active cells"),
+        ("Rank", f"{pilot['rank']} above the noise, with coherence {pilot['coherence']:.3g}"),
+        ("Noise ceiling", f"a noise-free trace would score {pilot['noise_ceiling']:.2f}"),
+    ]
+    for label, name, style in _PILOT_TABLE:
+        values = ("-" if trial[name] is None else style.format(trial[name]) for trial in trials)
+        rows.append((label, "".join(f"{value:<9}" for value in values).rstrip()))
+    advice = "none keeps" if best is None else f"{best:g}x, the highest tried that keeps"
+    events = "{most_invented:.0%} of events invented and {most_missed:.0%} missed".format(**pilot)
+    rows += [
+        ("Recommended", f"{advice} a trace correlation of {pilot['quality']:g},"),
+        ("", f"with at most {events}"),
+    ]
+    rows += [
+        (f"Doubt at {trial['speedup']:g}x", doubt)
+        for trial in trials
+        if best is not None and trial["speedup"] <= best
+        for doubt in trial["warnings"]
+    ]
+    return labelled(rows)
 
 
 def _describe_mirror(plan: dict[str, Any]) -> list[tuple[str, str]]:
