@@ -28,19 +28,21 @@ _COMMANDS = {
 }
 
 
-def _build_app() -> App:
+def _build_app(chosen: str | None) -> App:
     app = App(
         name="nora",
         help="Fast two-photon microscopy: scan a few of the lines, recover the whole movie.\n\n"
         "Example: nora demo",
         version=__version__,
-        help_format="plaintext",
+        help_format="markdown",
         default_parameter=Parameter(negative=()),
         result_action="return_value",
         suppress_keyboard_interrupt=False,
     )
     for place, (name, summary) in enumerate(_COMMANDS.items()):
-        app.command(f"nora.cli.{name}:run", name=name, help=summary, sort_key=place)
+        # The chosen command's own help, with its example, comes from its docstring.
+        described = None if name == chosen else summary
+        app.command(f"nora.cli.{name}:run", name=name, help=described, sort_key=place)
     return app
 
 
@@ -55,7 +57,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", NoraWarning)
         warnings.showwarning = _show_warning
         try:
-            _build_app()(tokens, exit_on_error=False, print_error=False)
+            app = _build_app(tokens[0] if tokens else None)
+            app(tokens, exit_on_error=False, print_error=False)
         except (NoraError, CycloptsError) as error:
             say(f"Error: {error}")
             return _USAGE_ERROR

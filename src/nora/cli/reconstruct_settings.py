@@ -24,6 +24,8 @@ class MethodOptions:
         method: local fits low-rank patches and tunes itself; nuclear is the paper's method.
         motion: Track and undo motion. By default on for local and off for nuclear.
         max_shift_px: The farthest that the tissue is sought from its median position.
+        still_px: Motion under this RMS, and too faint to stand out of the noise, is left in. 0.5 by
+            default; 0 undoes all motion.
         line_offset_px: How far each frame's second, fourth, ... lines lie right of the others.
         patch_px: The side of a patch; about one and a half cells.
         rank: The most components in a patch. Those that the data do not support are pruned.
@@ -46,6 +48,7 @@ class MethodOptions:
     method: Literal["local", "nuclear"] = "local"
     motion: Annotated[bool | None, Parameter(negative="--no-motion")] = None
     max_shift_px: Annotated[int | None, _LOCAL] = None
+    still_px: Annotated[float | None, _LOCAL] = None
     line_offset_px: Annotated[float | None, _LOCAL] = None
     patch_px: Annotated[int | None, _LOCAL] = None
     rank: Annotated[int | None, _LOCAL] = None

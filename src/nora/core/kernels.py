@@ -62,6 +62,13 @@ def use_threads(count: int) -> Iterator[None]:
         _thread_limit.reset(token)
 
 
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Keep BLAS to one thread, so that its idle threads do not spin against those of our pool."""
+    with _blas().limit(limits=1):
+        yield
+
+
 def thread_map(function: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
     """Apply `function` to each item, in order, with one BLAS thread under each of our threads."""
     work = list(items)
@@ -69,7 +76,7 @@ def thread_map(function: Callable[[Item], Output], items: Iterable[Item]) -> lis
     if threads <= 1:
         return [function(item) for item in work]
     pool = ThreadPoolExecutor(threads, initializer=_thread_limit.set, initargs=(1,))
-    with _blas().limit(limits=1):
+    with one_blas_thread():
         try:
             return list(pool.map(function, work))
         finally:

@@ -8,15 +8,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from nora.core.errors import NoraError
-
-_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+from nora.io.reading import is_zarr_store
 
 
 def check_output(path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
     """Refuse an output that exists or cannot be written. Call it before long work starts."""
     target = Path(path)
     try:
-        if target.is_dir() and not any((target / name).exists() for name in _ZARR_MARKERS):
+        if target.is_dir() and not is_zarr_store(target):
             raise NoraError(f"{target} is a folder; give the output a file name.")
         if target.exists() and not overwrite:
             raise NoraError(

@@ -13,6 +13,7 @@ from scipy import linalg
 
 from nora.core.arrays import Array
 from nora.core.kernels import thread_map
+from nora.recovery.motion.schedule_lock import unlock
 from nora.recovery.motion.template import FOLDS, fold_of, fold_templates
 from nora.recovery.placement import OVERSAMPLING, PlacedLines, upsampling_matrix
 
@@ -31,11 +32,13 @@ class Displacement:
         frames: `(frames, 2)`, the (rows, columns) shift of each frame.
         lines: `(lines, 2)`, the whole shift under each line.
         line_offset: How far each frame's second, fourth, ... lines lie to the right of the others.
+        misfit: The variance that the motion would add if it were left in, over the noise's.
     """
 
     frames: Array
     lines: Array
     line_offset: float
+    misfit: float = 0.0
 
 
 def refine_shifts(
@@ -48,6 +51,10 @@ def refine_shifts(
     within_frame = (lines.order + 0.5) / lines_per_frame - 0.5
     for _ in range(_MAX_ROUNDS):
         precision, pull = _linearise(lines.undo_shifts(found.lines))
+        # Activity misleads a line by more than noise would. Lines have no jitter of their own
+        # across rows, so their scatter on that axis shows by how much.
+        excess = max(np.sum(pull[:, 0] ** 2) / (precision[:, 0].sum() + 1e-20), 1)
+        precision, pull = precision / excess, pull / excess
         pull += precision * found.lines  # now `precision` times the measured displacement
         frames, shifts = np.zeros((lines.frames, 2)), np.zeros((len(lines), 2))
         if fit_offset:
@@ -60,6 +67,8 @@ def refine_shifts(
                 np.bincount(lines.frame, weight, lines.frames),
                 np.bincount(lines.frame, pull[:, axis] - weight * shift, lines.frames),
             )
+            if axis == 0:
+                frames[:, 0] = unlock(lines, frames[:, 0])
             shift += frames[lines.frame, axis]
             ramps = _fit_scatter(
                 np.bincount(lines.frame, weight * within_frame**2),
@@ -68,7 +77,8 @@ def refine_shifts(
             shift += ramps[lines.frame] * within_frame
             if axis == 1 and frames[:, 1].any():
                 shift += _fit_scatter(weight, pull[:, axis] - weight * shift)
-        previous, found = found, Displacement(frames, shifts, offset)
+        misfit = np.sum(precision * frames[lines.frame] ** 2) / lines.values.size
+        previous, found = found, Displacement(frames, shifts, offset, misfit)
         if np.sqrt(np.mean((found.lines - previous.lines) ** 2)) < _SETTLED_PX:
             break
     return found

@@ -12,7 +12,8 @@ from scipy import ndimage
 
 from nora.core.arrays import Array
 from nora.core.kernels import kernel, thread_map
-from nora.recovery.motion.template import FOLDS, fold_of, fold_templates
+from nora.recovery.motion.schedule_lock import unlock
+from nora.recovery.motion.template import FOLDS, fold_of, fold_templates, steadiest_stretch
 from nora.recovery.placement import PlacedLines
 
 _FIRST_RADIUS = 8
@@ -35,8 +36,8 @@ def search_shifts(lines: PlacedLines, max_shift: int) -> Search:
     """Track whitened `lines` up to `max_shift` pixels from their middle position."""
     still = Search(np.zeros((lines.frames, 2)), np.zeros(lines.frames))
     found, radius = still, min(_FIRST_RADIUS, max_shift)
+    templates = fold_templates(steadiest_stretch(lines))
     for _ in range(_MAX_ROUNDS):
-        templates = fold_templates(lines.undo_shifts(np.rint(found.shifts)[lines.frame]))
         scores = _score_shifts(lines, templates, radius)
         likelihood = np.exp(np.maximum(scores - scores.max(axis=(1, 2), keepdims=True), -60))
         transitions = [_transition(step, 2 * radius + 1) for step in _STEP_SIZES]
@@ -49,11 +50,13 @@ def search_shifts(lines: PlacedLines, max_shift: int) -> Search:
         _filter(likelihood, best, posterior)
         _smooth(likelihood, best, posterior)
         previous, found = found, _summarise(posterior, radius)
+        found.shifts[:, 0] = unlock(lines, found.shifts[:, 0])
         at_edge = np.abs(found.shifts).max(axis=1) > radius - 1.5
         if at_edge.mean() > 0.002 and radius < max_shift:
             radius = min(radius + radius // 2, max_shift)
         elif np.sqrt(np.mean((found.shifts - previous.shifts) ** 2)) < _SETTLED_PX:
             break
+        templates = fold_templates(lines.undo_shifts(np.rint(found.shifts)[lines.frame]))
     return found
 
 

@@ -14,11 +14,17 @@ from nora.recovery.placement import PlacedLines
 
 FOLDS = 6
 _RUN_FRAMES = 8
+_LEAST_VISITS = 4
+_MOST_STRETCHES = 5
 
 
 def fold_of(lines: PlacedLines) -> Array:
     """Return each line's fold. Neighbouring frames share their errors, so they stay together."""
-    return lines.frame // min(_RUN_FRAMES, max(1, lines.frames // (4 * FOLDS))) % FOLDS
+    return (
+        lines.frame
+        // min(_RUN_FRAMES, max(1, lines.frames // (4 * FOLDS * _MOST_STRETCHES)))
+        % FOLDS
+    )
 
 
 def stabilise(lines: PlacedLines, noise: NoiseModel) -> PlacedLines:
@@ -69,6 +75,23 @@ def fold_templates(placed: PlacedLines) -> Array:
     return np.array(
         thread_map(lambda own: fft.idctn(gain * _cosines(total - own), norm="ortho"), splats)
     )
+
+
+def steadiest_stretch(lines: PlacedLines) -> PlacedLines:
+    """Return the stretch of the scan whose mean image is sharpest.
+
+    Tissue that shifts and stays gives the whole scan a double image, which every frame fits
+    without moving. A stretch in one position breaks the tie.
+    """
+    count = int(np.clip(len(lines) / lines.height // _LEAST_VISITS, 1, _MOST_STRETCHES))
+    stretch = np.arange(len(lines)) * count // len(lines)
+
+    def sharpness(index: int) -> float:
+        part = lines.select(stretch == index)
+        first, second = (fill_mean(*part.select(part.frame % 2 == i).splat(1)) for i in (0, 1))
+        return float(np.vdot(first, second))
+
+    return lines.select(stretch == np.argmax(thread_map(sharpness, range(count))))
 
 
 def fill_mean(sums: Array, counts: Array) -> Array:

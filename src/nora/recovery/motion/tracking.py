@@ -14,6 +14,8 @@ from nora.recovery.motion.template import stabilise, whiten
 from nora.recovery.noise import NoiseModel, fit_noise
 from nora.recovery.placement import PlacedLines
 
+STILL_PX = 0.5
+_STILL_MISFIT = 0.01
 _MAX_SHIFT_PX = 40
 _LOST_DOUBT_PX = 2.0
 _LOST_SHARE = 0.05
@@ -46,11 +48,13 @@ def track_motion(
     reference: Array | None = None,
     max_shift_px: int | None = None,
     line_offset_px: float | None = None,
+    still_px: float = STILL_PX,
 ) -> Tracking:
     """Find the tissue's displacement under each line.
 
     Without `track`, only the offset between forward and backward lines is found. Shifts count from
-    `reference` if there is one, and otherwise from the tissue's median position.
+    `reference` if there is one, and otherwise from the tissue's median position. Tissue counts as
+    still if its motion is under `still_px` RMS, never thrice that, and lost in the noise.
     """
     if reference is not None and reference.shape != (lines.height, lines.width):
         raise NoraError(f"The reference has shape {reference.shape}, unlike the scan's frames.")
@@ -75,6 +79,9 @@ def track_motion(
     if found.lines.any():
         white = whiten(stable, found.lines)
     found = refine_shifts(white, found, track=track, fit_offset=line_offset_px is None)
+    spread, farthest = found.frames.std(axis=0).max(), np.abs(found.frames).max()
+    if spread < still_px and farthest < 3 * still_px and found.misfit < _STILL_MISFIT:
+        found = _displacement(lines, np.zeros_like(found.frames), found.line_offset)
     if track and reference is not None:
         drift_limit = min(lines.height, lines.width) // 3
         offset, match = image_offset(

@@ -1,0 +1,87 @@
+"""Brief changes of the whole field, such as a stimulus flash or a shutter.
+
+Every line of a frame sees them, so they are measured far better frame by frame than patch by patch,
+and taking them out first keeps the slower layers from smearing them over time.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from nora.core.arrays import Array
+from nora.recovery.placement import OVERSAMPLING, PlacedLines
+
+_SEGMENT = 16
+_BASELINE_FRAMES = 9
+_LEAST_SEGMENTS = 4
+_RARE_SIGMAS = 5.0
+
+
+@dataclass(frozen=True)
+class Flicker:
+    """A `(frames,)` course times a `(height, width)` image, in units of the noise."""
+
+    course: Array
+    image: Array
+
+    def add_to(self, frames: Array, start: int) -> None:
+        """Add the flicker to `frames`, which begin at frame `start`."""
+        for frame, amount in zip(frames, self.course[start:], strict=False):
+            if amount:
+                frame += amount * self.image
+
+    def along(self, lines: PlacedLines, gain: float) -> Array:
+        """Return what the lines see of it, given the whitening's `gain` on smooth images."""
+        fine = np.repeat(gain * self.image, OVERSAMPLING, axis=0)
+        return np.asarray(lines.sample(fine) * self.course[lines.frame, None])
+
+
+def fit_flicker(residual: PlacedLines, spread: Array, gain: float) -> Flicker:
+    """Fit the flicker in whitened lines, given the noise's `spread` at each pixel.
+
+    Its image is a mix of stray light, which is the same everywhere, and a change in excitation,
+    which follows the brightness and so the noise's variance.
+    """
+    segments = _segment_means(residual.values)
+    course = _measure_course(residual, segments)
+    images = np.array([1 / spread, spread])
+    if not course.any():
+        return Flicker(course, np.zeros_like(spread))
+    design = np.array(
+        [_segment_means(Flicker(course, image).along(residual, gain)).ravel() for image in images],
+        np.float64,
+    )
+    mix = optimize.nnls(design.T, segments.ravel())[0]
+    return Flicker(course, np.tensordot(mix, images, 1).astype(np.float32))
+
+
+def _measure_course(residual: PlacedLines, segments: Array) -> Array:
+    """Return how far each frame stands out from its neighbours, or 0 if chance could explain it."""
+    shape = (int(residual.order.max()) + 1, segments.shape[1])
+    if np.prod(shape) < _LEAST_SEGMENTS:
+        return np.zeros(residual.frames, np.float32)
+    table = np.full((residual.frames, *shape), np.nan, np.float32)
+    table[residual.frame, residual.order] = segments
+    # The two halves of a frame see the same flicker, but their own cells and noise. Medians keep
+    # one bright cell from lighting up the field.
+    halves = np.array_split(table.reshape(residual.frames, -1), 2, axis=1)
+    first, second = (_brief(half) for half in halves)
+    error = np.mean((first - second) ** 2) / 4 + 1e-12
+    course = (first + second) / 2
+    rare = np.minimum(first * second, course**2) > _RARE_SIGMAS**2 * error
+    return np.asarray(course * rare, np.float32)
+
+
+def _brief(segments: Array) -> Array:
+    scanned = ~np.isnan(segments).all(axis=1)
+    levels = np.nanmedian(segments[scanned], axis=1)
+    change = np.zeros(len(segments))
+    change[scanned] = levels - ndimage.median_filter(levels, _BASELINE_FRAMES, mode="mirror")
+    return change
+
+
+def _segment_means(values: Array) -> Array:
+    length = min(_SEGMENT, values.shape[1])
+    whole = values[:, : values.shape[1] // length * length]
+    return np.asarray(np.einsum("ijk->ij", whole.reshape(len(values), -1, length)) / length)

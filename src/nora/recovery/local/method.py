@@ -1,0 +1,152 @@
+"""`Local`: its settings, and the order of its steps."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.blur import Blur
+from nora.core.checks import check_count, check_number
+from nora.core.kernels import one_blas_thread
+from nora.core.progress import Progress, silent
+from nora.core.scan import Scan
+from nora.recovery.local.check import doubts, score_held_out
+from nora.recovery.local.layers import Tuning, fit_layers
+from nora.recovery.local.movie import LocalMovie
+from nora.recovery.local.scales import Scales, Term
+from nora.recovery.method import Fit, check_enough_frames
+from nora.recovery.motion.tracking import STILL_PX, track_motion
+from nora.recovery.noise import fit_noise
+from nora.recovery.placement import PlacedLines
+
+# Settings as multiples of what `measure_scales` finds. The remainder is stronger, finer and slower
+# than the least pixel error would ask, since that keeps weak cells apart from their neighbours.
+_PATCH_PER_SIZE = 8.0
+_PATCH_RANGE_PX = (14, 48)
+_SMOOTHING_PER_SIZE = 0.5
+_STRENGTH_PER_VARIANCE = 0.65
+_DECAY_PER_DECAY = 1.25
+
+
+@dataclass(frozen=True, kw_only=True)
+class Local:
+    """The default method: a mean image, low-rank patches and a smooth remainder.
+
+    All three are fitted in the tissue's frame, so the movie comes out registered. A setting left
+    at None is measured from the scan, and the result's `details` give the value that was used.
+
+    Attributes:
+        motion: Whether to track and undo motion.
+        max_shift_px: The farthest that the tissue is sought from its median position.
+        still_px: Motion under this RMS, and too faint to stand out of the noise, is left in.
+        line_offset_px: How far each frame's second, fourth, ... lines lie right of the others.
+        patch_px: The side of a patch; about one and a half cells.
+        rank: The most components in a patch. Those that the data do not support are pruned.
+        decay_frames: The remainder's time constant, and the one that patches start from.
+        smoothing_px: The size of the remainder's blobs, as a standard deviation.
+        remainder_strength: The remainder's variance over the noise's; 0 leaves it out.
+    """
+
+    motion: bool = True
+    max_shift_px: int | None = None
+    still_px: float = STILL_PX
+    line_offset_px: float | None = None
+    patch_px: int | None = None
+    rank: int = 6
+    decay_frames: float | None = None
+    smoothing_px: float | None = None
+    remainder_strength: float | None = None
+
+    def __post_init__(self) -> None:
+        for name, least, most in [("max_shift_px", 1, 200), ("patch_px", 4, 128), ("rank", 1, 24)]:
+            if (value := getattr(self, name)) is not None or name == "rank":
+                count = check_count(name, value, at_least=least, at_most=most)
+                object.__setattr__(self, name, count)
+        for name, lowest, highest in [
+            ("still_px", 0, 100),
+            ("line_offset_px", -100, 100),
+            ("decay_frames", 0.1, 1e4),
+            ("smoothing_px", 0.5, 100),
+            ("remainder_strength", 0, 1e4),
+        ]:
+            if (value := getattr(self, name)) is not None or name == "still_px":
+                check_number(name, value, at_least=lowest, at_most=highest)
+
+    def fit(
+        self, scan: Scan, *, reference: Array | None = None, progress: Progress = silent
+    ) -> Fit:
+        """Reconstruct `scan`, registered to `reference` if one is given."""
+        check_enough_frames(scan)
+        with one_blas_thread():
+            return self._fit(scan, reference, progress)
+
+    def _fit(self, scan: Scan, reference: Array | None, progress: Progress) -> Fit:
+        lines = PlacedLines.from_scan(scan, *scan.load())
+        blur_sum = float(scan.blur.kernel.sum())
+        if len(lines) == 0 or np.ptp(lines.values) == 0:
+            flat = np.full(scan.movie_shape[1:], lines.values[0, 0] / blur_sum if len(lines) else 0)
+            return Fit(
+                LocalMovie(scan.frames, flat, np.zeros_like(flat), ()),
+                np.zeros((scan.frames, 2)) if self.motion else None,
+                warnings=("The scan is dark or constant, and so is the movie; check the input.",),
+            )
+        # From here on the lines have mean 0 and variance 1, whatever their units and offset.
+        origin = float(lines.values.mean(dtype=np.float64))
+        lines = lines.with_values(lines.values - origin)
+        unit = float(lines.values.std(dtype=np.float64))
+        lines = lines.with_values(lines.values / unit)
+
+        progress("Tracking motion", 0, 1)
+        noise = fit_noise(lines.values, np.ones(len(lines), bool), lines.row)
+        tracking = track_motion(
+            lines,
+            noise,
+            track=self.motion,
+            reference=reference,
+            max_shift_px=self.max_shift_px,
+            line_offset_px=self.line_offset_px,
+            still_px=self.still_px,
+        )
+        lines = lines.undo_shifts(tracking.displacement.lines)
+        lines = lines.select(np.flatnonzero(lines.seen().any(axis=1)))
+        progress("Tracking motion", 1, 1)
+
+        fit = fit_layers(lines, Blur(scan.blur.kernel / blur_sum), noise, self._tune, progress)
+        check = score_held_out(fit.held_out, fit.scales, fit.noise_variance * unit**2)
+        movie = LocalMovie(
+            scan.frames,
+            (origin + unit * fit.mean.astype(np.float64)) / blur_sum,
+            unit * fit.spread / blur_sum,
+            (fit.patches, fit.remainder, fit.flicker),
+        )
+        details = {
+            "noise_gain": fit.noise.gain * unit,
+            "noise_floor": (fit.noise.floor * unit - fit.noise.gain * origin) * unit,
+            "noise_correlation": fit.noise.correlation,
+            "line_offset_px": tracking.displacement.line_offset,
+            "patch_px": fit.tuning.patch_px,
+            "mean_rank": fit.patches.mean_rank,
+            "decay_frames": fit.tuning.terms[0].decay_frames,
+            "smoothing_px": fit.tuning.smoothing_px,
+            "remainder_strength": sum(term.variance for term in fit.tuning.terms),
+        }
+        shifts = tracking.displacement.frames if self.motion else None
+        warnings = (*tracking.warnings, *doubts(lines, fit.scales, check))
+        return Fit(movie, shifts, check, details, warnings)
+
+    def _tune(self, scales: Scales) -> Tuning:
+        """Fill in the settings that were left at None."""
+        measured = sum(term.variance for term in scales.terms)
+        strength = self.remainder_strength
+        share = _STRENGTH_PER_VARIANCE if strength is None else strength / measured
+        terms = [replace(t, decay_frames=_DECAY_PER_DECAY * t.decay_frames) for t in scales.terms]
+        if self.decay_frames:
+            terms = [Term(self.decay_frames, measured)]
+        side = np.clip(2 * round(_PATCH_PER_SIZE * scales.size_px / 2), *_PATCH_RANGE_PX)
+        return Tuning(
+            patch_px=self.patch_px or int(side),
+            rank=self.rank,
+            start=Term(self.decay_frames or scales.terms[0].decay_frames, measured),
+            terms=tuple(replace(term, variance=share * term.variance) for term in terms),
+            smoothing_px=self.smoothing_px or _SMOOTHING_PER_SIZE * scales.size_px,
+        )
