@@ -43,3 +43,5 @@ def test_fields_get_the_most_lines_that_keep_the_conventional_rate(fields, fly_t
 def test_too_many_fields_for_the_conventional_rate_are_refused():
     with pytest.raises(NoraError, match="fewer fields"):
         Scanner().lines_at_conventional_rate(512, 40)
+    with pytest.raises(NoraError, match="height"):
+        Scanner().lines_at_conventional_rate(-4, 3)

@@ -120,7 +120,7 @@ def cycle_schedule(rows: ArrayLike, frames: int) -> Array:
             f"The schedule has {period} frames, but the recording has {frames}; give a schedule "
             "for every frame, or one period that repeats at least twice."
         )
-    return schedule.take(np.arange(frames) % period, axis=0)
+    return np.asarray(schedule[np.arange(frames) % period])
 
 
 @dataclass(frozen=True)

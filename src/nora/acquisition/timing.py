@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from nora.core.checks import check_count, check_number
 from nora.core.errors import NoraError
+from nora.core.limits import MAX_SIDE
 
 MAX_FIELDS = 1000
 
@@ -76,6 +77,7 @@ class Scanner:
 
     def lines_at_conventional_rate(self, height: int, fields: int) -> int:
         """Return the most lines a field can have if all are to keep one full scan's frame rate."""
+        height = check_count("The height", height, at_most=MAX_SIDE)
         spare = sum(self.slots(height)) - sum(self.slots(0, fields))
         lines = spare // (fields * self.lines_per_period) * self.lines_per_period
         if lines < 1:

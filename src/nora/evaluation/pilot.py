@@ -75,7 +75,7 @@ def run_pilot(
     unknowns = count_unknowns(height * width, frames, rank)
     needed = samples_needed(height * width, frames, rank, measured_coherence)
 
-    trials = []
+    trials: list[dict[str, Any]] = []
     for speedup, count in lines.items():
         progress("Trying speedups", len(trials), len(lines))
         fit = Local().fit(subsample(movie, speedup, pattern, blur, seed))
