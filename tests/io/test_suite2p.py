@@ -46,6 +46,7 @@ def test_accepted_cells_are_read_from_a_folder_that_was_moved(tmp_path):
         profiles = read_suite2p_profiles(moved / entry)
         assert_array_equal(profiles.weights.toarray().reshape(-1, *profiles.shape), expected)
         assert_array_equal(profiles.ids, [0, 2])
+    assert_array_equal(read_suite2p_profiles(moved, accepted_only=False).ids, [0, 1, 2])
 
 
 def test_nothing_in_the_pickle_is_run(tmp_path):

@@ -26,7 +26,7 @@ class Suite2pProfiles(NamedTuple):
     ids: Array
 
 
-def read_suite2p_profiles(folder: AnyPath) -> Suite2pProfiles:
+def read_suite2p_profiles(folder: AnyPath, *, accepted_only: bool = True) -> Suite2pProfiles:
     """Read the ROIs that `iscell.npy` accepts, or all of them if there is no such file.
 
     `folder` is `plane0`, its `stat.npy`, or a folder above it with one plane. The paths that
@@ -37,7 +37,7 @@ def read_suite2p_profiles(folder: AnyPath) -> Suite2pProfiles:
         height, width = _frame_size(stat.parent)
         rois = load_plain_data(stat)
         ids = np.arange(len(rois))
-        if stat.with_name("iscell.npy").is_file():
+        if accepted_only and stat.with_name("iscell.npy").is_file():
             verdicts = load_plain_data(stat.with_name("iscell.npy"))[:, 0]
             if len(verdicts) != len(rois):
                 raise NoraError(
