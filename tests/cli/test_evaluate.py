@@ -69,7 +69,7 @@ def test_both_commands_write_a_report(run_nora, recipe, tmp_path):
     assert "The tissue moved by" in page.read_text("utf-8")
     outputs = "-o", tmp_path / "movie.tif", "--report", page, "--overwrite"
     assert run_nora("reconstruct", recipe / "scan.h5", *outputs).status == 0
-    assert "Does it predict lines that it never saw?" in page.read_text("utf-8")
+    assert "Does it predict held-out lines?" in page.read_text("utf-8")
 
 
 @pytest.mark.parametrize(

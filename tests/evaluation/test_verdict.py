@@ -16,6 +16,10 @@ def test_a_faithful_movie_is_trusted(tissue):
     assert verdict_on(tissue, tissue.traces)[0].level == "good"
 
 
+def test_lowered_peaks_are_owned_up_to(tissue):
+    assert "Peaks keep only about 60%" in verdict_on(tissue, 0.6 * tissue.traces)[0].advice
+
+
 def test_a_still_movie_is_refused(tissue):
     verdict, failed = verdict_on(tissue, 0 * tissue.traces)
     assert verdict.headline == "Do not trust this reconstruction."
@@ -33,9 +37,9 @@ def test_invented_transients_are_refused_although_the_traces_correlate(tissue):
 
 def test_false_synchrony_is_refused_although_the_traces_correlate(tissue):
     verdict, failed = verdict_on(tissue, tissue.traces + 1.3 * tissue.traces.mean(axis=0))
-    assert failed == ["Are correlations between cells right?"]
+    assert failed == ["Are cell-to-cell correlations right?"]
     assert verdict.level == "bad"
-    assert "correlations between cells" in verdict.headline
+    assert "correlations" in verdict.headline
 
 
 def test_a_silent_truth_gives_no_verdict(tissue):

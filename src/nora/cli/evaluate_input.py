@@ -32,6 +32,7 @@ def open_inputs(
     made_with = _section(record, "options")
     source = scan or _find(record.get("input"), movie)
     true: Simulation | Movie
+    lines: Scan | None
     if is_simulation_file(truth):
         if replace(options, frames=None) != MovieOptions():
             raise NoraError(f"{truth} is a simulation, so only --frames applies to it.")
@@ -45,7 +46,7 @@ def open_inputs(
                 "from as --truth."
             )
         lines = open_scan(scan) if scan else _reopen_scan(source, made_with, movie)
-        true = _as_subsampled(options, source).open(truth)
+        true = _as_subsampled(options, source, truth).open(truth)
         if lines is not None and lines.movie_shape != true.shape and not scan:
             warn(f"{source} is not of the size of {truth}, so there is no baseline; give --scan.")
             lines = None
@@ -98,10 +99,11 @@ def _reopen_scan(source: Path | None, made_with: dict[str, Any], movie: Path) ->
         return None
 
 
-def _as_subsampled(options: MovieOptions, scan: Path | None) -> MovieOptions:
+def _as_subsampled(options: MovieOptions, scan: Path | None, truth: Path) -> MovieOptions:
     """Fill the options left open with those that `nora subsample` read the recording with."""
     record = read_scan_provenance(scan) if scan and is_scan_file(scan) else {}
-    if record.get("command") != "subsample":
+    same_file = PureWindowsPath(str(record.get("input"))).name == truth.name
+    if record.get("command") != "subsample" or not same_file:
         return options
     unset = [name for name, value in vars(options).items() if value is None]
     return replace(options, **{name: record.get(name) for name in unset})

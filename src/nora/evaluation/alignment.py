@@ -82,7 +82,7 @@ def undo_offset(frames: Array, offset: Array) -> Array:
     moved = np.zeros(frames.shape, np.float32)
 
     def move(index: int) -> None:
-        frame = np.require(frames[index], requirements="CW")
+        frame = np.require(frames[index], requirements=["C", "W"])
         scratch = np.empty(width, np.float32), np.empty(len(columns), np.float32)
         _resample(frame, rows, down, columns, across, *scratch, moved[index])
 

@@ -133,7 +133,7 @@ def _peel_cells(activity: Array, most: int) -> list[Array]:
     masks: list[Array] = []
     taken = np.zeros(strength.shape, bool)
     for _ in range(2 * most):
-        seed = np.unravel_index(np.argmax(strength * allowed), strength.shape)
+        seed = divmod(int(np.argmax(strength * allowed)), strength.shape[1])
         if len(masks) == most or not allowed[seed] or strength[seed] < least:
             break
         near = tuple(slice(max(at - _REACH_PX, 0), at + _REACH_PX + 1) for at in seed)

@@ -12,6 +12,7 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+from numba import types
 from numba.extending import intrinsic
 
 from nora.core.arrays import Array
@@ -89,11 +90,11 @@ def _inputs(first_output: int, size: int) -> Array:
     return reflect_indices(np.arange(_EDGE) + first_output - _REACH, size)
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _count_bits(context: Any, word: Any) -> Any:
-    from numba import types
-
+def _emit_bit_count(context: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda _, builder, __, words: builder.ctpop(words[0])
+
+
+_count_bits: Any = intrinsic(_emit_bit_count)
 
 
 @kernel

@@ -26,7 +26,7 @@ class PixelSums:
     def add(self, start: int, frames: Array, truth: Array, usable: Array | None) -> None:
         """Take in frames from `start` on, comparing the rows that are `usable`."""
         usable = np.ones(frames.shape[:2], bool) if usable is None else usable
-        frames, truth = (np.require(both, np.float32, "CW") for both in (frames, truth))
+        frames, truth = (np.require(both, np.float32, ["C", "W"]) for both in (frames, truth))
         _accumulate(frames, truth, self._origin, np.ascontiguousarray(usable), self._sums)
         self._compared += usable.sum(axis=0)
         here = self._sampled[(self._sampled >= start) & (self._sampled < start + len(frames))]
@@ -91,7 +91,7 @@ class TruthSums(PixelSums):
         super().__init__(origin, frames)
         self._noisy = noisy
         self._lowest, self._highest = np.inf, -np.inf
-        self._products, self._pairs = np.zeros((2, 2))
+        self._products, self._pairs = np.zeros((2, 3))
 
     def add(self, start: int, frames: Array, truth: Array, usable: Array | None) -> None:
         super().add(start, frames, truth, usable)
@@ -100,23 +100,24 @@ class TruthSums(PixelSums):
         self._highest = max(self._highest, float(inner.max()))
         if self._noisy:
             activity = inner - self._origin[self._region]
-            for index, lag in enumerate((1, 2)):
-                above, below = activity[:, :-lag], activity[:, lag:]
-                self._products[index] += np.einsum("tyx,tyx->ty", above, below).sum(dtype=float)
-                self._pairs[index] += above.size
+            pairs = [(activity[:, :-lag], activity[:, lag:]) for lag in (1, 2)]
+            for index, pair in enumerate([*pairs, (activity[:-1], activity[1:])]):
+                self._products[index] += np.einsum("tyx,tyx->ty", *pair).sum(dtype=float)
+                self._pairs[index] += pair[0].size
 
     def signal_variance(self) -> float:
         """The variance over time without the noise, or 0 if none stands out of the noise.
 
-        Noise is independent from row to row and tissue is not, so the covariance of rows one and
-        two apart is signal. A parabola through the two gives its value at no distance.
+        Noise is independent between rows and between frames, so what they share is signal. A
+        parabola through the covariance of rows one and two apart gives it at no distance, but
+        misses thin processes. That of successive frames misses brief events. The larger counts.
         """
         if not self._noisy:
             return self.variance()
-        near, far = self._products / np.maximum(self._pairs, 1)
+        near, far, next_frame = self._products / np.maximum(self._pairs, 1)
         if near * np.sqrt(self._pairs[0]) <= _SIGNAL_SIGMAS * self.variance():
             return 0.0
-        return min(float(near + max(near - far, 0) / 3), self.variance())
+        return min(float(max(near + max(near - far, 0) / 3, next_frame)), self.variance())
 
     def compare(self, movie: PixelSums) -> dict[str, float | None]:
         """Return the figures that come from pixels."""

@@ -29,9 +29,10 @@ UNSEEN_ROWS = 0.0, 0.1
 
 _FEWEST_CELLS = 5
 _LEAST_CEILING = 0.5
-_LEAST_MATCH = 0.5
+_LEAST_MATCH = 0.8
 _LEAST_ACTIVITY_OVER_NOISE = 0.005
 _CLEAR_DIFFERENCE = 0.02
+_FULL_HEIGHT = 0.8
 _BRIEF_FRAMES = 1.5
 _MOST_WARNINGS = 20
 _CANNOT_SUPPORT = "cannot support"
@@ -95,7 +96,7 @@ def judge(source: Evaluation | Subject) -> Verdict:
     if isinstance(source, Evaluation):
         subject, words = source.subject, _WITH_TRUTH
         decisive = _judge_traces(source)
-        findings = [*_same_field(source), decisive]
+        findings = [*_wrong_image(source), decisive]
         if decisive.level != "unknown":
             others = _invented(source), _missed(source), _pairs(source), _baseline(source)
             findings += [finding for finding in others if finding]
@@ -112,13 +113,20 @@ def judge(source: Evaluation | Subject) -> Verdict:
     level: Level = "good" if levels == {"good"} else "caution"
     level = "bad" if "bad" in levels else "unknown" if decisive.level == "unknown" else level
     headline, advice = words[level]
-    if isinstance(source, Evaluation) and level == "bad":
-        failed = [finding for finding in findings if finding.level == "bad"]
-        if failed == [_pairs(source)]:
-            headline = "Do not trust the correlations between cells in this reconstruction."
-    if isinstance(source, Evaluation) and level in ("caution", "bad"):
-        advice += _on_depth(source.reference.depth_motion_um)
+    if isinstance(source, Evaluation) and level != "unknown":
+        if [finding for finding in findings if finding.level == "bad"] == [_pairs(source)]:
+            headline = "Do not trust the correlations between these cells."
+        if level != "good":
+            advice += _on_depth(source.reference.depth_motion_um)
+        if level != "bad":
+            advice += _on_heights(source.figures["transient_amplitude"])
     return Verdict(level, headline, advice, tuple(findings))
+
+
+def _on_heights(amplitude: float | None) -> str:
+    if amplitude is None or amplitude >= _FULL_HEIGHT:
+        return ""
+    return f" Peaks keep only about {amplitude:.0%} of their height, so do not rely on their size."
 
 
 def _on_depth(range_um: float) -> str:
@@ -142,15 +150,15 @@ def _grade(value: float, limits: tuple[float, float]) -> Level:
     )
 
 
-def _same_field(evaluation: Evaluation) -> list[Finding]:
+def _wrong_image(evaluation: Evaluation) -> list[Finding]:
     match = evaluation.scores[RECONSTRUCTION].match
     if match >= _LEAST_MATCH or np.ptp(evaluation.truth.mean_image) == 0:
         return []
     answer = (
-        f"Perhaps not: the two mean images correlate at only {match:.2f}. Check that the movie "
-        "was made from this truth, and that motion was compensated."
+        f"No: it correlates with the true one at only {match:.2f}. Check that the movie "
+        "was made from this truth with the right schedule, and that motion was undone."
     )
-    return [Finding("Is this the same field as the truth?", "caution", answer)]
+    return [Finding("Is the mean image right?", "caution", answer)]
 
 
 def _judge_traces(evaluation: Evaluation) -> Finding:
@@ -196,7 +204,7 @@ def _missed(evaluation: Evaluation) -> Finding:
 
 
 def _pairs(evaluation: Evaluation) -> Finding:
-    question = "Are correlations between cells right?"
+    question = "Are cell-to-cell correlations right?"
     error, bias = evaluation.figures["pair_error"], evaluation.figures["pair_bias"]
     if error is None or bias is None:
         return Finding(question, "unknown", "That takes at least two active cells.")
@@ -230,7 +238,7 @@ def _few_cells(evaluation: Evaluation) -> list[Finding]:
 
 
 def judge_held_out(subject: Subject) -> Finding:
-    question, check = "Does it predict lines that it never saw?", subject.check
+    question, check = "Does it predict held-out lines?", subject.check
     if check is None:
         return Finding(question, "unknown", "This reconstruction held out no lines.")
     harm = check.error - check.mean_image_error

@@ -46,19 +46,13 @@ def _write_csv(
     names = ["frame", *(["time_s"] if rate else []), *(f"cell_{cell}" for cell in ids)]
     styles = ["%d", *(["%.6f"] if rate else []), *["%.7g"] * len(ids)]
     with path.open("w", encoding="ascii", newline="\n") as file:
-        # Commas would cut the record into columns in a spreadsheet, and quotes confuse parsers
-        # only after a comma, so none is written.
-        file.write(f"# {_without_commas(record)}\n{','.join(names)}\n")
+        file.write(f"# {record}\n{','.join(names)}\n")
         done = frames.start
         for block in blocks:
             numbers = np.arange(done, done + block.shape[1])
             times = [numbers / rate] if rate else []
             np.savetxt(file, np.column_stack([numbers, *times, block.T]), styles, delimiter=",")
             done += block.shape[1]
-
-
-def _without_commas(record: str) -> str:
-    return record.replace(",", ";")
 
 
 def _write_hdf5(

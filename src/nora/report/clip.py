@@ -17,7 +17,6 @@ from nora.report.material import Material
 
 _MOST_FRAMES = 240
 _LONGEST_SIDE = 512
-_BUDGET_BYTES = 8_000_000
 _JPEG_QUALITY = 88
 GAMMA = 0.7  # lifts dim cells
 
@@ -49,7 +48,7 @@ def to_grey(image: Array, limits: tuple[float, float]) -> Array:
     return np.asarray(np.rint(255 * scaled**GAMMA), np.uint8)
 
 
-def make_clip(material: Material) -> Clip:
+def make_clip(material: Material, budget_bytes: int) -> Clip:
     """Return the busiest frames, cut short if they would pass the budget."""
     frames, limits = material.busiest(_MOST_FRAMES), grey_limits(material)
     _, height, width = material.subject.movie.shape
@@ -64,10 +63,11 @@ def make_clip(material: Material) -> Clip:
         panels[material.movies[name].label] = (
             _encode(to_grey(shrink(image, factor), limits), "jpeg") for image in window
         )
-    images, size = [], 0
+    images: list[list[str]] = []
+    size = 0
     for row in zip(*panels.values(), strict=True):
         size += sum(map(len, row))
-        if images and size > _BUDGET_BYTES:
+        if images and size > budget_bytes:
             break
         images.append(list(row))
     return Clip(list(panels), images, frames.start)

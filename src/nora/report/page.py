@@ -28,6 +28,7 @@ from nora.report.tables import comparison_notes, figure_rows, plain_number, sett
 
 _STAGE = "Writing the report"
 _DEFAULT_CLIP_RATE_HZ = 15.0
+_IMAGE_BYTES = 12_000_000  # with the text, the page stays under 15 MB
 
 
 def check_report_output(path: AnyPath, *, overwrite: bool = False) -> Path:
@@ -57,8 +58,9 @@ def write_report(
     source = result if isinstance(result, Evaluation) else Subject.of(result)
     verdict, material = judge(source), gather(source, progress)
     progress(_STAGE, 0, 2)
-    clip = make_clip(material)
+    pictures = _pictures(material)
     progress(_STAGE, 1, 2)
+    clip = make_clip(material, _IMAGE_BYTES - sum(map(len, pictures.values())))
     subject, evaluation = material.subject, material.evaluation
     script = _asset("player.js")
     environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
@@ -71,7 +73,7 @@ def write_report(
         clip=clip,
         rate_hz=material.frame_rate_hz,
         play_rate_hz=float(np.clip(material.frame_rate_hz or _DEFAULT_CLIP_RATE_HZ, 10, 30)),
-        pictures=_pictures(material),
+        pictures=pictures,
         has_truth=evaluation is not None,
         cells=len(material.cells),
         plotted=len(material.plotted),

@@ -66,7 +66,7 @@ def comparison_notes(evaluation: Evaluation) -> list[str]:
             "its own, which lowers correlations, PSNR and SSIM."
         )
         if reference.dropped:
-            notes.append(f"{reference.dropped:.1%} of its rows were dropped, and are left out.")
+            notes.append(f"{reference.dropped:.1%} of its rows were dropped; its mean stands in.")
         if reference.motion is not None:
             also = ", and so was the reconstruction" if score.registered else ""
             notes.append(f"It moves, so it was registered first{also}.")
@@ -89,7 +89,7 @@ def comparison_notes(evaluation: Evaluation) -> list[str]:
 
 def setting_rows(record: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Flatten a record of any size into a bounded list of names and values."""
-    rows = []
+    rows: list[tuple[str, str]] = []
     for name, value in _flatten(record, "", _DEEPEST):
         if len(rows) == _MOST_SETTINGS:
             return [*rows, ("…", "The movie's file holds the rest.")]
