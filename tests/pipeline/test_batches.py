@@ -7,6 +7,7 @@ import nora
 from nora.core.movie import ArrayMovie
 from nora.pipeline.batches import plan_batches
 from nora.pipeline.blending import Blend, Selection, Share
+from nora.pipeline.reconstruction import RunSettings
 
 
 def blank_scan(frames, side=8, lines=1):
@@ -62,3 +63,11 @@ def test_the_papers_batches_are_plain_runs_of_500():
 def test_the_default_batch_is_as_long_as_the_budget_allows(side, longest):
     assert len(plan_batches(blank_scan(longest, side, side // 10))) == 1
     assert len(plan_batches(blank_scan(longest + 1, side, side // 10))) == 2
+
+
+def test_the_nuclear_methods_default_batch_is_short_and_epsilon_warns_of_it():
+    scan = blank_scan(3000, 40, 4)
+    assert len(RunSettings().plan(scan, nora.Local()).batches) == 1
+    with pytest.warns(nora.NoraWarning, match="epsilon bounds the residual of each batch of 680"):
+        RunSettings().plan(scan, nora.Nuclear(epsilon=5))
+    assert len(RunSettings(batch_frames=3000).plan(scan, nora.Nuclear(epsilon=5)).batches) == 1

@@ -10,9 +10,11 @@ from types import SimpleNamespace
 import numpy as np
 import psutil
 import pytest
+from scipy import ndimage
 
 import nora
 from nora.cli.reconstruct_settings import MethodOptions
+from nora.core.kernels import use_threads
 from nora.recovery.interpolation import Interpolation
 
 BATCHES = {"batch_frames": 60, "overlap_frames": 20}
@@ -144,10 +146,18 @@ def test_a_cluster_gives_the_single_process_movie_with_no_pixels_through_the_cli
     job.check()
 
 
-def test_a_cluster_solves_a_scan_held_in_memory_as_one_process_does(long_scan, cluster):
-    method = nora.Nuclear(lam=100.0, tol=1e-5)
-    alone = nora.reconstruct(long_scan, method, **BATCHES)
-    spread = nora.reconstruct(long_scan, method, scheduler=cluster, **BATCHES)
+@pytest.mark.filterwarnings("ignore::nora.NoraWarning")
+@pytest.mark.parametrize("method", [nora.Local(), nora.Nuclear(lam=300, motion=True)])
+def test_a_cluster_registers_and_fits_a_scan_in_memory_as_one_process_does(cluster, method):
+    rng = np.random.default_rng(0)
+    tissue = 200 * np.exp(3 * ndimage.gaussian_filter(rng.standard_normal((32, 32)), 1.5))
+    movie = rng.poisson([ndimage.shift(tissue, frame / 40, mode="mirror") for frame in range(100)])
+    scan = nora.subsample(movie, 4)
+    with use_threads(1):
+        alone = nora.reconstruct(scan, method, **BATCHES)
+    spread = nora.reconstruct(scan, method, scheduler=cluster, **BATCHES)
+    assert np.ptp(alone.shifts) > 2
+    np.testing.assert_allclose(spread.shifts, alone.shifts, atol=1e-4)
     np.testing.assert_allclose(spread.movie, alone.movie, atol=0.02)
 
 
@@ -167,11 +177,12 @@ def test_a_cluster_that_loses_a_worker_still_gives_the_movie(job, watch, cluster
     job.check()
 
 
-def test_a_scheduler_that_does_not_answer_gives_one_sentence(job, run_nora):
-    dask = pytest.importorskip("dask")
-    with socket.socket() as closed, dask.config.set({"distributed.comm.timeouts.connect": "0.3s"}):
+def test_a_scheduler_that_does_not_answer_gives_one_sentence(job, monkeypatch):
+    pytest.importorskip("distributed")
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "0.5s")
+    with socket.socket() as closed:
         closed.bind(("127.0.0.1", 0))
-        address = f"tcp://127.0.0.1:{closed.getsockname()[1]}"
-        run = run_nora(*job.arguments, "--scheduler", address)
-    assert run.status == 2 and "Cannot reach a Dask scheduler" in run.err
+        process = job.start("--scheduler", f"tcp://127.0.0.1:{closed.getsockname()[1]}")
+        [said] = process.communicate()[1].splitlines()
+    assert process.returncode == 2 and "Cannot reach a Dask scheduler" in said
     assert not list(job.output.parent.iterdir())

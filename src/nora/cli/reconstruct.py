@@ -63,7 +63,14 @@ def run(
         from nora.report.page import check_report_output, write_report
 
         check_report_output(pages[0], overwrite=overwrite)
-    record = {"command": "reconstruct", "input": scan, "options": vars(describing) | vars(reading)}
+    # Whole paths, by which nora evaluate finds these files from any folder.
+    schedule = describing.schedule and describing.schedule.absolute()
+    record = {
+        "command": "reconstruct",
+        "input": scan.absolute(),
+        "options": vars(describing) | vars(reading) | {"schedule": schedule},
+        "shifts": tables[0].absolute() if len(tables) == 1 else None,
+    }
     destination = Destination(movies, dtype, overwrite, record)
 
     with (

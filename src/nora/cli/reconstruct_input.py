@@ -78,7 +78,7 @@ class ScanOptions:
         from nora.core.scan import Scan
         from nora.io.schedule_file import read_schedule
 
-        lines = reading.open(path)
+        lines = reading.open(path, lines=True)
         if self.schedule is None or self.height is None:
             raise NoraError(
                 f"{path} is no scan file; give --schedule and --height if it holds scanned lines, "

@@ -93,7 +93,7 @@ class RunOptions:
             movie. All by default.
         bin_frames: Average this many frames into one.
         batch_frames: The most frames to fit at once, which sets the memory. By default as many as
-            make 160 million pixels, between 200 and 4000.
+            make 160 million pixels, between 200 and 4000; for nuclear at most 500 to 1000.
         overlap_frames: The frames over which batches are blended. By default ten times the
             speedup; 0 gives the paper's plain batches.
         workers: Processes that fit batches side by side, each with the memory of one batch.

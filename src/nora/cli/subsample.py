@@ -43,12 +43,13 @@ def run(
         overwrite: Replace the output if it exists.
     """
     from nora.io.blur_file import read_blur
-    from nora.io.scan_file import save_scan
+    from nora.io.scan_file import check_scan_output, save_scan
     from nora.pipeline.outputs import check_outputs
     from nora.pipeline.subsampling import subsample
 
     options = options or MovieOptions()
     check_outputs([output], inputs=[movie, blur], overwrite=overwrite)
+    check_scan_output(output, overwrite=overwrite)
     scan = subsample(options.open(movie), speedup, pattern, read_blur(blur), seed)
     scan = scan.replace(frame_rate_hz=frame_rate, pixel_size_um=pixel_size)
     settings = {"speedup": speedup, "pattern": pattern, "blur": blur, "seed": seed}

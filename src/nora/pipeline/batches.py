@@ -9,7 +9,7 @@ from nora.core.arrays import Array
 from nora.core.checks import check_count
 from nora.core.errors import NoraError
 from nora.core.scan import Scan
-from nora.recovery.method import MIN_FRAMES
+from nora.recovery.method import MIN_FRAMES, Method
 
 # A fit's memory grows with pixels times frames, and its quality with the visits to each row.
 _BATCH_PIXELS = 160_000_000
@@ -46,6 +46,13 @@ class Batch:
         return range(max(self.fade_in.start, wanted.start), min(self.fade_out.stop, wanted.stop))
 
 
+def default_batch_frames(scan: Scan, method: Method | None = None) -> int:
+    """Return the longest batch that memory allows, or a shorter one if the method prefers it."""
+    affordable = max(_BATCH_PIXELS // (scan.height * scan.width), _SHORTEST_BATCH)
+    prefer = getattr(method, "longest_batch", None)
+    return min(affordable, int(prefer(scan)) if prefer else _LONGEST_BATCH)
+
+
 def plan_batches(
     scan: Scan, batch_frames: int | None = None, overlap_frames: int | None = None
 ) -> list[Batch]:
@@ -54,8 +61,7 @@ def plan_batches(
     The plan depends on the scan's shape alone, so that every machine gives the same movie.
     """
     if batch_frames is None:
-        affordable = _BATCH_PIXELS // (scan.height * scan.width)
-        batch_frames = min(max(affordable, _SHORTEST_BATCH), _LONGEST_BATCH)
+        batch_frames = default_batch_frames(scan)
     longest = check_count("The frames in a batch", batch_frames, at_least=2 * MIN_FRAMES)
     if overlap_frames is None:
         visited = math.ceil(_OVERLAP_VISITS * scan.speedup)

@@ -1,12 +1,13 @@
 """Running batches on a Dask cluster whose workers see the same files as the client."""
 
+import logging
 import os
 import time
 import uuid
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -37,9 +38,17 @@ class ClusterRunner(Runner):
         self._distributed = import_extra("distributed", "cluster")
         self._address = address
         self._folder = folder
+        # Made in two steps, since a client that failed to connect must still be closed, or it holds
+        # up the interpreter's exit for a minute.
+        self._client = object.__new__(self._distributed.Client)
         try:
-            self._client = self._distributed.Client(address, set_as_default=False)
+            self._client.__init__(address, set_as_default=False)
+        except KeyboardInterrupt:
+            self.close()
+            raise
         except (OSError, ValueError, TypeError, RuntimeError) as error:
+            with suppress(AttributeError):
+                self.close()
             raise NoraError(
                 f"Cannot reach a Dask scheduler at {address!r} ({error}); check that it is "
                 "running, and give its address as tcp://HOST:PORT."
@@ -67,7 +76,13 @@ class ClusterRunner(Runner):
         return output
 
     def close(self) -> None:
-        self._client.close()
+        # A client that has lost its scheduler logs a traceback as it gives up.
+        log = logging.getLogger("distributed.client")
+        was_disabled, log.disabled = log.disabled, True
+        try:
+            self._client.close()
+        finally:
+            log.disabled = was_disabled
 
     def _submit(self, task: Callable[[], Output]) -> Any:
         checked = partial(_run_on_worker, task, __version__, self._folder)

@@ -16,7 +16,7 @@ from nora.core.scan import Scan
 from nora.io.movies import Frames, frame_range
 from nora.io.reading import AnyPath
 from nora.pipeline.batched import Plan, reconstruct_in_batches
-from nora.pipeline.batches import plan_batches
+from nora.pipeline.batches import default_batch_frames, plan_batches
 from nora.pipeline.blending import Selection, Share
 from nora.pipeline.checkpoints import claim
 from nora.pipeline.cluster import ClusterRunner
@@ -51,7 +51,10 @@ class RunSettings:
             method.check_scan(scan)
         wanted = range(*frame_range(self.output_frames, scan.frames))
         bin_frames = check_count("The frames in a bin", self.bin_frames, at_most=len(wanted))
-        batches = plan_batches(scan, self.batch_frames, self.overlap_frames)
+        longest = self.batch_frames
+        if longest is None:
+            longest = default_batch_frames(scan, method)
+        batches = plan_batches(scan, longest, self.overlap_frames)
         if len(batches) > 1 and self.batch_frames is None and getattr(method, "epsilon", None):
             warn(
                 f"epsilon bounds the residual of each batch of {len(batches[0].frames)} frames, "
@@ -94,7 +97,7 @@ def reconstruct(
             that they have in the whole movie, and only the batches that hold them are fitted.
         bin_frames: Average this many frames into one. A last, shorter bin averages what it has.
         batch_frames: The most frames to fit at once. By default as many as make 160 million
-            pixels, between 200 and 4000.
+            pixels, between 200 and 4000, and for `Nuclear` at most its `longest_batch(scan)`.
         overlap_frames: The frames over which batches are blended, by default ten times the
             speedup. 0 gives the paper's plain batches.
         workers: Processes that fit batches side by side, each with the memory of one batch.

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from nora.core.errors import warn
+from nora.core.errors import NoraError, warn
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
@@ -56,6 +56,8 @@ def reconstructed_to_files(
     size = sum(plan.output_pixels for plan in plans) * np.dtype(destination.dtype).itemsize
     folder = destination.checkpoints
     if settings.is_one_fit(plans):
+        if finished_digests(folder):
+            warn(f"The batches in {folder} came from other input or settings; delete that folder.")
         check_free_space(folder.parent, size)
         result = fit_at_once(plans[0], method, progress)
         result.save(
@@ -125,4 +127,9 @@ def _write_drafts(
 def _write_draft(
     movie: Movie, path: Path, dtype: str, provenance: Provenance, progress: Progress = silent
 ) -> None:
-    save_movie(movie, path, dtype=dtype, overwrite=True, provenance=provenance, progress=progress)
+    try:
+        save_movie(
+            movie, path, dtype=dtype, overwrite=True, provenance=provenance, progress=progress
+        )
+    except NoraError as error:
+        raise NoraError(str(error).replace(str(path), path.name)) from error
