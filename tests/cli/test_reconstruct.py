@@ -152,7 +152,7 @@ def test_the_default_method_writes_its_shifts_and_a_report_from_batches(
     monkeypatch.chdir(tmp_path)
     rng = np.random.default_rng(0)
     tissue = 200 * np.exp(3 * ndimage.gaussian_filter(rng.standard_normal((40, 40)), 1.5))
-    moved = np.arange(120) >= 105
+    moved = np.arange(120) >= 90
     movie = rng.poisson([np.roll(tissue, (2 * late, -3 * late), (0, 1)) for late in moved])
     nora.save_scan(nora.subsample(movie, 4), "scan.h5")
     run = reconstruct("scan.h5 --batch-frames 80 --shifts shifts.csv --report page.html -o m.tif")
