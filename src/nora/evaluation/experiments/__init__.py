@@ -1,0 +1,1 @@
+"""The paper's experiments and the sweeps around them, for `nora reproduce`."""
