@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage, sparse
+from scipy import fft, ndimage
 
 from nora.core.arrays import Array
 
@@ -11,7 +11,7 @@ _MAX_SAMPLES = 1_000_000
 _BRIGHTNESS_BINS = 16
 # Tissue is smooth along a line, so frequencies above this share of Nyquist are nearly all noise.
 _NOISE_BAND = 0.35
-_CORRELATIONS = np.arange(-45, 91) / 100
+_CORRELATIONS = np.arange(-45, 81) / 100
 
 
 @dataclass(frozen=True)
@@ -40,24 +40,26 @@ class NoiseModel:
 def fit_noise(lines: Array, present: Array, rows: Array) -> NoiseModel:
     """Fit the noise of `(frames, lines_per_frame, width)` lines, given the row of each.
 
-    Only the lines marked `present` are used. Each row's mean is removed first, so that fine
-    structure does not count as noise.
+    Only the lines marked `present` are used. The fit is to the differences between one visit to a
+    row and the next, so that neither fine structure nor slow activity counts as noise.
     """
     recorded = np.asarray(lines[present], np.float32)
     if len(recorded) == 0:
         return NoiseModel(0.0, 0.0)
-    _, row, visits = np.unique(np.rint(rows[present]), return_inverse=True, return_counts=True)
-    averaging = sparse.csr_array((1 / visits[row], (row, np.arange(len(row)))))
-    origin = recorded[0]  # keeps a large offset from swamping float32 sums
-    row_means = averaging.astype(np.float32) @ (recorded - origin) + origin
-    chosen = spread_sample(np.flatnonzero(visits[row] > 1), recorded.shape[1])
-    if len(chosen) == 0:
-        residual = recorded = recorded[spread_sample(np.arange(len(row)), recorded.shape[1])]
+    first, second = successive_visits(np.rint(rows[present]), recorded.shape[1])
+    if len(first) == 0:
+        residual = level = recorded[spread_sample(np.arange(len(recorded)), recorded.shape[1])]
     else:
-        repeats = visits[row[chosen], None]
-        recorded = recorded[chosen]
-        residual = (recorded - row_means[row[chosen]]) * np.sqrt(repeats / (repeats - 1))
-    return fit_noise_to_residual(residual, ndimage.uniform_filter1d(recorded, 9, axis=1))
+        residual = (recorded[first] - recorded[second]) / np.sqrt(2)
+        level = (recorded[first] + recorded[second]) / 2
+    return fit_noise_to_residual(residual, ndimage.uniform_filter1d(level, 5, axis=1))
+
+
+def successive_visits(rows: Array, width: int) -> tuple[Array, Array]:
+    """Return a sample of lines, and for each the next line with the same whole row."""
+    by_row = np.argsort(rows, kind="stable")
+    chosen = spread_sample(np.flatnonzero(np.diff(rows[by_row]) == 0), width)
+    return by_row[chosen], by_row[chosen + 1]
 
 
 def spread_sample(candidates: Array, width: int) -> Array:
@@ -75,7 +77,11 @@ def fit_noise_to_residual(residual: Array, brightness: Array) -> NoiseModel:
     if width < 8 or not np.diff(residual, 2, axis=1).any():
         return NoiseModel(0.0, float(residual.var()))
     trend = _fit_trend(np.diff(residual, 2, axis=1) ** 2, brightness[:, 1:-1].astype(np.float64))
-    power = np.mean(fft.dct(residual / np.sqrt(trend.variance(brightness)), norm="ortho") ** 2, 0)
+    squares = fft.dct(residual / np.sqrt(trend.variance(brightness)), norm="ortho") ** 2
+    # On a bright scan, the sharp edges of an active cell put some lines far above the noise.
+    line_power = squares[:, width // 4 : width // 2].mean(axis=1)
+    quiet = line_power <= np.median(line_power) * (1.5 + 16 / np.sqrt(width))
+    power = squares[quiet | (np.median(line_power) == 0)].mean(axis=0)
     band = slice(int(_NOISE_BAND * width), None)
     shapes = np.array([_spectrum(candidate, width)[band] for candidate in _CORRELATIONS])
     levels = np.mean(power[band] / shapes, axis=1)

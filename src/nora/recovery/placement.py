@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import fft
+from scipy import fft, ndimage
 
 from nora.core.arrays import Array
 from nora.core.kernels import kernel, spans, thread_map
@@ -104,6 +104,17 @@ class PlacedLines:
         counts = np.zeros_like(sums)
         _splat(self.values, self.row, self.slope, self.first, self.last, oversampling, sums, counts)
         return sums, counts
+
+    def mean_image(self) -> Array:
+        """Return the plain `(height, width)` mean of the lines."""
+        middle = self.values.mean()
+        return np.asarray(fill_mean(*self.with_values(self.values - middle).splat(1)) + middle)
+
+
+def fill_mean(sums: Array, counts: Array) -> Array:
+    """Return `sums / counts`, leaning on nearby rows where a row has few visits or none."""
+    nearby = [ndimage.gaussian_filter1d(image, 1.0, axis=0) for image in (sums, counts)]
+    return np.asarray((sums + 0.5 * nearby[0] / (nearby[1] + 1e-3)) / (counts + 0.5))
 
 
 def fine_rows(height: int) -> Array:

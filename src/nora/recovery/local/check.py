@@ -11,8 +11,12 @@ from nora.recovery.method import HeldOutCheck
 from nora.recovery.placement import PlacedLines
 
 _HELD_OUT_SHARE = 0.05
+_ACTIVITY_SPREAD = 0.2
 _LEAST_VISITS = 4
 _LEAST_SIGNIFICANCE = 6.0
+# Whitened lines with less variance than this hold neither noise nor activity.
+_NOISE_FREE = 0.2
+_SEAM_RATIO = 2.5
 _LEAST_EXPLAINED = 0.25
 _LEAST_EXPLAINED_IF_BRIEF = 0.03
 _BRIEF_FRAMES = 2.5
@@ -45,13 +49,22 @@ def score_held_out(trial: HeldOut, scales: Scales, variance: float) -> HeldOutCh
     actual = held_out.values[seen].astype(np.float64)
     mean_image_error = np.mean(actual**2)
     error = np.mean((actual - trial.predicted[seen]) ** 2)
-    level = scales.noise_level / residual.seen().mean()  # unseen samples were counted as zeros
-    floor = np.clip(level, 0, min(error, mean_image_error))
+    everywhere = residual.seen()
+    level = scales.noise_level / everywhere.mean()  # unseen samples were counted as zeros
+    # The activity in a few lines is their excess over the noise when it is strong. When it is
+    # faint, their own noise hides that, and the excess in all lines is the better guess.
+    overall = max(np.mean(residual.values[everywhere] ** 2, dtype=np.float64) - level, 0)
+    unevenness = (_ACTIVITY_SPREAD * overall) ** 2
+    trust = unevenness / (unevenness + 2 * level**2 / len(actual) + 1e-30)
+    activity = trust * (mean_image_error - level) + (1 - trust) * overall
+    floor = np.clip(mean_image_error - activity, 0, min(error, mean_image_error))
     errors = (float(value * variance) for value in (error, mean_image_error, floor))
     return HeldOutCheck(len(held_out), *errors)
 
 
-def doubts(lines: PlacedLines, scales: Scales, check: HeldOutCheck | None) -> list[str]:
+def doubts(
+    trial: HeldOut, lines: PlacedLines, scales: Scales, check: HeldOutCheck | None
+) -> list[str]:
     """Return a sentence for each way in which the scan cannot support the reconstruction."""
     found = []
     if (visits := len(lines) / lines.height) < _LEAST_VISITS:
@@ -64,20 +77,55 @@ def doubts(lines: PlacedLines, scales: Scales, check: HeldOutCheck | None) -> li
             f"The tilted lines never come near {unseen:.0%} of the pixels, whose values are "
             "guesses; use a schedule from nora plan --mirror ramp."
         )
+    if _has_seams(lines):
+        found.append(
+            "The mean image has a seam at every line spacing, so the scan cannot support this "
+            "reconstruction; check that the schedule starts at the first frame, and the tilt."
+        )
     # An event that lasts one frame is seen by one line, so holding that line out hides it.
     brief = scales.terms[0].decay_frames < _BRIEF_FRAMES
     least_explained = _LEAST_EXPLAINED_IF_BRIEF if brief else _LEAST_EXPLAINED
-    if scales.significance < _LEAST_SIGNIFICANCE:
+    strength = sum(term.variance for term in scales.terms)
+    if scales.significance < _LEAST_SIGNIFICANCE or np.mean(trial.residual.values**2) < _NOISE_FREE:
         found.append(
             "No activity stands out from the noise, so the movie is little more than its mean "
             "image; collect more light or lower the speedup."
         )
-    elif check is not None and check.explained < least_explained:
+    elif check is not None and max(check.explained, _best_case(trial, strength)) < least_explained:
         found.append(
             f"The scan cannot support this reconstruction: it predicts only {check.explained:.0%} "
             "of the activity on held-out lines; check the schedule, or lower the speedup."
         )
     return found
+
+
+def _best_case(trial: HeldOut, strength: float) -> float:
+    """Return the most activity that may be predicted, given how few lines were held out."""
+    actual = trial.residual.values[~trial.used]
+    gains = np.mean(actual**2 - (actual - trial.predicted) ** 2, axis=1)
+    return float((gains.mean() + gains.std() / np.sqrt(len(gains))) / strength)
+
+
+def _has_seams(lines: PlacedLines) -> bool:
+    """Whether rows differ most at one place in every band of a comb.
+
+    A comb that is a frame out of step shuffles each band's rows the same way in every frame. Lines
+    are then predicted as well as ever, and only the picture shows the fault.
+    """
+    bands = int(lines.order.max()) + 1
+    spacing = lines.height / bands
+    if bands < 5 or spacing < 3:
+        return False
+    sums, counts = lines.splat(1)
+    both = counts[1:] * counts[:-1] > 0
+    squares = np.diff(sums / np.maximum(counts, 1), axis=0) ** 2
+    steps = np.sum(squares * both, axis=1) / np.maximum(both.sum(axis=1), 1)
+    if not both.any(axis=1).all():
+        return False
+    tops = spacing * np.arange(bands - 1) + np.arange(np.ceil(spacing))[:, None]
+    above = np.minimum(tops.astype(np.intp), len(steps) - 2)
+    by_place = np.median(np.maximum(steps[above], steps[above + (spacing % 1 > 0)]), axis=1)
+    return bool(by_place.max() > _SEAM_RATIO * np.median(by_place))
 
 
 def _coverage(lines: PlacedLines) -> Array:

@@ -15,7 +15,8 @@ from nora.recovery.placement import OVERSAMPLING, PlacedLines
 _SEGMENT = 16
 _BASELINE_FRAMES = 9
 _LEAST_SEGMENTS = 4
-_RARE_SIGMAS = 5.0
+_RARE_SIGMAS = 6.0
+_TIMES_NEARBY = 4.0
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,12 @@ def _measure_course(residual: PlacedLines, segments: Array) -> Array:
     error = np.mean((first - second) ** 2) / 4 + 1e-12
     course = (first + second) / 2
     rare = np.minimum(first * second, course**2) > _RARE_SIGMAS**2 * error
+    # A burst of activity that fades, or that lights only part of the field, is for the patches.
+    nearby = np.abs(np.pad(course, 2))
+    rare &= np.abs(course) > _TIMES_NEARBY * np.maximum(nearby[:-4], nearby[4:])
+    for frame in np.flatnonzero(rare):
+        lower, upper = np.nanquantile(table[frame], [0.16, 0.84])
+        rare[frame] = abs(course[frame]) > (upper - lower) / 2
     return np.asarray(course * rare, np.float32)
 
 

@@ -15,7 +15,7 @@ from nora.recovery.local.patches import PatchLayer, fit_patches
 from nora.recovery.local.remainder import Remainder, RemainderLayer
 from nora.recovery.local.scales import Scales, Term, measure_scales
 from nora.recovery.local.whitening import Whitening, blurred_fine
-from nora.recovery.noise import NoiseModel, fit_noise_to_residual, spread_sample
+from nora.recovery.noise import NoiseModel, fit_noise_to_residual, successive_visits
 from nora.recovery.placement import PlacedLines
 
 # The least noise variance, as a share of the lines' own, so that noise-free scans stay solvable.
@@ -59,7 +59,7 @@ def fit_layers(
     """Fit lines of unit variance: first without some, which are predicted, and then with all."""
     used, everything = choose_used(len(lines)), np.ones(len(lines), bool)
     mean = fit_mean_image(lines.select(used), blur, _bounded(rough_noise))
-    noise = _refit_noise(lines.select(used), blurred_fine(mean, blur))
+    noise = _bounded(_refit_noise(lines.select(used), blurred_fine(mean, blur), rough_noise))
     whitening = Whitening(lines, mean, blur, noise)
     residual = whitening.residual(mean)
 
@@ -116,11 +116,17 @@ def _bounded(noise: NoiseModel) -> NoiseModel:
     return replace(noise, least_variance=max(noise.least_variance, _LEAST_NOISE))
 
 
-def _refit_noise(lines: PlacedLines, fine_mean: Array) -> NoiseModel:
+def _refit_noise(lines: PlacedLines, fine_mean: Array, rough: NoiseModel) -> NoiseModel:
     """Fit the noise again, now that motion no longer adds to it and the brightness is known."""
-    lines = lines.select(spread_sample(np.arange(len(lines)), lines.width))
+    first, second = successive_visits(np.rint(lines.row), lines.width)
+    if len(first) == 0:
+        return rough
     expected, seen = lines.sample(fine_mean), lines.seen()
+    residual = lines.values[first] - expected[first] - lines.values[second] + expected[second]
+    level, seen = (expected[first] + expected[second]) / 2, seen[first] & seen[second]
     # The few columns that motion took out of view would otherwise count as noise-free.
     inner = seen.mean(axis=0) >= min(0.97, seen.mean(axis=0).max())
     whole = np.ix_(seen[:, inner].all(axis=1), inner)
-    return _bounded(fit_noise_to_residual((lines.values - expected)[whole], expected[whole]))
+    if not residual[whole].size:
+        return rough
+    return fit_noise_to_residual(residual[whole] / np.sqrt(2), level[whole])

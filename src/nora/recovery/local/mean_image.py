@@ -12,7 +12,6 @@ from scipy import fft, ndimage, sparse
 from nora.core.arrays import Array
 from nora.core.blur import Blur
 from nora.recovery.local.spectra import conjugate_gradients, frequencies, whitened_gain
-from nora.recovery.motion.alignment import mean_of
 from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import OVERSAMPLING, PlacedLines, upsampling_matrix
 
@@ -22,15 +21,16 @@ _ENVELOPE_SMOOTHING_PX = 1.5
 
 def fit_mean_image(lines: PlacedLines, blur: Blur, noise: NoiseModel) -> Array:
     """Return the `(height, width)` image whose blur is the mean of the lines. Blur sums to 1."""
-    rough = mean_of(lines)
+    rough = lines.mean_image()
     level = float(rough.mean())
     sums, counts = lines.splat()
-    precision = np.repeat(1 / noise.variance(rough), OVERSAMPLING, axis=0).astype(np.float32)
+    variance = np.maximum(noise.variance(rough), _scatter(lines, rough))
+    precision = np.repeat(1 / variance, OVERSAMPLING, axis=0).astype(np.float32)
     weights = counts * precision
     envelope = np.sqrt(noise.variance(ndimage.gaussian_filter(rough, _ENVELOPE_SMOOTHING_PX)))
     envelope = (envelope / envelope.mean()).astype(np.float32)
     visits = counts.reshape(lines.height, OVERSAMPLING, -1).sum(axis=1)
-    sample_variance = noise.variance(rough) / envelope**2
+    sample_variance = variance / envelope**2
     mean_weight = float(np.mean(visits / sample_variance))
     rough_variance = float(np.mean(sample_variance / np.maximum(visits, 1)))
     response = whitened_gain(blur, noise, lines.height, lines.width)
@@ -60,6 +60,13 @@ def fit_mean_image(lines: PlacedLines, blur: Blur, noise: NoiseModel) -> Array:
         tolerance=1e-3,
     )
     return np.asarray(envelope * fft.idctn(spread * cosines, norm="ortho") + level)
+
+
+def _scatter(lines: PlacedLines, rough: Array) -> Array:
+    """Return the lines' variance about their mean. Activity blurs a mean just as noise does."""
+    misses = lines.values - lines.sample(upsampling_matrix(lines.height) @ rough)
+    sums, counts = (ndimage.gaussian_filter(x, 2.0) for x in lines.with_values(misses**2).splat(1))
+    return np.asarray(sums / (counts + 1e-6))
 
 
 def _fit_spectrum(power: Array, gain: Array, noise: float) -> Array:

@@ -13,6 +13,7 @@ from nora.core.scan import Scan
 from nora.recovery.local.check import doubts, score_held_out
 from nora.recovery.local.layers import Tuning, fit_layers
 from nora.recovery.local.movie import LocalMovie
+from nora.recovery.local.outliers import repair_outliers
 from nora.recovery.local.scales import Scales, Term
 from nora.recovery.method import Fit, check_enough_frames
 from nora.recovery.motion.tracking import STILL_PX, track_motion
@@ -21,8 +22,7 @@ from nora.recovery.placement import PlacedLines
 
 # Settings as multiples of what `measure_scales` finds. The remainder is stronger, finer and slower
 # than the least pixel error would ask, since that keeps weak cells apart from their neighbours.
-_PATCH_PER_SIZE = 8.0
-_PATCH_RANGE_PX = (14, 48)
+_PATCH_PER_ROOT_SIZE = 12.5
 _SMOOTHING_PER_SIZE = 0.5
 _STRENGTH_PER_VARIANCE = 0.65
 _DECAY_PER_DECAY = 1.25
@@ -82,6 +82,7 @@ class Local:
 
     def _fit(self, scan: Scan, reference: Array | None, progress: Progress) -> Fit:
         lines = PlacedLines.from_scan(scan, *scan.load())
+        outliers = repair_outliers(lines) if len(lines) else 0
         blur_sum = float(scan.blur.kernel.sum())
         if len(lines) == 0 or np.ptp(lines.values) == 0:
             flat = np.full(scan.movie_shape[1:], lines.values[0, 0] / blur_sum if len(lines) else 0)
@@ -124,6 +125,7 @@ class Local:
             "noise_floor": (fit.noise.floor * unit - fit.noise.gain * origin) * unit,
             "noise_correlation": fit.noise.correlation,
             "line_offset_px": tracking.displacement.line_offset,
+            "repaired_samples": outliers,
             "patch_px": fit.tuning.patch_px,
             "mean_rank": fit.patches.mean_rank,
             "decay_frames": fit.tuning.terms[0].decay_frames,
@@ -131,7 +133,7 @@ class Local:
             "remainder_strength": sum(term.variance for term in fit.tuning.terms),
         }
         shifts = tracking.displacement.frames if self.motion else None
-        warnings = (*tracking.warnings, *doubts(lines, fit.scales, check))
+        warnings = (*tracking.warnings, *doubts(fit.held_out, lines, fit.scales, check))
         return Fit(movie, shifts, check, details, warnings)
 
     def _tune(self, scales: Scales) -> Tuning:
@@ -142,9 +144,9 @@ class Local:
         terms = [replace(t, decay_frames=_DECAY_PER_DECAY * t.decay_frames) for t in scales.terms]
         if self.decay_frames:
             terms = [Term(self.decay_frames, measured)]
-        side = np.clip(2 * round(_PATCH_PER_SIZE * scales.size_px / 2), *_PATCH_RANGE_PX)
+        side = 2 * round(_PATCH_PER_ROOT_SIZE * scales.size_px**0.5 / 2)
         return Tuning(
-            patch_px=self.patch_px or int(side),
+            patch_px=self.patch_px or side,
             rank=self.rank,
             start=Term(self.decay_frames or scales.terms[0].decay_frames, measured),
             terms=tuple(replace(term, variance=share * term.variance) for term in terms),

@@ -29,7 +29,7 @@ class Whitening:
         excess = self._measure_excess(mean)
         self._spread *= lines.sample(np.repeat(excess, OVERSAMPLING, axis=0))
         self.variance = float(np.mean(self._spread**2) / np.mean(self._spread > 0))
-        self.image_spread = (np.sqrt(noise.variance(mean)) * excess).astype(np.float32)
+        self.image_spread = (np.sqrt(noise.variance(blur.apply(mean))) * excess).astype(np.float32)
 
     def _measure_excess(self, mean: Array) -> Array:
         """Return by what factor each pixel's noise exceeds the model's.

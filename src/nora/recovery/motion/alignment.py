@@ -1,15 +1,11 @@
-"""The offset between two whole images, or between a scan's forward and backward lines."""
+"""The offset between two whole images."""
 
 import numpy as np
 from scipy import fft, ndimage
 
 from nora.core.arrays import Array
-from nora.recovery.motion.template import fill_mean
-from nora.recovery.placement import PlacedLines
 
 _PEAK_STEPS = np.linspace(-1, 1, 101)
-_MAX_LINE_OFFSET = 16
-_LINE_OFFSET_SIGMAS = 6.0
 
 
 def image_offset(image: Array, reference: Array, max_shift: int) -> tuple[Array, float]:
@@ -29,32 +25,6 @@ def image_offset(image: Array, reference: Array, max_shift: int) -> tuple[Array,
         offset += steps[np.array(np.unravel_index(surface.argmax(), surface.shape))]
     norms = np.linalg.norm(first) * np.linalg.norm(second)
     return offset, float(surface.max() / norms) if norms > 0 else 0.0
-
-
-def whole_line_offset(lines: PlacedLines) -> float:
-    """Return the whole pixels by which whitened backward lines lie right of forward ones.
-
-    A comb gives the two directions different bands of rows. They are compared where the bands
-    meet, which smoothing across rows brings into overlap.
-    """
-    reach = min(_MAX_LINE_OFFSET, lines.width // 4)
-    forward, backward = (
-        ndimage.gaussian_filter(lines.select(lines.order % 2 == parity).splat(1)[0], (1.0, 0.7))
-        for parity in (0, 1)
-    )
-    lags = np.arange(-reach, reach + 1)
-    by_row = np.array([np.sum(np.roll(forward, lag, axis=1) * backward, axis=1) for lag in lags])
-    best = int(by_row.sum(axis=1).argmax())
-    lead = by_row[best] - by_row[reach]
-    if lead.sum() <= _LINE_OFFSET_SIGMAS * lead.std() * np.sqrt(len(lead)):
-        return 0.0
-    return float(lags[best])
-
-
-def mean_of(lines: PlacedLines) -> Array:
-    """Return the plain mean image of placed lines."""
-    middle = lines.values.mean()
-    return np.asarray(fill_mean(*lines.with_values(lines.values - middle).splat(1)) + middle)
 
 
 def _detail(image: Array) -> Array:

@@ -67,8 +67,7 @@ def refine_shifts(
                 np.bincount(lines.frame, weight, lines.frames),
                 np.bincount(lines.frame, pull[:, axis] - weight * shift, lines.frames),
             )
-            if axis == 0:
-                frames[:, 0] = unlock(lines, frames[:, 0])
+            frames[:, axis] = unlock(lines, frames[:, axis], frames[:, 0])
             shift += frames[lines.frame, axis]
             ramps = _fit_scatter(
                 np.bincount(lines.frame, weight * within_frame**2),

@@ -22,22 +22,25 @@ _SETTLED_PX = 0.2
 _STEP_SIZES = (0.15, 0.3, 0.45, 0.7, 1.0, 1.5, 2.5, 4.0)
 _JUMP_CHANCE = 1e-3
 _MOTION_EVIDENCE = 10.0
+_LOST_DOUBT_PX = 2.0
+_BAD_MATCH = 0.4
+_WIDEN_SHARE = 0.004
 
 
 @dataclass(frozen=True)
 class Search:
-    """`shifts` is `(frames, 2)` in pixels, and `doubt` its posterior spread, `(frames,)`."""
+    """`shifts` is `(frames, 2)` in pixels, and `lost` marks the frames that could not be placed."""
 
     shifts: Array
-    doubt: Array
+    lost: Array
 
 
 def search_shifts(lines: PlacedLines, max_shift: int) -> Search:
     """Track whitened `lines` up to `max_shift` pixels from their middle position."""
-    still = Search(np.zeros((lines.frames, 2)), np.zeros(lines.frames))
+    still = Search(np.zeros((lines.frames, 2)), np.zeros(lines.frames, bool))
     found, radius = still, min(_FIRST_RADIUS, max_shift)
     templates = fold_templates(steadiest_stretch(lines))
-    for _ in range(_MAX_ROUNDS):
+    for round_number in range(_MAX_ROUNDS):
         scores = _score_shifts(lines, templates, radius)
         likelihood = np.exp(np.maximum(scores - scores.max(axis=(1, 2), keepdims=True), -60))
         transitions = [_transition(step, 2 * radius + 1) for step in _STEP_SIZES]
@@ -49,23 +52,36 @@ def search_shifts(lines: PlacedLines, max_shift: int) -> Search:
         best = transitions[int(np.argmax(evidence))]
         _filter(likelihood, best, posterior)
         _smooth(likelihood, best, posterior)
-        previous, found = found, _summarise(posterior, radius)
-        found.shifts[:, 0] = unlock(lines, found.shifts[:, 0])
-        at_edge = np.abs(found.shifts).max(axis=1) > radius - 1.5
-        if at_edge.mean() > 0.002 and radius < max_shift:
+        shifts, doubt = _summarise(posterior, radius)
+        out_of_reach = (np.abs(shifts).max(axis=1) > radius - 0.5) | _fits_badly(scores, posterior)
+        shifts = np.column_stack([unlock(lines, path, shifts[:, 0]) for path in shifts.T])
+        shifts -= np.rint(np.median(shifts, axis=0))
+        previous, found = found, Search(shifts, out_of_reach | (doubt > _LOST_DOUBT_PX))
+        if out_of_reach.mean() > _WIDEN_SHARE and radius < max_shift and round_number > 0:
             radius = min(radius + radius // 2, max_shift)
         elif np.sqrt(np.mean((found.shifts - previous.shifts) ** 2)) < _SETTLED_PX:
             break
-        templates = fold_templates(lines.undo_shifts(np.rint(found.shifts)[lines.frame]))
+        # Frames that are not yet in place would start a second image in the template.
+        placed = lines.select(~out_of_reach[lines.frame] | out_of_reach.all())
+        templates = fold_templates(placed.undo_shifts(np.rint(found.shifts)[placed.frame]))
     return found
 
 
-def _summarise(posterior: Array, radius: int) -> Search:
+def _summarise(posterior: Array, radius: int) -> tuple[Array, Array]:
+    """Return each frame's mean shift, and the spread about it."""
     grid = np.arange(-radius, radius + 1.0)
     marginals = np.stack([posterior.sum(axis=2), posterior.sum(axis=1)], axis=1)
     shifts = marginals @ grid
     doubt = np.sqrt(np.maximum(marginals @ grid**2 - shifts**2, 0).sum(axis=1))
-    return Search(shifts - np.rint(np.median(shifts, axis=0)), doubt)
+    return shifts, doubt
+
+
+def _fits_badly(scores: Array, posterior: Array) -> Array:
+    """Mark the frames that match far worse than the others do, wherever they are put."""
+    match = np.sum(scores * posterior, axis=(1, 2))
+    good = np.quantile(match, 0.85)
+    scanned = scores.any(axis=(1, 2))
+    return np.asarray(scanned & (match < _BAD_MATCH * good - 3 * np.sqrt(2 * abs(good))))
 
 
 def _transition(step: float, size: int) -> Array:

@@ -10,19 +10,19 @@ from scipy import fft, ndimage
 from nora.core.arrays import Array
 from nora.core.kernels import thread_map
 from nora.recovery.noise import NoiseModel, spread_sample
-from nora.recovery.placement import PlacedLines
+from nora.recovery.placement import OVERSAMPLING, PlacedLines, fill_mean, upsampling_matrix
 
 FOLDS = 6
 _RUN_FRAMES = 8
-_LEAST_VISITS = 4
-_MOST_STRETCHES = 5
+_LEAST_VISITS = 2.5
+_STRETCH_COUNTS = (1, 4, 16)
 
 
 def fold_of(lines: PlacedLines) -> Array:
     """Return each line's fold. Neighbouring frames share their errors, so they stay together."""
     return (
         lines.frame
-        // min(_RUN_FRAMES, max(1, lines.frames // (4 * FOLDS * _MOST_STRETCHES)))
+        // min(_RUN_FRAMES, max(1, lines.frames // (2 * FOLDS * max(_STRETCH_COUNTS))))
         % FOLDS
     )
 
@@ -47,13 +47,15 @@ def whiten(lines: PlacedLines, shifts: Array) -> PlacedLines:
     placed = lines.undo_shifts(np.rint(shifts))
     sums, counts = placed.splat(1)
     chosen = placed.select(spread_sample(np.arange(len(placed)), placed.width))
-    template = np.repeat(sums / np.maximum(counts, 1), 4, axis=0)
+    template = np.repeat(sums / np.maximum(counts, 1), OVERSAMPLING, axis=0)
     residual = (chosen.values - chosen.sample(template)) * chosen.seen()
     power = np.mean(fft.dct(residual, norm="ortho") ** 2, axis=0)
     power = ndimage.gaussian_filter1d(power, lines.width / 100)
     # However clean the lines, a template is never exact.
     least = 1e-3 * chosen.values.var() + 1e-20
-    spectrum = fft.dct(lines.values, norm="ortho")
+    # A line's mean follows the activity of the whole field, so it is dropped. Along a tilted line
+    # the rows' own means must go too, or the two directions would disagree about a pixel.
+    spectrum = fft.dct(lines.values - _row_means(lines), norm="ortho")
     spectrum /= np.sqrt(power + least)
     spectrum[:, 0] = 0
     return lines.with_values(fft.idct(spectrum, norm="ortho", overwrite_x=True))
@@ -77,27 +79,47 @@ def fold_templates(placed: PlacedLines) -> Array:
     )
 
 
+def mismatch(placed: PlacedLines) -> float:
+    """Return the mean squared difference between the lines and their folds' templates."""
+    templates, fold = fold_templates(placed), fold_of(placed)
+    upsampling = upsampling_matrix(placed.height)
+
+    def measure(index: int) -> tuple[float, int]:
+        part = placed.select(fold == index)
+        miss = (part.values - part.sample(upsampling @ templates[index]))[part.seen()]
+        return float(np.sum(miss**2, dtype=np.float64)), len(miss)
+
+    squares, samples = np.sum(thread_map(measure, range(FOLDS)), axis=0)
+    return float(squares / max(samples, 1))
+
+
 def steadiest_stretch(lines: PlacedLines) -> PlacedLines:
-    """Return the stretch of the scan whose mean image is sharpest.
+    """Return the stretch of the scan whose mean image is sharpest, for its noise.
 
     Tissue that shifts and stays gives the whole scan a double image, which every frame fits
     without moving. A stretch in one position breaks the tie.
     """
-    count = int(np.clip(len(lines) / lines.height // _LEAST_VISITS, 1, _MOST_STRETCHES))
-    stretch = np.arange(len(lines)) * count // len(lines)
+    counts = [
+        n for n in _STRETCH_COUNTS if n == 1 or n * _LEAST_VISITS * lines.height <= len(lines)
+    ]
+    stretches = [part for n in counts for part in np.array_split(np.arange(len(lines)), n)]
 
-    def sharpness(index: int) -> float:
-        part = lines.select(stretch == index)
-        first, second = (fill_mean(*part.select(part.frame % 2 == i).splat(1)) for i in (0, 1))
-        return float(np.vdot(first, second))
+    def sharpness(stretch: Array) -> float:
+        halves = (stretch[lines.frame[stretch] % 2 == parity] for parity in (0, 1))
+        first, second = (
+            ndimage.gaussian_filter(fill_mean(*lines.select(half).splat(1)), 0.7) for half in halves
+        )
+        signal, total = max(np.vdot(first, second), 0), np.sum((first + second) ** 2) / 4
+        return float(signal**2 / (total + 1e-20))
 
-    return lines.select(stretch == np.argmax(thread_map(sharpness, range(count))))
+    return lines.select(stretches[np.argmax(thread_map(sharpness, stretches))])
 
 
-def fill_mean(sums: Array, counts: Array) -> Array:
-    """Return `sums / counts`, leaning on nearby rows where a row has few visits or none."""
-    nearby = [ndimage.gaussian_filter1d(image, 1.0, axis=0) for image in (sums, counts)]
-    return np.asarray((sums + 0.5 * nearby[0] / (nearby[1] + 1e-3)) / (counts + 0.5))
+def _row_means(lines: PlacedLines) -> Array | float:
+    if not lines.slope.any():
+        return 0.0
+    profile = upsampling_matrix(lines.height) @ lines.mean_image().mean(axis=1)
+    return lines.sample(np.repeat(profile[:, None], lines.width, axis=1))
 
 
 def _cosines(splat: Array) -> Array:

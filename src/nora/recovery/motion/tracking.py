@@ -7,17 +7,17 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.scan import Scan
-from nora.recovery.motion.alignment import image_offset, mean_of, whole_line_offset
+from nora.recovery.motion.alignment import image_offset
+from nora.recovery.motion.line_offset import measure_line_offset
 from nora.recovery.motion.refine import Displacement, backward_sign, refine_shifts
 from nora.recovery.motion.search import search_shifts
-from nora.recovery.motion.template import stabilise, whiten
+from nora.recovery.motion.template import mismatch, stabilise, whiten
 from nora.recovery.noise import NoiseModel, fit_noise
 from nora.recovery.placement import PlacedLines
 
 STILL_PX = 0.5
 _STILL_MISFIT = 0.01
 _MAX_SHIFT_PX = 40
-_LOST_DOUBT_PX = 2.0
 _LOST_SHARE = 0.05
 _LEAST_MATCH = 0.3
 _NEGLIGIBLE_OFFSET_PX = 0.1
@@ -65,12 +65,15 @@ def track_motion(
     stable = stabilise(lines, noise)
     white = whiten(stable, found.lines)
     if line_offset_px is None:
-        found = _displacement(lines, found.frames, whole_line_offset(white))
+        found = _displacement(lines, found.frames, measure_line_offset(white))
     warnings = []
     if track:
         search = search_shifts(white.undo_shifts(found.lines), max_shift)
         found = _displacement(lines, search.shifts, found.line_offset)
-        lost = (search.doubt > _LOST_DOUBT_PX) | (np.abs(search.shifts).max(axis=1) >= max_shift)
+        if line_offset_px is None and found.frames.any():
+            offset = found.line_offset + measure_line_offset(white.undo_shifts(found.lines))
+            found = _displacement(lines, found.frames, offset)
+        lost = search.lost
         if lost.mean() > _LOST_SHARE:
             warnings.append(
                 f"Motion tracking was lost in {lost.mean():.0%} of the frames, first at frame "
@@ -79,13 +82,13 @@ def track_motion(
     if found.lines.any():
         white = whiten(stable, found.lines)
     found = refine_shifts(white, found, track=track, fit_offset=line_offset_px is None)
-    spread, farthest = found.frames.std(axis=0).max(), np.abs(found.frames).max()
-    if spread < still_px and farthest < 3 * still_px and found.misfit < _STILL_MISFIT:
-        found = _displacement(lines, np.zeros_like(found.frames), found.line_offset)
+    still = _displacement(lines, np.zeros_like(found.frames), found.line_offset)
+    if _is_negligible(found, still_px) or not _fits_better(white, found, still):
+        found = still
     if track and reference is not None:
         drift_limit = min(lines.height, lines.width) // 3
         offset, match = image_offset(
-            mean_of(lines.undo_shifts(found.lines)), reference, drift_limit
+            lines.undo_shifts(found.lines).mean_image(), reference, drift_limit
         )
         if match < _LEAST_MATCH:
             warnings.append(
@@ -102,7 +105,7 @@ def build_reference(scan: Scan) -> Array:
     _, lines, tracking = _load_and_track(scan, None)
     if len(lines) == 0:
         return np.zeros((scan.height, scan.width), np.float32)
-    return mean_of(lines.undo_shifts(tracking.displacement.lines)).astype(np.float32)
+    return lines.undo_shifts(tracking.displacement.lines).mean_image().astype(np.float32)
 
 
 def register_scan(scan: Scan, reference: Array | None = None) -> Registered:
@@ -115,13 +118,22 @@ def register_scan(scan: Scan, reference: Array | None = None) -> Registered:
         return Registered(scan, tracking.displacement.frames, tracking.warnings)
     placed = lines.undo_shifts(tracking.displacement.lines)
     nearest = np.clip(np.rint(placed.row), 0, scan.height - 1).astype(np.int32)
-    moved = np.where(placed.seen(), placed.values, mean_of(placed)[nearest])
+    moved = np.where(placed.seen(), placed.values, placed.mean_image()[nearest])
     moved[np.abs(placed.row - nearest) > 0.5] = np.nan
     values = np.full(scan.lines.shape, np.nan, np.float32)
     rows = np.zeros(scan.rows.shape, np.int32)
     values[present], rows[present] = moved, nearest
     registered = scan.replace(lines=values, rows=rows)
     return Registered(registered, tracking.displacement.frames, tracking.warnings)
+
+
+def _is_negligible(found: Displacement, still_px: float) -> bool:
+    spread, farthest = found.frames.std(axis=0).max(), np.abs(found.frames).max()
+    return bool(spread < still_px and farthest < 3 * still_px and found.misfit < _STILL_MISFIT)
+
+
+def _fits_better(white: PlacedLines, first: Displacement, second: Displacement) -> bool:
+    return mismatch(white.undo_shifts(first.lines)) < mismatch(white.undo_shifts(second.lines))
 
 
 def _load_and_track(scan: Scan, reference: Array | None) -> tuple[Array, PlacedLines, Tracking]:

@@ -1,0 +1,29 @@
+"""Lone samples far above anything that light could give, as a cosmic ray leaves in a detector."""
+
+import numpy as np
+
+from nora.recovery.placement import PlacedLines
+
+_TYPICAL_QUANTILE = 0.999
+_TIMES_TYPICAL = 5.0
+_TIMES_NEIGHBOURS = 10.0
+_MOST_REPEATS = 2
+
+
+def repair_outliers(lines: PlacedLines) -> int:
+    """Replace each such sample by the mean of its neighbours, in place, and return how many."""
+    values = lines.values
+    if lines.width < 3:
+        return 0
+    rise = values[:, 1:-1] - np.maximum(values[:, :-2], values[:, 2:])
+    typical = np.quantile(rise.ravel()[:: 1 + rise.size // 500_000], _TYPICAL_QUANTILE)
+    line, left = np.nonzero(rise > (_TIMES_TYPICAL * typical if typical > 0 else np.inf))
+    neighbours = (values[line, left] + values[line, left + 2]) / 2
+    # Light from a point spills into the next samples, and a fixed point is seen again and again.
+    alone = rise[line, left] > _TIMES_NEIGHBOURS * (neighbours - np.median(values[line], axis=1))
+    _, place, repeats = np.unique(
+        np.rint(lines.row[line]) * lines.width + left, return_inverse=True, return_counts=True
+    )
+    chosen = alone & (repeats[place] <= _MOST_REPEATS)
+    values[line[chosen], left[chosen] + 1] = neighbours[chosen]
+    return int(chosen.sum())

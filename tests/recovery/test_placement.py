@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+
+from nora import Scan
+from nora.recovery.placement import PlacedLines, fine_rows, upsampling_matrix
+
+
+def place(values, rows, **geometry):
+    scan = Scan(values, rows, 20, **geometry)
+    return scan, PlacedLines.from_scan(scan, *scan.load())
+
+
+@pytest.mark.parametrize("tilt", [0, 5.5, -3])
+def test_lines_read_the_rows_that_they_cross(tilt):
+    rng = np.random.default_rng(0)
+    scan, lines = place(rng.random((6, 3, 30)), rng.uniform(3, 16, (6, 3)), tilt=tilt)
+    row_numbers = np.tile(fine_rows(20)[:, None], (1, 30))
+    expected = (scan.rows[:, :, None] + scan.tilt_offsets()).reshape(-1, 30)
+    np.testing.assert_allclose(lines.sample(row_numbers), expected, atol=0.1251)
+
+
+def test_splat_is_the_adjoint_of_sample():
+    rng = np.random.default_rng(0)
+    _, lines = place(rng.random((6, 3, 30)), rng.uniform(0, 19, (6, 3)), tilt=7)
+    image = rng.random((80, 30))
+    assert np.vdot(lines.sample(image), lines.values) == pytest.approx(
+        np.vdot(image, lines.splat()[0]), rel=1e-5
+    )
+
+
+def test_undoing_a_shift_moves_a_bump_back():
+    def bump(centre):
+        return 1 + np.exp(-((np.arange(40) - centre) ** 2) / 8)
+
+    _, lines = place(bump(22.25)[None, None], [[9]])
+    placed = lines.undo_shifts(np.array([[1.5, 2.25]]))
+    np.testing.assert_allclose(placed.values[0], bump(20), atol=1e-3)
+    assert placed.row[0] == 7.5
+    assert placed.seen()[0].tolist() == [True] * 38 + [False] * 2
+
+
+def test_upsampling_follows_a_smooth_wave():
+    fine = upsampling_matrix(30) @ np.sin(np.arange(30) * 0.8)
+    np.testing.assert_allclose(fine[20:-20], np.sin(fine_rows(30) * 0.8)[20:-20], atol=0.01)
