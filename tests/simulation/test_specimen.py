@@ -50,7 +50,7 @@ def test_a_ramp_gives_the_tilted_fractional_lines_that_the_scan_declares(
     psf = {"psf_axial_um": 4.5, "psf_fast_um": 0.8}
     made = specimen.simulate(speedup=8, ramp=True, bidirectional=bidirectional, **psf, **noiseless)
     scan, movie = made.scan, made.truth.movie[:]
-    assert scan.tilt == 8
+    assert scan.tilt == (64 / 9 if bidirectional else 8)  # a zigzag spreads over one more spacing
     error = misfit(scan, movie)
     assert error < 0.04
     assert misfit(scan.replace(rows=scan.rows.round().clip(0, 63)), movie) > 1.3 * error

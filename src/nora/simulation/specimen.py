@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nora.acquisition.schedules import comb_positions, cycle_schedule, make_schedule
+from nora.acquisition.schedules import comb_positions, comb_spacing, cycle_schedule, make_schedule
 from nora.core.arrays import Array
 from nora.core.detector import DetectedMovie
 from nora.core.errors import NoraError
@@ -220,8 +220,10 @@ def _plan_scan(settings: Settings, rows: ArrayLike | None) -> Scan:
             raise NoraError("A ramp makes its own schedule; with yours, give its tilt instead.")
         schedule = cycle_schedule(rows, frames)
     elif scan.ramp:
-        schedule = comb_positions(size, frames, scan.speedup, settings.tissue.seed)
-        tilt = size / schedule.shape[1]
+        schedule = comb_positions(
+            size, frames, scan.speedup, settings.tissue.seed, zigzag=scan.bidirectional
+        )
+        tilt = comb_spacing(size, schedule.shape[1], zigzag=scan.bidirectional)
     else:
         schedule = make_schedule(size, frames, scan.speedup, scan.pattern, settings.tissue.seed)
     return Scan(
