@@ -59,7 +59,7 @@ def refine_shifts(
         frames, shifts = np.zeros((lines.frames, 2)), np.zeros((len(lines), 2))
         if fit_offset:
             rest = pull[:, 1] - precision[:, 1] * (found.lines[:, 1] - offset * backward)
-            offset = _fit_constant(precision[:, 1] @ backward**2, rest @ backward)
+            offset = _fit_constant(float(precision[:, 1] @ backward**2), float(rest @ backward))
         shifts[:, 1] = offset * backward
         for axis in range(2 if track else 0):
             weight, shift = precision[:, axis], shifts[:, axis]

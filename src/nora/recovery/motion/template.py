@@ -20,11 +20,8 @@ _STRETCH_COUNTS = (1, 4, 16)
 
 def fold_of(lines: PlacedLines) -> Array:
     """Return each line's fold. Neighbouring frames share their errors, so they stay together."""
-    return (
-        lines.frame
-        // min(_RUN_FRAMES, max(1, lines.frames // (2 * FOLDS * max(_STRETCH_COUNTS))))
-        % FOLDS
-    )
+    run = np.clip(lines.frames // (2 * FOLDS * max(_STRETCH_COUNTS)), 1, _RUN_FRAMES)
+    return np.asarray(lines.frame // run % FOLDS)
 
 
 def stabilise(lines: PlacedLines, noise: NoiseModel) -> PlacedLines:

@@ -71,8 +71,8 @@ def track_motion(
         search = search_shifts(white.undo_shifts(found.lines), max_shift)
         found = _displacement(lines, search.shifts, found.line_offset)
         if line_offset_px is None and found.frames.any():
-            offset = found.line_offset + measure_line_offset(white.undo_shifts(found.lines))
-            found = _displacement(lines, found.frames, offset)
+            further = measure_line_offset(white.undo_shifts(found.lines))
+            found = _displacement(lines, found.frames, found.line_offset + further)
         lost = search.lost
         if lost.mean() > _LOST_SHARE:
             warnings.append(
