@@ -14,7 +14,7 @@ _USAGE_ERROR = 2
 _INTERRUPTED = 130
 
 # Each is the function `run` of the module with its name, imported only when it is called.
-_COMMANDS = {
+COMMANDS = {
     "demo": "Simulate, reconstruct and evaluate a scan, and write a report.",
     "subsample": "Cut a NORA scan from an ordinary recording.",
     "reconstruct": "Recover the whole movie from a scan.",
@@ -28,7 +28,8 @@ _COMMANDS = {
 }
 
 
-def _build_app(chosen: str | None) -> App:
+def build_app(chosen: str | None) -> App:
+    """Return the parser. Only the `chosen` command is imported, and only when it is needed."""
     app = App(
         name="nora",
         help="Fast two-photon microscopy: scan a few of the lines, recover the whole movie.\n\n"
@@ -39,7 +40,7 @@ def _build_app(chosen: str | None) -> App:
         result_action="return_value",
         suppress_keyboard_interrupt=False,
     )
-    for place, (name, summary) in enumerate(_COMMANDS.items()):
+    for place, (name, summary) in enumerate(COMMANDS.items()):
         # The chosen command's own help, with its example, comes from its docstring.
         described = None if name == chosen else summary
         app.command(f"nora.cli.{name}:run", name=name, help=described, sort_key=place)
@@ -57,7 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         warnings.simplefilter("default", NoraWarning)
         warnings.showwarning = _show_warning
         try:
-            app = _build_app(tokens[0] if tokens else None)
+            app = build_app(tokens[0] if tokens else None)
             app(tokens, exit_on_error=False, print_error=False)
         except (NoraError, CycloptsError) as error:
             say(f"Error: {error}")
