@@ -166,6 +166,13 @@ def test_wrong_schedules_are_reported(phantom, tissue):
         assert "cannot support" in " ".join(Local().fit(tissue.scan.replace(rows=rows)).warnings)
 
 
+@pytest.mark.parametrize("slip", [1, -2])
+def test_a_schedule_out_of_step_is_named_even_under_motion(phantom, slip):
+    scan = phantom(shifts=3 * np.sin(np.arange(300)[:, None] / [9, 14])).scan
+    fit = Local().fit(scan.replace(rows=np.roll(scan.rows, slip, axis=0)))
+    assert f"the rows of t{slip:+d}" in fit.warnings[0]
+
+
 def test_thin_coverage_is_reported(phantom):
     assert "record more frames" in " ".join(Local().fit(phantom(frames=12).scan).warnings)
     assert "never come near" in " ".join(Local().fit(phantom(tilt=6).scan).warnings)

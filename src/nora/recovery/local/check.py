@@ -16,7 +16,6 @@ _LEAST_VISITS = 4
 _LEAST_SIGNIFICANCE = 6.0
 # Whitened lines with less variance than this hold neither noise nor activity.
 _NOISE_FREE = 0.2
-_SEAM_RATIO = 2.5
 _LEAST_EXPLAINED = 0.25
 _LEAST_EXPLAINED_IF_BRIEF = 0.03
 _BRIEF_FRAMES = 2.5
@@ -77,11 +76,6 @@ def doubts(
             f"The tilted lines never come near {unseen:.0%} of the pixels, whose values are "
             "guesses; use a schedule from nora plan --mirror ramp."
         )
-    if _has_seams(lines):
-        found.append(
-            "The mean image has a seam at every line spacing, so the scan cannot support this "
-            "reconstruction; check that the schedule starts at the first frame, and the tilt."
-        )
     # An event that lasts one frame is seen by one line, so holding that line out hides it.
     brief = scales.terms[0].decay_frames < _BRIEF_FRAMES
     least_explained = _LEAST_EXPLAINED_IF_BRIEF if brief else _LEAST_EXPLAINED
@@ -104,28 +98,6 @@ def _best_case(trial: HeldOut, strength: float) -> float:
     actual = trial.residual.values[~trial.used]
     gains = np.mean(actual**2 - (actual - trial.predicted) ** 2, axis=1)
     return float((gains.mean() + gains.std() / np.sqrt(len(gains))) / strength)
-
-
-def _has_seams(lines: PlacedLines) -> bool:
-    """Whether rows differ most at one place in every band of a comb.
-
-    A comb that is a frame out of step shuffles each band's rows the same way in every frame. Lines
-    are then predicted as well as ever, and only the picture shows the fault.
-    """
-    bands = int(lines.order.max()) + 1
-    spacing = lines.height / bands
-    if bands < 5 or spacing < 3:
-        return False
-    sums, counts = lines.splat(1)
-    both = counts[1:] * counts[:-1] > 0
-    squares = np.diff(sums / np.maximum(counts, 1), axis=0) ** 2
-    steps = np.sum(squares * both, axis=1) / np.maximum(both.sum(axis=1), 1)
-    if not both.any(axis=1).all():
-        return False
-    tops = spacing * np.arange(bands - 1) + np.arange(np.ceil(spacing))[:, None]
-    above = np.minimum(tops.astype(np.intp), len(steps) - 2)
-    by_place = np.median(np.maximum(steps[above], steps[above + (spacing % 1 > 0)]), axis=1)
-    return bool(by_place.max() > _SEAM_RATIO * np.median(by_place))
 
 
 def _coverage(lines: PlacedLines) -> Array:

@@ -15,6 +15,7 @@ from nora.recovery.local.layers import Tuning, fit_layers
 from nora.recovery.local.movie import LocalMovie
 from nora.recovery.local.outliers import repair_outliers
 from nora.recovery.local.scales import Scales, Term
+from nora.recovery.local.schedule_check import schedule_doubts
 from nora.recovery.method import Fit, check_enough_frames
 from nora.recovery.motion.tracking import STILL_PX, track_motion
 from nora.recovery.noise import fit_noise
@@ -95,7 +96,7 @@ class Local:
         origin = float(lines.values.mean(dtype=np.float64))
         lines = lines.with_values(lines.values - origin)
         unit = float(lines.values.std(dtype=np.float64))
-        lines = lines.with_values(lines.values / unit)
+        recorded = lines = lines.with_values(lines.values / unit)
 
         progress("Tracking motion", 0, 1)
         noise = fit_noise(lines.values, np.ones(len(lines), bool), lines.row)
@@ -110,6 +111,8 @@ class Local:
         )
         lines = lines.undo_shifts(tracking.displacement.lines)
         lines = lines.select(np.flatnonzero(lines.seen().any(axis=1)))
+        mismatch = schedule_doubts(recorded, scan.rows, lines, tracking.displacement.frames)
+        del recorded
         progress("Tracking motion", 1, 1)
 
         fit = fit_layers(lines, Blur(scan.blur.kernel / blur_sum), noise, self._tune, progress)
@@ -133,7 +136,7 @@ class Local:
             "remainder_strength": sum(term.variance for term in fit.tuning.terms),
         }
         shifts = tracking.displacement.frames if self.motion else None
-        warnings = (*tracking.warnings, *doubts(fit.held_out, lines, fit.scales, check))
+        warnings = (*mismatch, *tracking.warnings, *doubts(fit.held_out, lines, fit.scales, check))
         return Fit(movie, shifts, check, details, warnings)
 
     def _tune(self, scales: Scales) -> Tuning:

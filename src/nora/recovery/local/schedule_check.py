@@ -1,0 +1,77 @@
+"""Whether the lines belong to the rows that the schedule gives them."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.recovery.placement import PlacedLines
+
+_SLIPS = (-2, -1, 1, 2)
+_MOST_LINES = 20_000
+_LEAST_GAIN = 1.02
+_LEAST_CORRELATION = 0.25
+_SIGMAS = 6.0
+_SEAM_RATIO = 2.5
+
+
+def schedule_doubts(
+    recorded: PlacedLines, rows: Array, registered: PlacedLines, shifts: Array
+) -> list[str]:
+    """Return a sentence if the `recorded` lines, of mean 0 and variance 1, do not fit `rows`."""
+    if slip := _find_slip(recorded, rows, shifts[:, 0]):
+        fault = f"The lines fit the schedule better if frame t takes the rows of t{slip:+d}"
+    elif _has_seams(registered):
+        fault = "The mean image has a seam at every line spacing"
+    else:
+        return []
+    return [
+        f"{fault}, so the scan cannot support this reconstruction; check that the schedule starts "
+        "at the recording's first frame, and check the tilt."
+    ]
+
+
+def _find_slip(lines: PlacedLines, rows: Array, down: Array) -> int:
+    """Return by how many frames the schedule is out of step, judged by the mean image's detail."""
+    reach = max(_SLIPS)
+    inner = np.flatnonzero((lines.frame >= reach) & (lines.frame < lines.frames - reach))
+    lines = lines.select(inner[:_MOST_LINES])
+
+    def detail(slip: int) -> float:
+        moved = replace(lines, row=rows[lines.frame + slip, lines.order].astype(np.float64))
+        sums, counts = moved.splat(1)
+        return float(np.sum(sums**2 / np.maximum(counts, 1), dtype=float) - np.sum(counts > 0))
+
+    given, best = detail(0), max(_SLIPS, key=detail)
+    # Neighbouring pixels of a row vary together, so rows are what count as independent.
+    chance = 3 * np.sqrt(lines.height) * lines.width
+    if detail(best) > _LEAST_GAIN * given + chance:
+        return best
+    # Motion blurs the detail, but is itself tracked in step with what the slip did to the rows.
+    false_steps = np.diff(np.mean(rows - np.roll(rows, -best, axis=0), axis=1))
+    steps = np.diff(down)
+    least = max(_LEAST_CORRELATION, _SIGMAS / np.sqrt(len(steps)))
+    in_step = steps @ false_steps > least * np.linalg.norm(steps) * np.linalg.norm(false_steps)
+    return best if in_step and detail(best) > given else 0
+
+
+def _has_seams(lines: PlacedLines) -> bool:
+    """Whether rows differ most at one place in every band of a comb.
+
+    A comb that is a frame out of step shuffles each band's rows the same way in every frame. Lines
+    are then predicted as well as ever, and only the picture shows the fault.
+    """
+    bands = int(lines.order.max()) + 1
+    spacing = lines.height / bands
+    if bands < 5 or spacing < 3:
+        return False
+    sums, counts = lines.splat(1)
+    both = counts[1:] * counts[:-1] > 0
+    squares = np.diff(sums / np.maximum(counts, 1), axis=0) ** 2
+    steps = np.sum(squares * both, axis=1) / np.maximum(both.sum(axis=1), 1)
+    if not both.any(axis=1).all():
+        return False
+    tops = spacing * np.arange(bands - 1) + np.arange(np.ceil(spacing))[:, None]
+    above = np.minimum(tops.astype(np.intp), len(steps) - 2)
+    by_place = np.median(np.maximum(steps[above], steps[above + (spacing % 1 > 0)]), axis=1)
+    return bool(by_place.max() > _SEAM_RATIO * np.median(by_place))
