@@ -106,13 +106,14 @@ def draw_traces(measured: Measured, tissue: str) -> Figure:
 
 def draw_correlations(measured: Measured) -> Figure:
     """Draw histograms of the paper's measure, and of the error in correlations between cells."""
-    figure = Figure((11, 8.4))
+    figure = Figure((11, 10))
     panels = figure.subplots(4, len(SPEEDUPS), sharex="row", sharey="row")
     true_pairs = pair_correlations(measured[_TRUTH].arrays["plain_traces"])
     for tissue, each_row, pairs_row in zip((STILL, MOVING), panels[:2], panels[2:], strict=True):
         for speedup, each, pairs in zip(SPEEDUPS, each_row, pairs_row, strict=True):
             rows = [Row(tissue, method, speedup) for method in (paper.PROTOCOL, paper.DEFAULT)]
-            for row in (Row(tissue, paper.CONVENTIONAL), *rows):
+            full_scans = (Row(tissue, name) for name in (paper.CONVENTIONAL, paper.UNREGISTERED))
+            for row in (*(scan for scan in full_scans if scan in measured), *rows):
                 arrays, kind = measured[row].arrays, _traced(row)
                 scores = arrays[f"{kind}_true_r"]
                 errors = pair_correlations(arrays[f"{kind}_traces"]) - true_pairs
@@ -121,7 +122,9 @@ def draw_correlations(measured: Measured) -> Figure:
                 _histogram(pairs, errors, np.linspace(-1, 1, 41), row, spread)
             each.set(title=f"{speedup}×, {tissue}", xlabel="Correlation with the cell's activity")
             pairs.set(title=f"{speedup}×, {tissue}", xlabel="Error in two cells' correlation")
+            pairs.set_xticks([-1, -0.5, 0, 0.5, 1])
             for axes, summary in ((each, "mean"), (pairs, "RMS")):
+                axes.margins(y=0.55)  # room for the legend
                 axes.legend(title=summary, loc="upper left", fontsize=7.5, alignment="left")
                 axes.yaxis.set_major_locator(MaxNLocator(4, integer=True))
         each_row[0].set_ylabel("Cells")
