@@ -70,6 +70,12 @@ def test_a_trial_scores_as_evaluate_does():
             assert value == pytest.approx(expected[name], abs=1e-3), name
 
 
+def test_an_outcomes_pictures_keep_no_movie_alive():
+    outcome = Bench().measure(replace(trials.TRUE_MOVIE, pictures=True).with_settings(**TINY))
+    assert "frame" in outcome.arrays
+    assert all(array.base is None for array in outcome.arrays.values())
+
+
 def test_a_field_without_active_cells_is_refused():
     with pytest.raises(nora.NoraError, match="another seed"):
         Bench().measure(trials.TRUE_MOVIE.with_settings(size=24, frames=16, burst_rate_hz=0))

@@ -100,4 +100,5 @@ def _pictures(reference: SimulatedReference, plain: Score, filtered: Score) -> d
         "plain_true_r": plain.true_r,
         "filtered_true_r": filtered.true_r,
     }
-    return {name: np.asarray(values, np.float32) for name, values in arrays.items()}
+    # Copies, since a view of one frame would keep its whole movie in memory.
+    return {name: np.array(values, np.float32) for name, values in arrays.items()}
