@@ -28,7 +28,7 @@ def test_the_blur_is_relative_to_the_conventional_focus_in_the_scans_pixels(
     run_nora, beads, tmp_path
 ):
     conventional = save_beads(tmp_path / "round.tif", 8, 8)
-    scales = "--pixel-um", 0.25, "--scan-pixel-um", 0.5, "--length-um", 5
+    scales = "--pixel-size", 0.25, "--scan-pixel-size", 0.5, "--length-um", 5
     output = tmp_path / "blur.json"
     ran = run_nora("calibrate", beads, "--conventional", conventional, *scales, "-o", output)
     assert read_blur(output).fwhm_px == pytest.approx(np.sqrt(3.35**2 - 2**2) / 0.5, rel=0.02)
@@ -69,10 +69,10 @@ def test_a_useless_image_leaves_no_output(run_nora, tmp_path, peak, cause):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--length-um 3", "--pixel-um"),
-        ("--scan-pixel-um 1", "--pixel-um"),
-        ("--pixel-um 0", "pixel size"),
-        ("--pixel-um 0.25 --bead-um 2", "smaller"),
+        ("--length-um 3", "--pixel-size"),
+        ("--scan-pixel-size 1", "--pixel-size"),
+        ("--pixel-size 0", "pixel size"),
+        ("--pixel-size 0.25 --bead-um 2", "smaller"),
         ("--length-um 3 --beam-mm 10", "--focal-mm"),
         ("-o blur.txt", ".json"),
     ],

@@ -7,6 +7,7 @@ def test_the_demos_files_serve_the_other_commands_and_are_kept(run_nora, tmp_pat
     assert ran.status == 0
     page = (folder / "report.html").read_bytes()
     assert ran.out.splitlines()[0].encode() in page
+    assert b"The tissue moved by" in page
 
     movie, truth = folder / "movie.tif", folder / "sim.h5"
     printed = json.loads(run_nora("evaluate", movie, "--truth", truth, "--json").out)

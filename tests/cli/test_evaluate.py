@@ -66,7 +66,7 @@ def test_both_commands_write_a_report(run_nora, recipe, tmp_path):
     page, truth = tmp_path / "page.html", ("--truth", recipe / "full.tif")
     shifts = "--shifts", recipe / "s.csv"
     assert run_nora("evaluate", recipe / "movie.tif", *truth, *shifts, "--report", page).status == 0
-    assert "The tissue moved by" in page.read_text("utf-8")
+    assert "The tissue moved too little to undo" in page.read_text("utf-8")
     outputs = "-o", tmp_path / "movie.tif", "--report", page, "--overwrite"
     assert run_nora("reconstruct", recipe / "scan.h5", *outputs).status == 0
     assert "Does it predict held-out lines?" in page.read_text("utf-8")

@@ -110,6 +110,13 @@ def test_mistakes_name_their_cure_and_write_nothing(plan, tmp_path, flags, cause
     assert not list(tmp_path.iterdir())
 
 
+def test_the_extension_picks_the_schedules_format(plan):
+    for name in ("text.csv", "array.npy"):
+        plan(f"--height 64 --speedup 8 -o {name}")
+    assert np.array_equal(np.load("array.npy"), np.loadtxt("text.csv", delimiter=","))
+    assert ".csv" in plan("--height 64 --speedup 8 -o rows.xlsx").err
+
+
 def test_an_existing_schedule_is_kept(plan, tmp_path):
     (tmp_path / "rows.csv").write_text("mine")
     assert "--overwrite" in plan("--height 64 --speedup 8 -o rows.csv").err

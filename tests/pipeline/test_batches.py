@@ -61,8 +61,9 @@ def test_the_papers_batches_are_plain_runs_of_500():
 
 @pytest.mark.parametrize(("side", "longest"), [(400, 1000), (512, 610), (64, 4000), (2048, 200)])
 def test_the_default_batch_is_as_long_as_the_budget_allows(side, longest):
-    assert len(plan_batches(blank_scan(longest, side, side // 10))) == 1
-    assert len(plan_batches(blank_scan(longest + 1, side, side // 10))) == 2
+    for frames, batches in ((longest, 1), (longest + 1, 2)):
+        scan = blank_scan(frames, side, side // 10)
+        assert len(RunSettings().plan(scan, nora.Local()).batches) == batches
 
 
 def test_the_nuclear_methods_default_batch_is_short_and_epsilon_warns_of_it():

@@ -10,13 +10,13 @@ from scipy import ndimage
 import nora
 from nora.core.movie import ArrayMovie
 from nora.recovery.interpolation import Interpolation
-from nora.recovery.method import Fit, HeldOutCheck
+from nora.recovery.method import Fit, HeldOutCheck, Method
 
 BATCHES = {"batch_frames": 60, "overlap_frames": 20}  # of 200 frames: five, 36 frames apart
 
 
 @dataclass(frozen=True)
-class Telling:
+class Telling(Method):
     """Its movie, shifts and findings all give away the batch's first frame."""
 
     shift_per_frame: float = 0.0

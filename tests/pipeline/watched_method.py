@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from nora.recovery.interpolation import Interpolation
+from nora.recovery.method import Method
 
 PATIENCE_S = 120
 
@@ -47,7 +48,7 @@ class Watch:
 
 
 @dataclass(frozen=True)
-class Watched:
+class Watched(Method):
     folder: Path
     seed: int = 0
     motion = False

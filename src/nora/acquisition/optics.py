@@ -30,7 +30,7 @@ class BeadScale:
             if value is not None:
                 check_number(name, value, above=0, at_most=1e4)
         if check_number("The beads' size", self.bead_um, at_least=0) and self.pixel_um is None:
-            raise NoraError("--bead-um needs the image's scale; give --pixel-um too.")
+            raise NoraError("--bead-um needs the image's scale; give --pixel-size too.")
 
     def widths(self, psf: Psf) -> dict[str, float | None]:
         """Return the focus's FWHM on each axis, in samples and in µm."""
@@ -53,7 +53,7 @@ def without_bead(measured_um: float, bead_um: float) -> float:
     if bead_um >= measured_um:
         raise NoraError(
             f"Beads of {bead_um:g} µm cannot resolve a focus that measures {measured_um:.3g} µm; "
-            "use smaller ones, or check --pixel-um."
+            "use smaller ones, or check --pixel-size."
         )
     return math.sqrt(measured_um**2 - (FWHM_PER_SIGMA * bead_um) ** 2 / 20)
 

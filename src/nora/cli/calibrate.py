@@ -1,12 +1,13 @@
 """`nora calibrate`: the blur and the lenses, from beads."""
 
-import json as json_module
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
+from nora.cli.console import answer, answer_json
+from nora.cli.options import JsonFlag
 from nora.core.checks import check_number
 from nora.core.errors import NoraError, warn
 
@@ -56,12 +57,12 @@ def run(
     *,
     output: Annotated[Path | None, Parameter(alias="-o")] = None,
     conventional: Path | None = None,
-    pixel_um: float | None = None,
-    scan_pixel_um: float | None = None,
+    pixel_size: float | None = None,
+    scan_pixel_size: float | None = None,
     z_step_um: float | None = None,
     bead_um: float = 0.0,
     plot: Path | None = None,
-    json: bool = False,
+    as_json: JsonFlag = False,
     overwrite: bool = False,
     lenses: LensOptions | None = None,
     stack: StackOptions | None = None,
@@ -70,26 +71,26 @@ def run(
 
     Record the beads with every line, zoomed in until they are several pixels wide.
 
-    Example: nora calibrate beads.tif --pixel-um 0.2 --scan-pixel-um 1 -o blur.json
+    Example: nora calibrate beads.tif --pixel-size 0.2 --scan-pixel-size 1 -o blur.json
 
     Args:
         beads: An image, repeated frames or a z-stack of beads, through the cylindrical lenses.
         output: The blur file to write, ending in .json.
         conventional: Beads at the same zoom without the lenses. By default, the width along the
             fast axis stands for the conventional focus.
-        pixel_um: The bead image's pixel size in um. From the file by default.
-        scan_pixel_um: The distance between the recording's rows, in um. That of the bead image by
-            default.
+        pixel_size: The bead image's pixel size in um. From the file by default.
+        scan_pixel_size: The distance between the recording's rows, in um. That of the bead image
+            by default.
         z_step_um: The distance between planes in um, for the axial width.
         bead_um: The beads' diameter in um, which is taken out of the widths.
         plot: The plot to write (.png, .pdf or .svg). By default, beside the blur file.
-        json: Print the result as JSON.
+        as_json: Print the result as JSON.
         overwrite: Replace outputs that exist.
     """
     from nora.acquisition.optics import BeadScale, added_blur, check_orientation
+    from nora.io.atomic import check_outputs
     from nora.io.blur_file import write_blur
     from nora.io.figure_file import check_figure_name, save_figure
-    from nora.pipeline.outputs import check_outputs
 
     lenses, stack = lenses or LensOptions(), stack or StackOptions()
     if beads is None:
@@ -98,7 +99,7 @@ def run(
                 "Give an image of beads; or, for the lenses alone, give only --length-um, "
                 "--beam-mm and --focal-mm."
             )
-        _print(_choose_lenses(lenses, None), as_json=json)
+        _print(_choose_lenses(lenses, None), as_json=as_json)
         return
     if output:
         if output.suffix.lower() != ".json":
@@ -110,7 +111,7 @@ def run(
     psf, stored_um = _measure(beads, stack)
     check_orientation(psf)
     psfs = {"Beads": psf}
-    scale = BeadScale(stored_um if pixel_um is None else pixel_um, z_step_um, bead_um)
+    scale = BeadScale(stored_um if pixel_size is None else pixel_size, z_step_um, bead_um)
     result: dict[str, Any] = {"beads": len(psf.beads), "left_out": dict(psf.reasons)}
     result |= scale.widths(psf) | {"scatter": psf.scatter, "angle_deg": psf.median("angle_deg")}
     round_px = result["fast_px"]
@@ -122,12 +123,12 @@ def run(
         round_px = result["conventional"]["slow_px"] * zoom
     result["fwhm_px"] = added_blur(result["slow_px"], round_px)
     result["fwhm_um"] = scale.pixel_um and result["fwhm_px"] * scale.pixel_um
-    result["scan_pixel_um"] = scan_pixel_um
-    if scan_pixel_um is not None:
+    result["scan_pixel_um"] = scan_pixel_size
+    if scan_pixel_size is not None:
         if scale.pixel_um is None:
-            raise NoraError("--scan-pixel-um needs the bead image's scale; give --pixel-um too.")
-        check_number("--scan-pixel-um", scan_pixel_um, at_least=1e-3)
-        result["fwhm_px"] = result["fwhm_um"] / scan_pixel_um
+            raise NoraError("--scan-pixel-size needs the beads' scale; give --pixel-size too.")
+        check_number("--scan-pixel-size", scan_pixel_size, at_least=1e-3)
+        result["fwhm_px"] = result["fwhm_um"] / scan_pixel_size
     if lenses != LensOptions():
         result |= _choose_lenses(lenses, scale.pixel_um and round_px * scale.pixel_um)
 
@@ -139,7 +140,7 @@ def run(
         settings = {"input": beads, "conventional": conventional} | asdict(scale) | asdict(lenses)
         record = result | {"settings": settings | asdict(stack)}
         write_blur(result["fwhm_px"], output, record=record, overwrite=overwrite)
-    _print(result, as_json=json)
+    _print(result, as_json=as_json)
 
 
 def _measure(path: Path, stack: StackOptions) -> "tuple[Psf, float | None]":
@@ -165,7 +166,7 @@ def _choose_lenses(lenses: LensOptions, measured_um: float | None) -> dict[str, 
         narrowed = {"narrowed_beam_mm": beam.diameter_mm / ratio}
         return {"length_um": lenses.length_um, "lens_ratio": ratio} | narrowed
     if measured_um is None:
-        raise NoraError("--length-um needs the bead image's scale; give --pixel-um too.")
+        raise NoraError("--length-um needs the beads' scale; give --pixel-size too.")
     return {
         "length_um": lenses.length_um,
         "lens_ratio": beam_narrowing(lenses.length_um, measured_um),
@@ -175,4 +176,7 @@ def _choose_lenses(lenses: LensOptions, measured_um: float | None) -> dict[str, 
 def _print(result: dict[str, Any], *, as_json: bool) -> None:
     from nora.report.calibration_text import describe_calibration
 
-    print(json_module.dumps(result, indent=2) if as_json else describe_calibration(result))
+    if as_json:
+        answer_json(result)
+    else:
+        answer(describe_calibration(result))

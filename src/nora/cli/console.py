@@ -1,5 +1,6 @@
-"""Messages and progress, all on stderr so that stdout is left to results."""
+"""Results on stdout, and messages and progress on stderr."""
 
+import json
 import sys
 import time
 from collections.abc import Iterator
@@ -14,6 +15,17 @@ _LOG_INTERVAL_S = 10.0
 def say(message: str) -> None:
     """Print a message as plain text."""
     print(message, file=sys.stderr, flush=True)
+
+
+def answer(text: str) -> None:
+    """Print a result. What a Windows pipe's code page lacks, such as Greek, is escaped."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding))
+
+
+def answer_json(record: object) -> None:
+    """Print a result for a program to read."""
+    print(json.dumps(record, indent=2))
 
 
 @contextmanager

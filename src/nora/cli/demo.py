@@ -3,7 +3,7 @@
 import time
 from pathlib import Path
 
-from nora.cli.console import say, show_progress
+from nora.cli.console import answer, say, show_progress
 from nora.core.errors import NoraError
 
 
@@ -78,5 +78,5 @@ def run(
             overwrite=overwrite,
             progress=progress,
         )
-    print(describe_evaluation(evaluation, verdict))
+    answer(describe_evaluation(evaluation, verdict))
     say(f"Took {time.monotonic() - started:.0f} s. Open {report} in a browser.")

@@ -1,12 +1,9 @@
 """`nora evaluate`."""
 
 from pathlib import Path
-from typing import Annotated
 
-from cyclopts import Parameter
-
-from nora.cli.console import say, show_progress
-from nora.cli.options import MovieOptions
+from nora.cli.console import answer, answer_json, say, show_progress
+from nora.cli.options import JsonFlag, MovieOptions
 
 
 def run(
@@ -19,7 +16,7 @@ def run(
     shifts: Path | None = None,
     median: bool = False,
     report: Path | None = None,
-    as_json: Annotated[bool, Parameter(name="--json")] = False,
+    as_json: JsonFlag = False,
     overwrite: bool = False,
     options: MovieOptions | None = None,
 ) -> None:
@@ -44,12 +41,10 @@ def run(
         as_json: Print the verdict and the figures as JSON.
         overwrite: Replace the report if it exists.
     """
-    import json
-
     from nora.cli.evaluate_input import open_inputs
     from nora.evaluation.comparison import evaluate
     from nora.evaluation.verdict import judge
-    from nora.pipeline.outputs import check_outputs
+    from nora.io.atomic import check_outputs
     from nora.report.summary import describe_evaluation
 
     if report:
@@ -72,8 +67,8 @@ def run(
             )
     verdict = judge(evaluation)
     if as_json:
-        print(json.dumps({"verdict": verdict.to_dict(), **evaluation.to_dict()}, indent=2))
+        answer_json({"verdict": verdict.to_dict(), **evaluation.to_dict()})
     else:
-        print(describe_evaluation(evaluation, verdict))
+        answer(describe_evaluation(evaluation, verdict))
     if report:
         say(f"Wrote {report}.")

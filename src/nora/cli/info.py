@@ -1,10 +1,11 @@
-"""`nora info`"""
+"""`nora info`."""
 
-import json as json_format
+import json
 from pathlib import Path
 from typing import Any
 
-from nora.cli.options import MovieOptions
+from nora.cli.console import answer, answer_json
+from nora.cli.options import JsonFlag, MovieOptions
 
 _LABELS = {
     "frame_rate": "frame rate (Hz)",
@@ -14,7 +15,7 @@ _LABELS = {
 }
 
 
-def run(path: Path, /, *, json: bool = False, options: MovieOptions | None = None) -> None:
+def run(path: Path, /, *, as_json: JsonFlag = False, options: MovieOptions | None = None) -> None:
     """Describe a movie or scan file: its size, channels, planes, frame rate and origin.
 
     Only headers are read, so this is a quick way to see how NORA will read a recording.
@@ -23,7 +24,7 @@ def run(path: Path, /, *, json: bool = False, options: MovieOptions | None = Non
 
     Args:
         path: A file, a folder, or a glob in quotes such as "trial_*.tif".
-        json: Print one JSON object, with null for what is unknown.
+        as_json: Print one JSON object, with null for what is unknown.
     """
     from nora.io.recording import Request
     from nora.io.summary import summarise
@@ -36,13 +37,13 @@ def run(path: Path, /, *, json: bool = False, options: MovieOptions | None = Non
         plane=options.plane,
         frames=options.frames,
     )
-    if json:
-        print(json_format.dumps(summary, indent=2))
+    if as_json:
+        answer_json(summary)
         return
     labels = {name: _LABELS.get(name, name.replace("_", " ")) for name in summary}
     margin = max(map(len, labels.values())) + 2
     for name, value in summary.items():
-        print(f"{labels[name]:<{margin}}{_spelt(value)}")
+        answer(f"{labels[name]:<{margin}}{_spelt(value)}")
 
 
 def _spelt(value: Any) -> str:
@@ -50,6 +51,6 @@ def _spelt(value: Any) -> str:
         return "unknown"
     if isinstance(value, float):
         return f"{value:.6g}"
-    # JSON's escapes keep a file's own text from steering the terminal or failing to encode.
-    text = json_format.dumps(value)
+    # JSON's escapes keep a file's own text from steering the terminal.
+    text = json.dumps(value)
     return text[1:-1] if isinstance(value, str) else text

@@ -1,13 +1,15 @@
-"""The options of every command that reads a movie or lines."""
+"""The options that several commands share."""
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Annotated, TypeAlias
 
 from cyclopts import Parameter
 
 if TYPE_CHECKING:
     from nora.core.movie import Movie
+
+JsonFlag: TypeAlias = Annotated[bool, Parameter(name="--json")]
 
 
 @Parameter(name="*", group="Reading the input")

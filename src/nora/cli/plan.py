@@ -1,6 +1,5 @@
 """`nora plan`: the schedule, its timing and the slow mirror's waveform."""
 
-import json as json_module
 import re
 from dataclasses import asdict
 from pathlib import Path
@@ -8,7 +7,8 @@ from typing import TYPE_CHECKING, Annotated, Any, Literal
 
 from cyclopts import Parameter
 
-from nora.cli.console import say
+from nora.cli.console import answer, answer_json, say
+from nora.cli.options import JsonFlag
 from nora.cli.plan_options import PilotOptions, ScannerOptions, WaveformOptions
 from nora.core.errors import NoraError
 
@@ -31,7 +31,7 @@ def run(
     fields: int = 1,
     blur: str | None = None,
     seed: int = 0,
-    json: bool = False,
+    as_json: JsonFlag = False,
     overwrite: bool = False,
     scanner: ScannerOptions | None = None,
     drive: WaveformOptions | None = None,
@@ -46,7 +46,8 @@ def run(
         speedup: The height over the lines in a frame. By default, the one that --pilot recommends,
             or the one that gives all --fields the conventional frame rate.
         frames: Frames to record, of each field.
-        output: The schedule to write, as CSV. Its settings go beside it, in NAME.plan.json.
+        output: The schedule to write, as CSV, TSV, npy or MAT, with rows counted from 0. Its
+            settings go beside it, in NAME.plan.json.
         pattern: Evenly spaced lines with a new offset each frame, or the paper's random ones.
         mirror: Whether the slow mirror steps between lines, or runs steadily and tilts them.
             Most galvos can only ramp.
@@ -55,13 +56,13 @@ def run(
         blur: The blur for the pilot and the printed command: a FWHM in pixels, or the file from
             nora calibrate. The pilot takes 3.2 by default.
         seed: Seeds the schedule.
-        json: Print the plan as JSON.
+        as_json: Print the plan as JSON.
         overwrite: Replace outputs that exist.
     """
     from nora.acquisition.plan import make_plan
     from nora.acquisition.waveform import check_motion, make_waveform
+    from nora.io.atomic import check_outputs
     from nora.io.blur_file import read_blur
-    from nora.pipeline.outputs import check_outputs
     from nora.report.plan_text import describe_plan
 
     scanner, drive = scanner or ScannerOptions(), drive or WaveformOptions()
@@ -98,7 +99,10 @@ def run(
     result["files"] = [str(path) for path in files.values()]
     settings = layout | {"blur": blur} | asdict(scanner) | asdict(drive) | asdict(pilot)
     _write(files, plan, waveform, result | {"settings": settings}, overwrite=overwrite)
-    print(json_module.dumps(result, indent=2) if json else describe_plan(result))
+    if as_json:
+        answer_json(result)
+    else:
+        answer(describe_plan(result))
 
 
 def _recommended(pilot: dict[str, Any]) -> float:
@@ -116,13 +120,13 @@ def _recommended(pilot: dict[str, Any]) -> float:
 def _name_outputs(schedule: Path | None, drive: WaveformOptions) -> dict[str, Path]:
     """Return every file to be written, by its role."""
     from nora.io.figure_file import check_figure_name
+    from nora.io.schedule_file import check_schedule_name
     from nora.io.waveform_file import check_waveform_name
 
     files: dict[str, Path] = {}
     if schedule:
-        if schedule.suffix.lower() not in (".csv", ".txt"):
-            raise NoraError(f"The schedule is written as CSV; end {schedule} with .csv.")
-        files |= {"schedule": schedule, "record": schedule.with_suffix(".plan.json")}
+        files["schedule"] = check_schedule_name(schedule)
+        files["record"] = schedule.with_suffix(".plan.json")
     if drive.waveform:
         if not schedule:
             raise NoraError("The recording will need its schedule; give -o with --waveform.")

@@ -46,7 +46,7 @@ def run(
         overwrite: Replace outputs that exist.
     """
     started = time.monotonic()
-    from nora.pipeline.outputs import check_outputs
+    from nora.io.atomic import check_outputs
     from nora.pipeline.reconstruction import RunSettings
     from nora.pipeline.to_files import Destination, reconstructed_to_files
 

@@ -37,7 +37,9 @@ def summarise(result: "Result", path: Path) -> str:
     batches = result.details.get("batches", [result.details])
     if solves := [batch for batch in batches if "gap" in batch]:
         lines.append(_describe_solves(solves))
-    if result.shifts is not None:
+    if result.shifts is not None and not result.shifts.any():
+        lines.append("Motion: none, or too little to undo.")
+    elif result.shifts is not None:
         distances = (result.shifts**2).sum(axis=1) ** 0.5
         typical = float((distances**2).mean() ** 0.5)
         lines.append(f"Motion: {typical:.2f} px RMS, {distances.max():.1f} px at most.")

@@ -1,10 +1,9 @@
 """`nora reproduce`."""
 
-import sys
 import time
 from pathlib import Path
 
-from nora.cli.console import say, show_progress
+from nora.cli.console import answer, say, show_progress
 
 
 def run(
@@ -42,7 +41,5 @@ def run(
     reproduction = Reproduction(folder, quick=quick, seed=seed, overwrite=overwrite)
     with show_progress() as progress:
         tables = reproduction.sweeps(progress) if sweeps else reproduction.paper(progress)
-    # Redirected output on Windows has a code page without Greek letters.
-    encoding = sys.stdout.encoding or "utf-8"
-    print(tables.encode(encoding, "replace").decode(encoding))
+    answer(tables)
     say(f"Took {time.monotonic() - started:.0f} s. The tables and figures are in {folder}.")

@@ -72,11 +72,11 @@ def run(
             full.tif.
         overwrite: Replace outputs that exist.
     """
+    from nora.io.atomic import check_outputs
     from nora.io.movies import check_movie_output, save_movie
     from nora.io.scan_file import check_scan_output
     from nora.io.schedule_file import read_schedule
     from nora.io.simulation_file import save_simulation
-    from nora.pipeline.outputs import check_outputs
     from nora.simulation.settings import preset_settings
     from nora.simulation.specimen import Specimen, check_scan
 

@@ -42,9 +42,9 @@ def run(
         pixel_size: In micrometres. By default the recording's, if it has one.
         overwrite: Replace the output if it exists.
     """
+    from nora.io.atomic import check_outputs
     from nora.io.blur_file import read_blur
     from nora.io.scan_file import check_scan_output, save_scan
-    from nora.pipeline.outputs import check_outputs
     from nora.pipeline.subsampling import subsample
 
     options = options or MovieOptions()

@@ -38,10 +38,10 @@ def run(
     from dataclasses import replace
 
     from nora.evaluation.traces import stream_traces
+    from nora.io.atomic import check_outputs
     from nora.io.movies import frame_range
     from nora.io.profiles import as_profiles
     from nora.io.traces_file import check_traces_output, save_traces
-    from nora.pipeline.outputs import check_outputs
 
     options = options or MovieOptions()
     check_outputs([output], inputs=[movie, profiles], overwrite=overwrite)

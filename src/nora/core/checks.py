@@ -1,6 +1,7 @@
-"""Checks on the numbers that users give."""
+"""Checks on the values that users give."""
 
 import math
+from collections.abc import Hashable
 from numbers import Real
 
 from nora.core.errors import NoraError
@@ -33,3 +34,10 @@ def check_count(name: str, value: object, *, at_least: int = 1, at_most: int | N
     if not number.is_integer():
         raise NoraError(f"{name} must be a whole number, but it is {number:.12g}.")
     return value if isinstance(value, int) else int(number)
+
+
+def check_flag(name: str, value: object) -> bool:
+    """Return `value` as a bool, refusing text such as "no", which Python would take as true."""
+    if not isinstance(value, Hashable) or value not in (True, False):
+        raise NoraError(f"{name} must be true or false, but it is {value!r}.")
+    return bool(value)

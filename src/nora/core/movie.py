@@ -42,17 +42,13 @@ class Movie(ABC):
 
     def chunks(self) -> Iterator[tuple[int, Array]]:
         """Yield `(first frame, frames)` through the whole movie, some tens of MB at a time."""
-        step = max(1, _CHUNK_PIXELS // (self.shape[1] * self.shape[2]))
+        step = frames_per_chunk(self)
         for start in range(0, len(self), step):
             yield start, self.read(start, min(start + step, len(self)))
 
     def window(self, start: int, stop: int) -> "Movie":
         """Return frames `start` to `stop` as a lazy movie."""
-        if not 0 <= start < stop <= len(self):
-            raise NoraError(
-                f"Frames {start}:{stop} are no part of this recording; "
-                f"give a range within 0:{len(self)}."
-            )
+        check_frame_range(start, stop, len(self))
         return self if stop - start == len(self) else _Window(self, start, stop)
 
     def __len__(self) -> int:
@@ -140,6 +136,17 @@ class _Window(Movie):
 
     def read(self, start: int, stop: int) -> Array:
         return self._movie.read(self._start + start, self._start + stop)
+
+
+def frames_per_chunk(movie: Movie) -> int:
+    return max(1, _CHUNK_PIXELS // (movie.shape[1] * movie.shape[2]))
+
+
+def check_frame_range(start: int, stop: int, total: int) -> None:
+    if not 0 <= start < stop <= total:
+        raise NoraError(
+            f"Frames {start}:{stop} are no part of this recording; give a range within 0:{total}."
+        )
 
 
 def as_movie(source: Movie | ArrayLike, name: str = "The movie") -> Movie:

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
-from nora.core.checks import check_count, check_number
+from nora.core.checks import check_count, check_flag, check_number
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_SIDE, check_movie_shape
 from nora.core.movie import Movie, as_movie, as_numbers
@@ -48,7 +48,7 @@ class Scan:
         self.blur = Blur(blur)
         self.blur.check_fits(self.height, self.width)
         self.tilt = check_number("The tilt", tilt, at_least=-self.height, at_most=self.height)
-        self.bidirectional = bool(bidirectional)
+        self.bidirectional = check_flag("bidirectional", bidirectional)
         self.frame_rate_hz = _known("The frame rate", frame_rate_hz, self.lines.frame_rate_hz)
         self.pixel_size_um = _known("The pixel size", pixel_size_um, self.lines.pixel_size_um)
 
@@ -86,11 +86,7 @@ class Scan:
 
         Missing lines read zero.
         """
-        with np.errstate(over="ignore"):
-            lines = np.asarray(self.lines[:], np.float32)
-        present = np.asarray(np.isfinite(lines).all(axis=2) & lines.any(axis=2))
-        lines[~present] = 0
-        return lines, present
+        return zero_missing_lines(self.lines[:])
 
     def window(self, start: int, stop: int) -> "Scan":
         """Return frames `start` to `stop` as a scan, without loading them."""
@@ -105,6 +101,23 @@ class Scan:
             f"<Scan {self.frames} frames, {self.lines_per_frame} of {self.height} rows, "
             f"{self.width} wide, {self.blur}>"
         )
+
+
+def present_lines(lines: Array) -> Array:
+    """Return which of `(..., width)` lines were recorded: not all zero, and finite throughout."""
+    return np.asarray(np.isfinite(lines).all(axis=-1) & lines.any(axis=-1))
+
+
+def zero_missing_lines(lines: Array) -> tuple[Array, Array]:
+    """Return the lines as float32 with the missing ones zeroed, and which are present.
+
+    Lines that are float32 already are changed in place.
+    """
+    with np.errstate(over="ignore"):
+        values = np.asarray(lines, np.float32)
+    present = present_lines(values)
+    values[~present] = 0
+    return values, present
 
 
 def tilt_offsets(lines_per_frame: int, width: int, tilt: float, bidirectional: bool) -> Array:

@@ -16,7 +16,7 @@ from nora.evaluation.alignment import inner_region
 from nora.evaluation.cells import find_active_cells
 from nora.evaluation.events import SpikeDetector
 from nora.evaluation.metrics import correlate_rows
-from nora.evaluation.steadying import Steadied, track_frames, undo_shifts
+from nora.evaluation.registration import Registered, track_frames, undo_shifts
 from nora.evaluation.traces import MaskMeans, Pals
 from nora.evaluation.views import Filled, Timeline, binned, mean_image
 from nora.io.profiles import Profiles, as_profiles
@@ -70,7 +70,7 @@ class Reference(ABC):
         """Return true frames, and the `(frames, height)` rows fit for comparing, if not all."""
         return self.movie.read(start, stop), None
 
-    def steady(self, movie: Movie, progress: Progress = silent) -> Movie:
+    def register(self, movie: Movie, progress: Progress = silent) -> Movie:
         """Return a movie as it should be compared."""
         return movie
 
@@ -135,9 +135,9 @@ class RecordedReference(Reference):
         if self.dropped == 1:
             raise NoraError("The true movie holds nothing but zeros or NaN; check its channel.")
         self.motion = track_frames(self._filled, progress)
-        steady = self._filled if self.motion is None else Steadied(self._filled, self.motion)
-        self.movie = binned(steady, timeline.bin_frames)
-        self.mean = self._filled.mean if self.motion is None else mean_image(steady)
+        at_rest = self._filled if self.motion is None else Registered(self._filled, self.motion)
+        self.movie = binned(at_rest, timeline.bin_frames)
+        self.mean = self._filled.mean if self.motion is None else mean_image(at_rest)
         self.found_cells = given is None
         cells = find_active_cells(self.movie, progress=progress) if given is None else given
         self.profiles = cells.select(_mostly_inside(cells, self.region))
@@ -158,10 +158,10 @@ class RecordedReference(Reference):
         shifts = self.motion[start:stop]
         return undo_shifts(frames, shifts), undo_shifts(usable[:, :, None], shifts)[:, :, 0] > 0
 
-    def steady(self, movie: Movie, progress: Progress = silent) -> Movie:
+    def register(self, movie: Movie, progress: Progress = silent) -> Movie:
         """A movie that still moves with the recording is registered too, as a lab would do."""
         shifts = None if self.motion is None else track_frames(movie, progress)
-        return movie if shifts is None else Steadied(movie, shifts)
+        return movie if shifts is None else Registered(movie, shifts)
 
     def noise_ceiling(self, progress: Progress = silent) -> Array:
         """Return, for each cell, how well a noise-free trace would correlate with the recorded one.

@@ -8,7 +8,7 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.kernels import spans
-from nora.core.movie import Movie
+from nora.core.movie import Movie, frames_per_chunk
 from nora.core.progress import Progress, silent
 from nora.evaluation import median as median_filter
 from nora.evaluation.alignment import Aligned, find_offset, match
@@ -19,7 +19,6 @@ from nora.evaluation.reference import Reference
 from nora.evaluation.views import mean_image
 
 TRUTH = "truth"
-_CHUNK_PIXELS = 2**23
 
 FIGURES = (
     *("trace_r", "true_r", "pair_error", "pair_bias"),
@@ -89,20 +88,20 @@ def score_movies(
         in_place: The movies that are known to lie on the truth, which are read only once.
         subpixel: Whether to undo fractions of a pixel of the offset too.
     """
-    frames, height, width = reference.movie.shape
+    frames = len(reference.movie)
     truth = TruthSums(reference.mean, frames, reference.noisy)
     tallies = {TRUTH: _Tally(Aligned(reference.movie, np.zeros(2)), truth)}
     for name, movie in movies.items():
         check_same_shape(movie, reference.movie.shape)
-        steady, offset = movie, np.zeros(2)
+        at_rest, offset = movie, np.zeros(2)
         if name not in in_place:
-            steady = reference.steady(movie, progress)
-            mean = mean_image(steady, progress, f"Aligning the {name}")
+            at_rest = reference.register(movie, progress)
+            mean = mean_image(at_rest, progress, f"Aligning the {name}")
             offset = find_offset(mean, reference.mean, subpixel=subpixel)
         sums = PixelSums(reference.mean, frames)
-        tallies[name] = _Tally(Aligned(steady, offset), sums, steady is not movie)
+        tallies[name] = _Tally(Aligned(at_rest, offset), sums, at_rest is not movie)
 
-    step = 2 * median_filter.STEP if median else max(1, _CHUNK_PIXELS // (height * width))
+    step = 2 * median_filter.STEP if median else frames_per_chunk(reference.movie)
     for span in spans(frames, step):
         true_frames, usable = reference.read(span.start, span.stop)
         for name, tally in tallies.items():

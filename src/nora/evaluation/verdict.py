@@ -8,6 +8,7 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.core.kernels import spans
 from nora.core.scan import Scan
+from nora.core.wording import counted
 from nora.evaluation.comparison import (
     CONVENTIONAL,
     INTERPOLATION,
@@ -15,6 +16,7 @@ from nora.evaluation.comparison import (
     Evaluation,
     Subject,
 )
+from nora.recovery.method import CANNOT_SUPPORT
 
 Level: TypeAlias = Literal["good", "caution", "bad", "unknown"]
 
@@ -35,7 +37,6 @@ _CLEAR_DIFFERENCE = 0.02
 _FULL_HEIGHT = 0.8
 _BRIEF_FRAMES = 1.5
 _MOST_WARNINGS = 20
-_CANNOT_SUPPORT = "cannot support"
 _SEVERITY = "good", "caution", "bad"
 
 
@@ -107,7 +108,7 @@ def judge(source: Evaluation | Subject) -> Verdict:
         findings = [decisive, *([judge_coverage(subject.scan)] if subject.scan else [])]
     for text in subject.warnings[:_MOST_WARNINGS]:
         # A comparison with the truth outweighs the method's own doubt.
-        fatal = source is subject and _CANNOT_SUPPORT in text
+        fatal = source is subject and CANNOT_SUPPORT in text
         findings.append(Finding("Did the method warn?", "bad" if fatal else "caution", text))
     levels = {finding.level for finding in findings}
     level: Level = "good" if levels == {"good"} else "caution"
@@ -141,13 +142,9 @@ def _on_depth(range_um: float) -> str:
 def _grade(value: float, limits: tuple[float, float]) -> Level:
     good, fair = limits
     sign = 1 if good > fair else -1
-    return (
-        "good"
-        if sign * value >= sign * good
-        else "caution"
-        if sign * value >= sign * fair
-        else "bad"
-    )
+    if sign * value >= sign * good:
+        return "good"
+    return "caution" if sign * value >= sign * fair else "bad"
 
 
 def _wrong_image(evaluation: Evaluation) -> list[Finding]:
@@ -173,10 +170,10 @@ def _judge_traces(evaluation: Evaluation) -> Finding:
         )
         return Finding(question, "unknown", answer)
     poor = int(np.sum(cells < TRACE_R[1] * evaluation.noise_ceiling))
-    answer = f"They correlate at {cells.mean():.2f}, on average over {_count(len(cells), 'cell')}"
+    answer = f"They correlate at {cells.mean():.2f}, on average over {counted(len(cells), 'cell')}"
     if evaluation.reference.noisy:
         answer += f", where the recording's own noise allows {ceiling:.2f}"
-    answer += f". {_count(poor, 'cell')} came out poorly." if poor else "."
+    answer += f". {counted(poor, 'cell')} came out poorly." if poor else "."
     return Finding(question, _grade(float(cells.mean()) / ceiling, TRACE_R), answer)
 
 
@@ -185,7 +182,7 @@ def _invented(evaluation: Evaluation) -> Finding | None:
     if found is None or not found.shown:
         return None
     count = len(found.invented)
-    shown = _count(found.shown, "clear transient")
+    shown = counted(found.shown, "clear transient")
     answer = f"It shows {shown}, and the truth confirms "
     answer += f"all but {count} ({count / found.shown:.0%})." if count else "every one."
     return Finding("Are its transients real?", _grade(count / found.shown, INVENTED), answer)
@@ -231,7 +228,7 @@ def _baseline(evaluation: Evaluation) -> Finding | None:
 
 def _few_cells(evaluation: Evaluation) -> list[Finding]:
     cells = len(evaluation.cell_ids)
-    answer = f"Hardly: all of this rests on {_count(cells, 'cell')}."
+    answer = f"Hardly: all of this rests on {counted(cells, 'cell')}."
     return (
         [Finding("Is there enough to go by?", "caution", answer)] if cells < _FEWEST_CELLS else []
     )
@@ -253,7 +250,7 @@ def judge_held_out(subject: Subject) -> Finding:
         )
         return Finding(question, "unknown", answer)
     answer = (
-        f"It predicts {check.explained:.0%} of the activity in {_count(check.lines, 'line')} that "
+        f"It predicts {check.explained:.0%} of the activity in {counted(check.lines, 'line')} that "
         "were kept out of the fit."
     )
     level = _grade(check.explained, HELD_OUT)
@@ -292,7 +289,3 @@ def judge_coverage(scan: Scan) -> Finding:
     )
     grades = _grade(typical, VISITS), _grade(unseen / scan.height, UNSEEN_ROWS)
     return Finding("Was every row seen often enough?", max(grades, key=_SEVERITY.index), answer)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

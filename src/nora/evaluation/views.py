@@ -11,7 +11,7 @@ from nora.core.errors import NoraError
 from nora.core.kernels import spans
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
-from nora.core.scan import Scan
+from nora.core.scan import Scan, present_lines
 from nora.recovery.interpolation import Interpolation
 
 _SHORTEST_BLOCK = 512
@@ -43,11 +43,6 @@ def mean_image(movie: Movie, progress: Progress = silent, stage: str = "Averagin
     return total / len(movie)
 
 
-def present_rows(frames: Array) -> Array:
-    """Return `(frames, height)`: false for dropped rows, which are all zero or not finite."""
-    return np.asarray(np.isfinite(frames).all(axis=2) & frames.any(axis=2))
-
-
 class Filled(View):
     """A recorded movie with the mean image in place of its dropped rows.
 
@@ -60,7 +55,7 @@ class Filled(View):
         super().__init__(source)
         total, visits = np.zeros(source.shape[1:]), np.zeros(source.shape[1])
         for start, frames in source.chunks():
-            present = present_rows(frames)
+            present = present_lines(frames)
             total += frames.sum(axis=0, dtype=np.float64, where=present[:, :, None])
             visits += present.sum(axis=0)
             progress("Averaging the recording", start + len(frames), len(source))
@@ -73,7 +68,7 @@ class Filled(View):
     def read_with_rows(self, start: int, stop: int) -> tuple[Array, Array]:
         """Return the frames, and which of their rows were recorded."""
         frames = np.array(self.source.read(start, stop), np.float32)
-        present = present_rows(frames)
+        present = present_lines(frames)
         frames[~present] = self.mean[np.nonzero(~present)[1]]
         return frames, present
 

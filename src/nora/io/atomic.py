@@ -3,15 +3,15 @@
 import os
 import shutil
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from nora.core.errors import NoraError
-from nora.io.reading import is_zarr_store
+from nora.io.reading import AnyPath, is_zarr_store
 
 
-def check_output(path: str | os.PathLike[str], *, overwrite: bool = False) -> Path:
+def check_output(path: AnyPath, *, overwrite: bool = False) -> Path:
     """Refuse an output that exists or cannot be written. Call it before long work starts."""
     target = Path(path)
     try:
@@ -29,8 +29,24 @@ def check_output(path: str | os.PathLike[str], *, overwrite: bool = False) -> Pa
     return target
 
 
+def check_outputs(
+    outputs: Iterable[Path], *, inputs: Iterable[AnyPath | None], overwrite: bool
+) -> None:
+    """Refuse outputs that cannot be written, or would replace an input or each other."""
+    taken = {_identity(path): "an input" for path in inputs if path is not None}
+    for output in outputs:
+        if clash := taken.get(_identity(output)):
+            raise NoraError(f"The output {output} is also {clash}; give it a name of its own.")
+        taken[_identity(output)] = "another output"
+        check_output(output, overwrite=overwrite)
+
+
+def _identity(path: AnyPath) -> str:
+    return os.path.normcase(os.path.realpath(path))
+
+
 @contextmanager
-def atomic_output(path: str | os.PathLike[str], *, overwrite: bool = False) -> Iterator[Path]:
+def atomic_output(path: AnyPath, *, overwrite: bool = False) -> Iterator[Path]:
     """Yield a scratch path with the output's name, and move it into place on success."""
     target = check_output(path, overwrite=overwrite)
     try:

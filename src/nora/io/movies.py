@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from nora.core.checks import check_count
 from nora.core.errors import NoraError, import_extra
-from nora.core.movie import ArrayMovie, Movie, as_movie
+from nora.core.movie import ArrayMovie, Movie, as_movie, check_frame_range
 from nora.core.progress import Progress, silent
 from nora.io.atomic import atomic_output, check_output
 from nora.io.detect import open_recording
@@ -106,10 +106,7 @@ def frame_range(frames: Frames, total: int) -> tuple[int, int]:
         raise NoraError(f"{frames!r} is no range of frames; write it as START:STOP, like 100:600.")
     start = 0 if ends[0] is None else check_count("The first frame", ends[0], at_least=0)
     stop = total if ends[1] is None else check_count("The end of the frames", ends[1])
-    if not start < stop <= total:
-        raise NoraError(
-            f"Frames {start}:{stop} are no part of this recording; give a range within 0:{total}."
-        )
+    check_frame_range(start, stop, total)
     return start, stop
 
 

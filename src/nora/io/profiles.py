@@ -12,9 +12,10 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.movie import Movie, as_numbers
 from nora.core.truth import Simulation
+from nora.core.wording import listed
 from nora.io.detect import open_recording
 from nora.io.movies import open_stack
-from nora.io.reading import existing_path, listed, reading
+from nora.io.reading import existing_path, reading
 from nora.io.recording import Request
 from nora.io.simulation_file import is_simulation_file, open_simulation
 from nora.io.suite2p import read_suite2p_profiles

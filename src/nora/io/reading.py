@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -43,13 +43,6 @@ def reading(path: AnyPath, kind: str) -> Iterator[None]:
         raise NoraError(
             f"Cannot read {path} as {kind} ({cause}); check that it is whole and of that format."
         ) from error
-
-
-def listed(choices: Iterable[object], most: int = 12) -> str:
-    """Join choices for a message, cutting a long list short."""
-    names = [str(choice) for choice in choices]
-    rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
 
 
 def positive(value: Any) -> float | None:

@@ -11,8 +11,9 @@ from nora.core.checks import check_count
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_FRAMES, check_movie_shape
 from nora.core.movie import Movie
+from nora.core.wording import counted, listed
 from nora.io.provenance import Provenance, decode_provenance, encode_provenance
-from nora.io.reading import listed, positive
+from nora.io.reading import positive
 
 
 @dataclass(frozen=True)
@@ -124,8 +125,8 @@ class Recording:
         ]
         if open_questions:
             raise NoraError(
-                f"{name} holds {_counted(sizes.channels, 'channel')} and "
-                f"{_counted(sizes.planes, 'plane')}; choose {', and '.join(open_questions)}."
+                f"{name} holds {counted(sizes.channels, 'channel')} and "
+                f"{counted(sizes.planes, 'plane')}; choose {', and '.join(open_questions)}."
             )
         picked = {}
         for axis, options in choices.items():
@@ -151,10 +152,6 @@ def check_sizes(sizes: Sizes, name: object) -> None:
             f"{name} claims {sizes.frames} frames of {sizes.planes} planes and {sizes.channels} "
             f"channels, but 1 to {MAX_FRAMES:,} images can be read; check that it is not damaged."
         )
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'' if count == 1 else 's'}"
 
 
 class _RecordedMovie(Movie):

@@ -9,7 +9,7 @@ from scipy import io as scipy_io
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.core.limits import MAX_SIDE
-from nora.io.atomic import atomic_output, check_output
+from nora.io.atomic import atomic_output
 from nora.io.reading import AnyPath
 from nora.io.tables import is_text_table, read_table
 from nora.io.text_table import counts_up
@@ -43,18 +43,18 @@ def read_schedule(path: AnyPath, *, one_based: bool = False, height: int | None 
     return rows.astype(np.int32 if np.array_equal(rows, np.rint(rows)) else np.float32)
 
 
-def check_schedule_output(path: AnyPath, *, overwrite: bool = False) -> Path:
-    """Refuse an output that `write_schedule` would refuse."""
+def check_schedule_name(path: AnyPath) -> Path:
+    """Refuse a name that `write_schedule` cannot write."""
     if Path(path).suffix.lower() not in _SUFFIXES:
         raise NoraError(
             f"The extension of {path} names no format for schedules; use {', '.join(_SUFFIXES)}."
         )
-    return check_output(path, overwrite=overwrite)
+    return Path(path)
 
 
 def write_schedule(rows: Array, path: AnyPath, *, overwrite: bool = False) -> None:
     """Write a schedule, one frame per line, as CSV, TSV, text, npy or MAT by its extension."""
-    suffix = check_schedule_output(path, overwrite=overwrite).suffix.lower()
+    suffix = check_schedule_name(path).suffix.lower()
     with atomic_output(path, overwrite=overwrite) as draft, draft.open("wb") as file:
         if suffix == ".npy":
             np.save(file, rows)

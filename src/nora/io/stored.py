@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from nora.core.errors import NoraError
+from nora.core.wording import listed
 from nora.io.axes import ArraySource, Sliceable, resolve_axes
-from nora.io.reading import listed
 from nora.io.recording import Metadata, Recording, Request, check_sizes
 
 # Beside a movie, a smaller 3-D array is metadata: a colour map, a transform for each frame.

@@ -10,8 +10,9 @@ from scipy import sparse
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.limits import check_movie_shape
+from nora.core.wording import listed
 from nora.io.inert_pickle import load_plain_data
-from nora.io.reading import AnyPath, existing_path, listed, reading
+from nora.io.reading import AnyPath, existing_path, reading
 
 _STAT = "stat.npy"
 # The frame's size is in the first up to Suite2p 0.14, and in the second from 1.0 on.

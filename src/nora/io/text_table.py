@@ -9,7 +9,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
-from nora.io.reading import listed
+from nora.core.wording import listed
 
 # A spreadsheet's #N/A or #REF! is a fault, and no comment.
 _COMMENT = re.compile(r"#(?!N/A|NV\b|[A-Z/0]+[!?]).*|^\s*(%|//|```).*")

@@ -14,7 +14,6 @@ from nora.recovery.method import MIN_FRAMES, Method
 # A fit's memory grows with pixels times frames, and its quality with the visits to each row.
 _BATCH_PIXELS = 160_000_000
 _SHORTEST_BATCH = 200
-_LONGEST_BATCH = 4000
 _OVERLAP_VISITS = 10
 _SHORTEST_OVERLAP = 50
 
@@ -46,22 +45,17 @@ class Batch:
         return range(max(self.fade_in.start, wanted.start), min(self.fade_out.stop, wanted.stop))
 
 
-def default_batch_frames(scan: Scan, method: Method | None = None) -> int:
+def default_batch_frames(scan: Scan, method: Method) -> int:
     """Return the longest batch that memory allows, or a shorter one if the method prefers it."""
     affordable = max(_BATCH_PIXELS // (scan.height * scan.width), _SHORTEST_BATCH)
-    prefer = getattr(method, "longest_batch", None)
-    return min(affordable, int(prefer(scan)) if prefer else _LONGEST_BATCH)
+    return min(affordable, method.longest_batch(scan))
 
 
-def plan_batches(
-    scan: Scan, batch_frames: int | None = None, overlap_frames: int | None = None
-) -> list[Batch]:
+def plan_batches(scan: Scan, batch_frames: int, overlap_frames: int | None = None) -> list[Batch]:
     """Cut a scan into as few batches of at most `batch_frames` as will cover it.
 
     The plan depends on the scan's shape alone, so that every machine gives the same movie.
     """
-    if batch_frames is None:
-        batch_frames = default_batch_frames(scan)
     longest = check_count("The frames in a batch", batch_frames, at_least=2 * MIN_FRAMES)
     if overlap_frames is None:
         visited = math.ceil(_OVERLAP_VISITS * scan.speedup)

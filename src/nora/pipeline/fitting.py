@@ -11,13 +11,14 @@ from nora.core.errors import NoraError
 from nora.core.movie import FactoredMovie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
+from nora.core.wording import listed
 from nora.io.provenance import encode_provenance
 from nora.pipeline.batches import Batch
 from nora.pipeline.blending import Selection, Share
 from nora.pipeline.checkpoints import Checkpoint, load_reference, save_reference
 from nora.pipeline.findings import Findings
 from nora.pipeline.result import describe_scan, settings_of
-from nora.recovery.method import Fit, Method
+from nora.recovery.method import NEVER_SCANNED, Fit, Method
 
 _LISTED_ROWS = 6
 
@@ -33,7 +34,7 @@ def fit_scan(
         doubt = "Every line is all zero or NaN, so the frames are zero; check the channel."
         return Fit(dark, warnings=(doubt,))
     fit = method.fit(scan, reference=reference, progress=progress)
-    if any("never scanned" in message for message in fit.warnings):
+    if any(NEVER_SCANNED in message for message in fit.warnings):
         return fit  # the method has said what that means for its own movie
     return replace(fit, warnings=(*_unscanned_row_warnings(scan, present), *fit.warnings))
 
@@ -119,8 +120,8 @@ def _unscanned_row_warnings(scan: Scan, present: Array) -> list[str]:
     missed = rows[crossing == np.searchsorted(scanned, rows - reach, "left")]
     if len(missed) == 0:
         return []
-    listed = ", ".join(map(str, missed[:_LISTED_ROWS])) + ", ..." * (len(missed) > _LISTED_ROWS)
+    rows_named = listed(missed, _LISTED_ROWS)
     return [
-        f"{len(missed)} of {scan.height} rows are never scanned ({listed}), so their values are "
-        "guesses; check the height, and that the schedule reaches every row."
+        f"{len(missed)} of {scan.height} {NEVER_SCANNED} ({rows_named}), so their values "
+        "are guesses; check the height, and that the schedule reaches every row."
     ]

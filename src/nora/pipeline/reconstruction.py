@@ -24,7 +24,7 @@ from nora.pipeline.findings import Findings, combine_findings
 from nora.pipeline.fitting import fit_scan
 from nora.pipeline.result import Result
 from nora.pipeline.runners import ProcessRunner, Runner
-from nora.recovery.method import Method, check_enough_frames
+from nora.recovery.method import Method
 
 _MAX_WORKERS = 1024
 
@@ -46,20 +46,16 @@ class RunSettings:
             raise NoraError("A cluster has its own workers; give workers or a scheduler, not both.")
 
     def plan(self, scan: Scan, method: Method) -> Plan:
-        check_enough_frames(scan)
-        if hasattr(method, "check_scan"):
-            method.check_scan(scan)
+        method.check_scan(scan)
         wanted = range(*frame_range(self.output_frames, scan.frames))
         bin_frames = check_count("The frames in a bin", self.bin_frames, at_most=len(wanted))
         longest = self.batch_frames
         if longest is None:
             longest = default_batch_frames(scan, method)
         batches = plan_batches(scan, longest, self.overlap_frames)
-        if len(batches) > 1 and self.batch_frames is None and getattr(method, "epsilon", None):
-            warn(
-                f"epsilon bounds the residual of each batch of {len(batches[0].frames)} frames, "
-                "not that of the whole scan; set the frames in a batch to those it was chosen for."
-            )
+        if len(batches) > 1 and self.batch_frames is None:
+            for message in method.batching_warnings(len(batches[0].frames)):
+                warn(message)
         return Plan(scan, batches, Selection(wanted, bin_frames))
 
     def is_one_fit(self, plans: Sequence[Plan]) -> bool:
@@ -97,7 +93,7 @@ def reconstruct(
             that they have in the whole movie, and only the batches that hold them are fitted.
         bin_frames: Average this many frames into one. A last, shorter bin averages what it has.
         batch_frames: The most frames to fit at once. By default as many as make 160 million
-            pixels, between 200 and 4000, and for `Nuclear` at most its `longest_batch(scan)`.
+            pixels, between 200 and 4000, and for `Nuclear` at most 500 to 1000.
         overlap_frames: The frames over which batches are blended, by default ten times the
             speedup. 0 gives the paper's plain batches.
         workers: Processes that fit batches side by side, each with the memory of one batch.
@@ -144,7 +140,7 @@ def checked_method(method: Method | None) -> Method:
         from nora.recovery.local import Local
 
         return Local()
-    if isinstance(method, type) or not hasattr(method, "fit"):
+    if not isinstance(method, Method):
         raise NoraError(f"{method!r} is no method; give nora.Local() or nora.Nuclear().")
     return method
 

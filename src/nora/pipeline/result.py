@@ -1,6 +1,6 @@
 """What a reconstruction returns."""
 
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass
 from typing import Any
 
 from nora.core.arrays import Array
@@ -80,8 +80,6 @@ class Result:
 
 def settings_of(method: Method) -> dict[str, Any]:
     """Return a method's settings by name."""
-    if is_dataclass(method):
-        return {setting.name: getattr(method, setting.name) for setting in fields(method)}
     return dict(vars(method))
 
 

@@ -8,7 +8,7 @@ from nora.acquisition.schedules import Pattern, make_schedule
 from nora.core.arrays import Array
 from nora.core.blur import Blur, convolution_matrix
 from nora.core.movie import Movie, as_movie
-from nora.core.scan import Scan
+from nora.core.scan import Scan, zero_missing_lines
 from nora.recovery.noise import NoiseModel, fit_noise
 
 _NOISE_FRAMES = 128
@@ -82,7 +82,7 @@ class _BlurredLines(_RecordedLines):
 
     def _cut(self, image: Array, frame: int) -> Array:
         rows = self._rows[frame]
-        image, present = _without_missing_rows(image)
+        image, present = zero_missing_lines(image.copy())
         # The weight of a missing row goes to the others, so that it darkens none of them.
         weights = np.array([slow[rows].toarray() for slow in self._slow]) * present
         reached = self._fast.sum(axis=1) @ weights.sum(axis=2) / self._total
@@ -103,17 +103,8 @@ def _measure_noise(source: Movie) -> NoiseModel:
     frames, height, _ = source.shape
     times = np.unique(np.linspace(0, frames - 1, _NOISE_FRAMES).astype(int))
     rows = np.unique(np.linspace(0, height - 1, _NOISE_ROWS).astype(int))
-    lines, present = _without_missing_rows(np.array([source[int(time)][rows] for time in times]))
+    lines, present = zero_missing_lines(np.array([source[int(time)][rows] for time in times]))
     return fit_noise(lines, present, np.broadcast_to(rows, present.shape))
-
-
-def _without_missing_rows(images: Array) -> tuple[Array, Array]:
-    """Return float32 images whose missing rows read zero, and which rows are present."""
-    with np.errstate(over="ignore"):
-        values = images.astype(np.float32)
-    present = np.asarray(np.isfinite(values).all(axis=-1) & values.any(axis=-1))
-    values[~present] = 0
-    return values, present
 
 
 def _correlations(noise: NoiseModel, taps: Array) -> Array:

@@ -8,16 +8,14 @@ from nora.core.arrays import Array
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
-from nora.recovery.method import Fit
+from nora.recovery.method import Fit, Method
 
 
 @dataclass(frozen=True)
-class Interpolation:
+class Interpolation(Method):
     """Fill each row linearly between its visits. Blur, tilt and motion are ignored."""
 
-    @property
-    def motion(self) -> bool:
-        return False
+    motion = False
 
     def fit(
         self, scan: Scan, *, reference: Array | None = None, progress: Progress = silent

@@ -1,7 +1,8 @@
 """What a reconstruction method is, and what it returns."""
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
@@ -10,6 +11,11 @@ from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 
 MIN_FRAMES = 8
+_LONGEST_BATCH = 4000
+
+# Stored movies keep their warnings as sentences, so later steps know two kinds by these phrases.
+CANNOT_SUPPORT = "cannot support this reconstruction"
+NEVER_SCANNED = "rows are never scanned"
 
 
 @dataclass(frozen=True)
@@ -66,23 +72,33 @@ class Fit:
     warnings: tuple[str, ...] = ()
 
 
-class Method(Protocol):
-    """A frozen dataclass of settings that can reconstruct a scan."""
+class Method(ABC):
+    """A frozen dataclass of settings that can reconstruct a scan.
 
-    @property
-    def motion(self) -> bool:
-        """Whether the method tracks motion, and so has use for a reference."""
+    Attributes:
+        motion: Whether the method tracks motion, and so has use for a reference.
+    """
 
+    motion: bool
+
+    def check_scan(self, scan: Scan) -> None:
+        """Refuse a scan that this method cannot model, before any long work starts."""
+        if scan.frames < MIN_FRAMES:
+            raise NoraError(
+                f"The scan has {scan.frames} frames, but a reconstruction needs at least "
+                f"{MIN_FRAMES} and works best with hundreds; give a longer recording."
+            )
+
+    def longest_batch(self, scan: Scan) -> int:
+        """Return the most frames worth fitting at once, if memory allows."""
+        return _LONGEST_BATCH
+
+    def batching_warnings(self, batch_frames: int) -> tuple[str, ...]:
+        """Return what a user should know whose scan was cut into batches without their asking."""
+        return ()
+
+    @abstractmethod
     def fit(
         self, scan: Scan, *, reference: Array | None = None, progress: Progress = silent
     ) -> Fit:
         """Reconstruct `scan`, registered to `reference` (from `build_reference`) if given."""
-
-
-def check_enough_frames(scan: Scan) -> None:
-    """Refuse a scan too short for its frames to fill in each other's rows."""
-    if scan.frames < MIN_FRAMES:
-        raise NoraError(
-            f"The scan has {scan.frames} frames, but a reconstruction needs at least {MIN_FRAMES} "
-            "and works best with hundreds; give a longer recording."
-        )

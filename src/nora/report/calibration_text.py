@@ -38,7 +38,7 @@ def _describe_beads(result: dict[str, Any]) -> list[tuple[str, str]]:
         rows.append(("Conventional", _width(other["slow_px"], "px", other["slow_um"])))
     blur = _width(result["fwhm_px"], "px", result["fwhm_um"])
     beyond = "the conventional focus" if other else "a round focus as wide as the fast axis"
-    zoom = "this zoom; for another, give --scan-pixel-um"
+    zoom = "this zoom; for another, give --scan-pixel-size"
     if result["scan_pixel_um"]:
         zoom = f"{result['scan_pixel_um']:g} um a row"
     return [

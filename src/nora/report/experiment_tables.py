@@ -7,7 +7,7 @@ from nora.evaluation.experiments import paper
 from nora.evaluation.experiments.paper import MOVING, STILL, Row
 from nora.evaluation.experiments.sweeps import Swept
 from nora.evaluation.experiments.trial import Outcome
-from nora.report.tables import _FIGURES as FIGURE_STYLES
+from nora.report.tables import FIGURE_STYLES
 
 _EITHER_WAY = ("true_r", "trace_r", "pair_error")
 _OWN_WAY = (

@@ -147,6 +147,8 @@ def _describe_motion(material: Material) -> str:
         f"The tissue moved by {np.sqrt(np.mean(distances**2)):.2f} px RMS and "
         f"{distances.max():.1f} px at most, which was undone."
     )
+    if not shifts.any():
+        text = "The tissue moved too little to undo, if at all."
     if true is not None:
         error = np.sqrt(np.mean(np.sum((moved - true + true.mean(axis=0)) ** 2, axis=1)))
         source = "recording's own whole-pixel" if reference and reference.noisy else "true"

@@ -7,10 +7,9 @@ from nora.report.tables import comparison_notes, figure_rows
 
 def describe_evaluation(evaluation: Evaluation, verdict: Verdict) -> str:
     """Return the verdict, its findings, and a table of the figures beside the baselines."""
-    lines = [verdict.headline, verdict.advice.replace("µm", "um"), ""]
+    lines = [verdict.headline, verdict.advice, ""]
     lines += [f"{item.level:>8}  {item.question} {item.answer}" for item in verdict.findings]
     table = [("", list(evaluation.scores))]
     table += [(row.name, row.values) for row in figure_rows(evaluation)]
     lines += ["", *(f"{name:26}{''.join(f'{v:>16}' for v in values)}" for name, values in table)]
-    text = "\n".join([*lines, "", *comparison_notes(evaluation)])
-    return text.encode("ascii", "backslashreplace").decode()  # a Windows pipe may take no more
+    return "\n".join([*lines, "", *comparison_notes(evaluation)])

@@ -15,7 +15,7 @@ _DEEPEST = 4
 _LONGEST_LIST = 8
 
 # Each figure's name for people, format, and meaning.
-_FIGURES = {
+FIGURE_STYLES = {
     "trace_r": ("Trace correlation", ".2f", "With the trace from the true movie; 1 is perfect"),
     "true_r": ("Correlation with activity", ".2f", "With the cell's own signal; neuropil caps it"),
     "pair_error": ("Error between cells", ".3f", "RMS error of the correlation of two cells"),
@@ -47,7 +47,7 @@ class FigureRow:
 def figure_rows(evaluation: Evaluation) -> list[FigureRow]:
     """Return the figures that are defined for at least one of the movies."""
     rows = []
-    for key, (name, style, meaning) in _FIGURES.items():
+    for key, (name, style, meaning) in FIGURE_STYLES.items():
         values = [score.figures[key] for score in evaluation.scores.values()]
         if any(value is not None for value in values):
             texts = ["-" if value is None else format(value, style) for value in values]

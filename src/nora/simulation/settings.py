@@ -5,10 +5,8 @@ from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, fields, replace
 from typing import Any
 
-import numpy as np
-
 from nora.acquisition.schedules import Pattern
-from nora.core.checks import check_count, check_number
+from nora.core.checks import check_count, check_flag, check_number
 from nora.core.detector import Detector
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_FRAMES, MAX_SIMULATED_FIELD_UM, MAX_SIMULATED_SIDE
@@ -123,8 +121,7 @@ class ScanSettings:
         check_number("tilt", self.tilt)
         check_number("line_offset_px", self.line_offset_px, at_least=-20, at_most=20)
         for name in ("ramp", "bidirectional"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise NoraError(f"{name} must be true or false, but it is {value!r}.")
+            object.__setattr__(self, name, check_flag(name, getattr(self, name)))
         if self.ramp and (self.pattern != "comb" or self.tilt):
             raise NoraError("A ramp is a comb with a tilt of its own; leave out pattern and tilt.")
         if self.line_offset_px and not self.bidirectional:

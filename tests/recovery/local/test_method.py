@@ -186,7 +186,9 @@ def test_settings_override_the_measured_ones(tissue, fit):
     assert relative_error(other.movie, tissue.movie) > relative_error(fit.movie, tissue.movie)
 
 
-@pytest.mark.parametrize("settings", [{"rank": 0}, {"patch_px": 2.5}, {"decay_frames": "slow"}])
+@pytest.mark.parametrize(
+    "settings", [{"rank": 0}, {"patch_px": 2.5}, {"decay_frames": "slow"}, {"motion": "no"}]
+)
 def test_bad_settings_are_named(settings):
     with pytest.raises(NoraError, match=next(iter(settings))):
         Local(**settings)

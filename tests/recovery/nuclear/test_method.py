@@ -171,7 +171,7 @@ def test_progress_runs_to_its_end(low_rank_scan):
         ({"tol": 0}, "tol must be at least"),
         ({"max_iterations": 2.5}, "whole number"),
         ({"seed": -1}, "seed must be at least 0"),
-        ({"motion": "no"}, "True or False"),
+        ({"motion": "no"}, "true or false"),
         ({"continuation": 2}, "give a mu"),
         ({"x0": np.ones((24, 10, 6))}, "give a mu"),
         ({"x0": np.ones((10, 6)), "mu": 1}, "three axes"),

@@ -10,9 +10,10 @@ import numpy as np
 from natsort import natsorted
 
 from nora.core.errors import NoraError, warn
+from nora.core.wording import listed
 from nora.io.formats.page_order import whole_frames
 from nora.io.formats.tiff_pages import PageSource, index_tiffs, page_starts
-from nora.io.reading import listed, positive, reading
+from nora.io.reading import positive, reading
 from nora.io.recording import Metadata, Recording
 from nora.io.units import rate_hz
 

@@ -10,8 +10,8 @@ from pathlib import Path
 from natsort import natsorted, ns
 
 from nora.core.errors import NoraError, warn
+from nora.core.wording import listed
 from nora.io.formats import tiff_pages
-from nora.io.reading import listed
 
 _ARRAY_SUFFIXES = (".h5", ".hdf5", ".npy", ".mat")
 _CHANNEL = re.compile(r"(?<![a-z])(?:ch(?:an|annel)?[_-]?\d+|chan[a-d](?![a-z])|c\d+)", re.I)

@@ -10,9 +10,10 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
+from nora.core.wording import listed
 from nora.io.formats.page_order import arrange_pages, borne_out, time_axis, whole_frames
 from nora.io.formats.tiff_pages import PageSource, TiffPages, index_tiff, index_tiffs, page_starts
-from nora.io.reading import listed, reading
+from nora.io.reading import reading
 from nora.io.recording import Metadata, Recording, Sizes, check_sizes
 from nora.io.text import read_text
 from nora.io.units import length_um, rate_hz

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nora.core.errors import NoraError, warn
+from nora.core.wording import listed
 from nora.io.formats.scanimage_header import Header, as_list
-from nora.io.reading import listed, positive
+from nora.io.reading import positive
 from nora.io.recording import Crop
 
 

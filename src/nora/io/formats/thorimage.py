@@ -7,9 +7,10 @@ import numpy as np
 from natsort import natsorted
 
 from nora.core.errors import NoraError, warn
+from nora.core.wording import listed
 from nora.io.axes import ArraySource
 from nora.io.formats.raw import RawArray
-from nora.io.reading import listed, positive, reading
+from nora.io.reading import positive, reading
 from nora.io.recording import Metadata, Recording, Sizes, check_sizes
 
 EXPERIMENT = "Experiment.xml"

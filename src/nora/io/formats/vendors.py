@@ -7,8 +7,9 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, import_extra
+from nora.core.wording import listed
 from nora.io.hdf5 import as_text, open_hdf5
-from nora.io.reading import listed, positive, reading
+from nora.io.reading import positive, reading
 from nora.io.recording import Metadata, Recording, Request, Sizes, check_sizes
 
 _VENDORS = {

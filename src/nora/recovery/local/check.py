@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from nora.core.arrays import Array
 from nora.recovery.local.scales import Scales
-from nora.recovery.method import HeldOutCheck
+from nora.recovery.method import CANNOT_SUPPORT, HeldOutCheck
 from nora.recovery.placement import PlacedLines
 
 _HELD_OUT_SHARE = 0.05
@@ -87,7 +87,7 @@ def doubts(
         )
     elif check is not None and max(check.explained, _best_case(trial, strength)) < least_explained:
         found.append(
-            f"The scan cannot support this reconstruction: it predicts only {check.explained:.0%} "
+            f"The scan {CANNOT_SUPPORT}: it predicts only {check.explained:.0%} "
             "of the activity on held-out lines; check the schedule, or lower the speedup."
         )
     return found

@@ -6,7 +6,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
-from nora.core.checks import check_count, check_number
+from nora.core.checks import check_count, check_flag, check_number
 from nora.core.kernels import one_blas_thread
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
@@ -16,7 +16,7 @@ from nora.recovery.local.movie import LocalMovie
 from nora.recovery.local.outliers import repair_outliers
 from nora.recovery.local.scales import Scales, Term
 from nora.recovery.local.schedule_check import schedule_doubts
-from nora.recovery.method import Fit, check_enough_frames
+from nora.recovery.method import Fit, Method
 from nora.recovery.motion.tracking import STILL_PX, track_motion
 from nora.recovery.noise import fit_noise
 from nora.recovery.placement import PlacedLines
@@ -30,7 +30,7 @@ _DECAY_PER_DECAY = 1.25
 
 
 @dataclass(frozen=True, kw_only=True)
-class Local:
+class Local(Method):
     """The default method: a mean image, low-rank patches and a smooth remainder.
 
     All three are fitted in the tissue's frame, so the movie comes out registered. A setting left
@@ -59,6 +59,7 @@ class Local:
     remainder_strength: float | None = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "motion", check_flag("motion", self.motion))
         for name, least, most in [("max_shift_px", 1, 200), ("patch_px", 4, 128), ("rank", 1, 24)]:
             if (value := getattr(self, name)) is not None or name == "rank":
                 count = check_count(name, value, at_least=least, at_most=most)
@@ -77,7 +78,7 @@ class Local:
         self, scan: Scan, *, reference: Array | None = None, progress: Progress = silent
     ) -> Fit:
         """Reconstruct `scan`, registered to `reference` if one is given."""
-        check_enough_frames(scan)
+        self.check_scan(scan)
         with one_blas_thread():
             return self._fit(scan, reference, progress)
 

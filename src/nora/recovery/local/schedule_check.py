@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from nora.core.arrays import Array
+from nora.recovery.method import CANNOT_SUPPORT
 from nora.recovery.placement import PlacedLines
 
 _SLIPS = (-2, -1, 1, 2)
@@ -26,7 +27,7 @@ def schedule_doubts(
     else:
         return []
     return [
-        f"{fault}, so the scan cannot support this reconstruction; check that the schedule starts "
+        f"{fault}, so the scan {CANNOT_SUPPORT}; check that the schedule starts "
         "at the recording's first frame, and check the tilt."
     ]
 

@@ -8,13 +8,13 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from nora.core.arrays import Array
-from nora.core.checks import check_count, check_number
+from nora.core.checks import check_count, check_flag, check_number
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_NUCLEAR_FRAMES
 from nora.core.movie import FactoredMovie, Movie, as_movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
-from nora.recovery.method import Fit, HeldOutCheck, check_enough_frames
+from nora.recovery.method import NEVER_SCANNED, Fit, HeldOutCheck, Method
 from nora.recovery.motion import register_scan
 from nora.recovery.noise import fit_noise
 from nora.recovery.nuclear.anchor import Anchor
@@ -27,8 +27,8 @@ _BATCH_VISITS = 75
 _BATCH_FRAMES = (500, 1000)
 
 
-@dataclass(frozen=True)
-class Nuclear:
+@dataclass(frozen=True, kw_only=True)
+class Nuclear(Method):
     """The paper's method. With `h(X) = ‖X‖* + (mu/2)‖X − x0‖²`, it solves one of:
 
     - given `lam`: minimise `‖y − S B X‖² + lam h(X)`;
@@ -65,6 +65,7 @@ class Nuclear:
             "continuation": check_count("continuation", self.continuation, at_least=0),
             "tol": check_number("tol", self.tol, at_least=_LEAST_TOL, at_most=0.5),
             "max_iterations": check_count("max_iterations", self.max_iterations),
+            "motion": check_flag("motion", self.motion),
             "seed": check_count("The seed", self.seed, at_least=0),
         }
         if self.lam is not None:
@@ -73,8 +74,6 @@ class Nuclear:
             checked["epsilon"] = check_number("epsilon", self.epsilon, at_least=0)
         if self.x0 is not None:
             checked["x0"] = as_movie(self.x0, "x0")
-        if not isinstance(self.motion, bool | np.bool_):
-            raise NoraError(f"motion must be True or False, but it is {self.motion!r}.")
         if self.lam is not None and self.epsilon is not None:
             raise NoraError("lam and epsilon set two different problems; give one or neither.")
         if self.mu == 0 and (self.x0 is not None or self.continuation):
@@ -87,8 +86,16 @@ class Nuclear:
         fewest, most = _BATCH_FRAMES
         return min(max(int(_BATCH_VISITS * scan.speedup), fewest), most)
 
+    def batching_warnings(self, batch_frames: int) -> tuple[str, ...]:
+        if not self.epsilon:
+            return ()
+        return (
+            f"epsilon bounds the residual of each batch of {batch_frames} frames, not that of the "
+            "whole scan; set the frames in a batch to those it was chosen for.",
+        )
+
     def check_scan(self, scan: Scan) -> None:
-        """Refuse a scan that this method cannot model, whatever its length."""
+        super().check_scan(scan)
         if not scan.has_whole_rows:
             cause = "tilted lines" if scan.tilt else "fractional rows"
             raise NoraError(
@@ -105,7 +112,6 @@ class Nuclear:
         self, scan: Scan, *, reference: Array | None = None, progress: Progress = silent
     ) -> Fit:
         """Reconstruct `scan` as one problem, registered to `reference` if `motion` is on."""
-        check_enough_frames(scan)
         self.check_scan(scan)
         if scan.frames > MAX_NUCLEAR_FRAMES:
             raise NoraError(
@@ -130,7 +136,7 @@ class Nuclear:
         seen = np.unique(operator.frame)
         if unseen_rows and len(seen):
             warnings.append(
-                f"{unseen_rows} of the {scan.height} rows are never scanned, so they hold only "
+                f"{unseen_rows} of the {scan.height} {NEVER_SCANNED}, so they hold only "
                 "what the blur carried into other rows, and come out too dark; use a schedule that "
                 "reaches every row."
             )

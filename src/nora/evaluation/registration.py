@@ -23,7 +23,7 @@ _CLEAR_SHIFT_PX = 1.5  # whole pixels cannot improve on less
 _MOVING_SHARE = 0.03
 
 
-class Steadied(View):
+class Registered(View):
     """A movie with `(frames, 2)` whole-pixel `shifts` undone."""
 
     def __init__(self, source: Movie, shifts: Array) -> None:
