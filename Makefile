@@ -7,7 +7,7 @@ demo: .venv/.has-core
 	$(BIN)/nora demo nora-demo --overwrite
 
 test: .venv/.has-test
-	$(BIN)/python -m pytest
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .
