@@ -13,12 +13,12 @@ if TYPE_CHECKING:
     from nora.acquisition.theory import coherence as coherence
     from nora.acquisition.theory import error_bound as error_bound
     from nora.acquisition.theory import samples_needed as samples_needed
+    from nora.cells.extraction import extract_traces as extract_traces
     from nora.core.errors import NoraError as NoraError
     from nora.core.errors import NoraWarning as NoraWarning
     from nora.core.movie import Movie as Movie
     from nora.core.scan import Scan as Scan
     from nora.evaluation.comparison import evaluate as evaluate
-    from nora.evaluation.traces import extract_traces as extract_traces
     from nora.io.movies import open_movie as open_movie
     from nora.io.scan_file import open_scan as open_scan
     from nora.io.scan_file import save_scan as save_scan
@@ -45,7 +45,7 @@ _HOMES = {
     "coherence": "acquisition.theory",
     "error_bound": "acquisition.theory",
     "evaluate": "evaluation.comparison",
-    "extract_traces": "evaluation.traces",
+    "extract_traces": "cells.extraction",
     "open_movie": "io.movies",
     "open_scan": "io.scan_file",
     "open_simulation": "io.simulation_file",

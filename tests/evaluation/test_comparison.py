@@ -11,8 +11,8 @@ from nora.evaluation.comparison import Subject
 from nora.evaluation.reference import SimulatedReference
 from nora.evaluation.scoring import score_movies
 from nora.evaluation.verdict import judge
-from nora.evaluation.views import Interpolated
 from nora.recovery.interpolation import Interpolation
+from nora.recovery.views import Interpolated
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +73,7 @@ def test_the_truth_scores_perfectly_and_above_both_baselines(simulation):
 
 
 def test_median_traces_are_those_of_the_filtered_movie(simulation):
-    from nora.evaluation.median import MedianFiltered
+    from nora.cells.median import MedianFiltered
 
     reference, noisy = SimulatedReference(simulation), ArrayMovie(simulation.truth.conventional[:])
     plain = score_movies(reference, {"it": MedianFiltered(noisy)}, in_place=["it"])["it"]

@@ -37,7 +37,7 @@ def run(
     """
     from dataclasses import replace
 
-    from nora.evaluation.traces import stream_traces
+    from nora.cells.extraction import stream_traces
     from nora.io.atomic import check_outputs
     from nora.io.movies import frame_range
     from nora.io.profiles import as_profiles

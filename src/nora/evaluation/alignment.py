@@ -7,7 +7,7 @@ from nora.core.arrays import Array
 from nora.core.kernels import kernel, thread_map
 from nora.core.movie import Movie
 from nora.evaluation.metrics import correlate_rows
-from nora.evaluation.views import View
+from nora.recovery.views import View
 
 BORDER = 6  # pixels that motion can carry out of the field
 _LOBES = 4

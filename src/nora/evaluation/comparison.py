@@ -15,9 +15,9 @@ from nora.core.truth import Simulation
 from nora.core.version import __version__
 from nora.evaluation.reference import RecordedReference, Reference, SimulatedReference
 from nora.evaluation.scoring import TRUTH, Score, check_same_shape, score_movies
-from nora.evaluation.views import Interpolated, Timeline
 from nora.pipeline.result import Result
 from nora.recovery.method import HeldOutCheck
+from nora.recovery.views import Interpolated, Timeline
 
 RECONSTRUCTION, INTERPOLATION, CONVENTIONAL = "reconstruction", "interpolation", "conventional"
 

@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
+from nora.cells.extraction import MaskMeans, Pals
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.core.truth import Simulation
+from nora.evaluation.active_cells import find_active_cells
 from nora.evaluation.alignment import inner_region
-from nora.evaluation.cells import find_active_cells
 from nora.evaluation.events import SpikeDetector
 from nora.evaluation.metrics import correlate_rows
 from nora.evaluation.registration import Registered, track_frames, undo_shifts
-from nora.evaluation.traces import MaskMeans, Pals
-from nora.evaluation.views import Filled, Timeline, binned, mean_image
 from nora.io.profiles import Profiles, as_profiles
+from nora.recovery.views import Filled, Timeline, binned, mean_image
 
 _FEWEST_FRAMES = 8
 _LEAK_SHARE = 0.2

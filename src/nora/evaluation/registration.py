@@ -11,7 +11,7 @@ from nora.core.blur import reflect_indices
 from nora.core.kernels import spans, thread_map
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
-from nora.evaluation.views import View
+from nora.recovery.views import View
 
 _SAMPLE_RUNS = 16
 _SAMPLE_PIXELS = 2**25

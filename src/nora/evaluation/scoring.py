@@ -16,7 +16,7 @@ from nora.evaluation.events import Transients, compare_transients
 from nora.evaluation.metrics import correlate_rows, pair_correlations
 from nora.evaluation.pixels import PixelSums, TruthSums
 from nora.evaluation.reference import Reference
-from nora.evaluation.views import mean_image
+from nora.recovery.views import mean_image
 
 TRUTH = "truth"
 

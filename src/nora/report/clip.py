@@ -12,7 +12,7 @@ from nora.core.arrays import Array
 from nora.core.scan import Scan
 from nora.evaluation.comparison import CONVENTIONAL, RECONSTRUCTION
 from nora.evaluation.scoring import TRUTH
-from nora.evaluation.views import shrink
+from nora.recovery.views import shrink
 from nora.report.material import Material
 
 _MOST_FRAMES = 240

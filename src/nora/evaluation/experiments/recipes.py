@@ -10,11 +10,11 @@ from nora.core.errors import NoraWarning
 from nora.core.movie import Movie
 from nora.core.scan import Scan
 from nora.evaluation.experiments.trial import Recipe
-from nora.evaluation.views import Interpolated
 from nora.pipeline.reconstruction import reconstruct
 from nora.pipeline.result import Result
 from nora.recovery.noise import fit_noise
 from nora.recovery.nuclear import Nuclear
+from nora.recovery.views import Interpolated
 from nora.simulation.specimen import Specimen
 
 PAPER_BATCH_FRAMES = 500

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
+from nora.cells.median import MedianFiltered, read_both
 from nora.core.kernels import use_threads
 from nora.core.movie import ArrayMovie
-from nora.evaluation.median import MedianFiltered, read_both
 
 
 @pytest.mark.parametrize("shape", [(70, 5, 6), (4, 35, 34)])

@@ -7,13 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import linalg, sparse
 
+from nora.cells.median import MedianFiltered
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.movie import Movie, as_movie
 from nora.core.progress import Progress, silent
-from nora.evaluation.median import MedianFiltered
-from nora.evaluation.views import mean_image
 from nora.io.profiles import Profiles, as_profiles
+from nora.recovery.views import mean_image
 
 TraceMethod: TypeAlias = Literal["pals", "mean"]
 

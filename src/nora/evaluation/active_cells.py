@@ -12,8 +12,8 @@ from nora.core.arrays import Array
 from nora.core.kernels import spans
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
-from nora.evaluation.views import binned, shrink
 from nora.io.profiles import Profiles
+from nora.recovery.views import binned, shrink
 
 _HELD_VALUES = 2**25
 _RUN_BINS = 100

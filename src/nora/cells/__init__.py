@@ -1,0 +1,1 @@
+"""Cells, and their traces from scanned lines or from a movie."""
