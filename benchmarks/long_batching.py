@@ -11,7 +11,7 @@ import numpy as np
 from measure import bench_folder
 
 import nora
-from nora.io.schedule_file import read_schedule
+from nora.io.files.schedule import read_schedule
 from nora.pipeline.batches import plan_batches
 
 HEIGHT, BLUR = 150, 3.24

@@ -16,7 +16,7 @@ from scipy import sparse
 from scipy.optimize import linear_sum_assignment
 
 import nora
-from nora.io.suite2p import read_suite2p_profiles
+from nora.io.profiles.suite2p import read_suite2p_profiles
 
 LEAST_AGREEMENT = 0.5
 NEUROPIL_WEIGHT = 0.7

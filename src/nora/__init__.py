@@ -19,11 +19,11 @@ if TYPE_CHECKING:
     from nora.core.movie import Movie as Movie
     from nora.core.scan import Scan as Scan
     from nora.evaluation.comparison import evaluate as evaluate
+    from nora.io.files.scan import open_scan as open_scan
+    from nora.io.files.scan import save_scan as save_scan
+    from nora.io.files.simulation import open_simulation as open_simulation
+    from nora.io.files.simulation import save_simulation as save_simulation
     from nora.io.movies import open_movie as open_movie
-    from nora.io.scan_file import open_scan as open_scan
-    from nora.io.scan_file import save_scan as save_scan
-    from nora.io.simulation_file import open_simulation as open_simulation
-    from nora.io.simulation_file import save_simulation as save_simulation
     from nora.pipeline.reconstruction import reconstruct as reconstruct
     from nora.pipeline.result import Result as Result
     from nora.pipeline.subsampling import subsample as subsample
@@ -47,12 +47,12 @@ _HOMES = {
     "evaluate": "evaluation.comparison",
     "extract_traces": "cells.extraction",
     "open_movie": "io.movies",
-    "open_scan": "io.scan_file",
-    "open_simulation": "io.simulation_file",
+    "open_scan": "io.files.scan",
+    "open_simulation": "io.files.simulation",
     "reconstruct": "pipeline.reconstruction",
     "samples_needed": "acquisition.theory",
-    "save_scan": "io.scan_file",
-    "save_simulation": "io.simulation_file",
+    "save_scan": "io.files.scan",
+    "save_simulation": "io.files.simulation",
     "simulate": "simulation.specimen",
     "subsample": "pipeline.subsampling",
     "write_report": "report.page",

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from nora.io.blur_file import read_blur
+from nora.io.files.blur import read_blur
 
 
 def save_beads(path, slow_px, fast_px, peak=2000):

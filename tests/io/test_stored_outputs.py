@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nora
-from nora.io.blur_file import read_blur
+from nora.io.files.blur import read_blur
 
 DATA = Path(__file__).parent / "data"
 

@@ -89,8 +89,8 @@ def run(
     """
     from nora.acquisition.optics import BeadScale, added_blur, check_orientation
     from nora.io.atomic import check_outputs
-    from nora.io.blur_file import write_blur
-    from nora.io.figure_file import check_figure_name, save_figure
+    from nora.io.files.blur import write_blur
+    from nora.io.files.figure import check_figure_name, save_figure
 
     lenses, stack = lenses or LensOptions(), stack or StackOptions()
     if beads is None:

@@ -37,8 +37,8 @@ def run(
     started = time.monotonic()
     from nora.evaluation.comparison import Subject, evaluate
     from nora.io.atomic import check_output
+    from nora.io.files.simulation import save_simulation
     from nora.io.movies import open_movie
-    from nora.io.simulation_file import save_simulation
     from nora.pipeline.reconstruction import reconstruct
     from nora.report.page import write_report
     from nora.report.summary import describe_evaluation

@@ -15,11 +15,11 @@ from nora.core.scan import Scan
 from nora.core.truth import Simulation
 from nora.evaluation.comparison import Subject
 from nora.io.detect import open_recording
+from nora.io.files.scan import is_scan_file, open_scan, read_scan_provenance
+from nora.io.files.simulation import is_simulation_file, open_simulation
 from nora.io.movies import frame_range
 from nora.io.reading import reading
 from nora.io.recording import Request
-from nora.io.scan_file import is_scan_file, open_scan, read_scan_provenance
-from nora.io.simulation_file import is_simulation_file, open_simulation
 
 
 def open_inputs(

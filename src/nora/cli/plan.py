@@ -62,7 +62,7 @@ def run(
     from nora.acquisition.plan import make_plan
     from nora.acquisition.waveform import check_motion, make_waveform
     from nora.io.atomic import check_outputs
-    from nora.io.blur_file import read_blur
+    from nora.io.files.blur import read_blur
     from nora.report.plan_text import describe_plan
 
     scanner, drive = scanner or ScannerOptions(), drive or WaveformOptions()
@@ -119,9 +119,9 @@ def _recommended(pilot: dict[str, Any]) -> float:
 
 def _name_outputs(schedule: Path | None, drive: WaveformOptions) -> dict[str, Path]:
     """Return every file to be written, by its role."""
-    from nora.io.figure_file import check_figure_name
-    from nora.io.schedule_file import check_schedule_name
-    from nora.io.waveform_file import check_waveform_name
+    from nora.io.files.figure import check_figure_name
+    from nora.io.files.schedule import check_schedule_name
+    from nora.io.files.waveform import check_waveform_name
 
     files: dict[str, Path] = {}
     if schedule:
@@ -144,10 +144,10 @@ def _write(
     *,
     overwrite: bool,
 ) -> None:
-    from nora.io.figure_file import save_figure
-    from nora.io.json_file import write_json
-    from nora.io.schedule_file import write_schedule
-    from nora.io.waveform_file import write_waveform
+    from nora.io.files.figure import save_figure
+    from nora.io.files.record import write_json
+    from nora.io.files.schedule import write_schedule
+    from nora.io.files.waveform import write_waveform
 
     if waveform and "plot" in files:
         from nora.report.waveform import draw_waveform

@@ -46,8 +46,8 @@ class ScanOptions:
 
     def open(self, path: Path, reading: MovieOptions) -> "list[Scan]":
         """Return one scan for each field, without loading any lines."""
+        from nora.io.files.scan import is_scan_file
         from nora.io.movies import frame_range
-        from nora.io.scan_file import is_scan_file
 
         # The frame range comes last, since the schedule starts at the recording's first frame.
         whole = replace(reading, frames=None)
@@ -56,7 +56,7 @@ class ScanOptions:
         return [scan.window(*frame_range(reading.frames, scan.frames)) for scan in scans]
 
     def _open_scan_file(self, path: Path, reading: MovieOptions) -> "list[Scan]":
-        from nora.io.scan_file import open_scan
+        from nora.io.files.scan import open_scan
 
         scan = open_scan(path)
         needless = {
@@ -76,7 +76,7 @@ class ScanOptions:
     def _open_lines(self, path: Path, reading: MovieOptions) -> "list[Scan]":
         from nora.acquisition.fields import split_fields
         from nora.core.scan import Scan
-        from nora.io.schedule_file import read_schedule
+        from nora.io.files.schedule import read_schedule
 
         lines = reading.open(path, lines=True)
         if self.schedule is None or self.height is None:
@@ -92,7 +92,7 @@ class ScanOptions:
         ]
 
     def _changes(self) -> dict[str, Any]:
-        from nora.io.blur_file import read_blur
+        from nora.io.files.blur import read_blur
 
         given = {
             "blur": None if self.blur is None else read_blur(self.blur),

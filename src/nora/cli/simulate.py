@@ -73,10 +73,10 @@ def run(
         overwrite: Replace outputs that exist.
     """
     from nora.io.atomic import check_outputs
+    from nora.io.files.scan import check_scan_output
+    from nora.io.files.schedule import read_schedule
+    from nora.io.files.simulation import save_simulation
     from nora.io.movies import check_movie_output, save_movie
-    from nora.io.scan_file import check_scan_output
-    from nora.io.schedule_file import read_schedule
-    from nora.io.simulation_file import save_simulation
     from nora.simulation.settings import preset_settings
     from nora.simulation.specimen import Specimen, check_scan
 
@@ -133,7 +133,7 @@ def _gather(
     file: Path | None, assignments: list[str], flags: dict[str, Any]
 ) -> tuple[str, dict[str, Any]]:
     """Return the preset's name, and the changes to it."""
-    from nora.io.settings_file import parse_setting, read_settings
+    from nora.io.files.settings import parse_setting, read_settings
     from nora.simulation.settings import flatten
 
     from_file = read_settings(file) if file else {}

@@ -43,8 +43,8 @@ def run(
         overwrite: Replace the output if it exists.
     """
     from nora.io.atomic import check_outputs
-    from nora.io.blur_file import read_blur
-    from nora.io.scan_file import check_scan_output, save_scan
+    from nora.io.files.blur import read_blur
+    from nora.io.files.scan import check_scan_output, save_scan
     from nora.pipeline.subsampling import subsample
 
     options = options or MovieOptions()

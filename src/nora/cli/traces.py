@@ -39,9 +39,9 @@ def run(
 
     from nora.cells.extraction import stream_traces
     from nora.io.atomic import check_outputs
+    from nora.io.files.traces import check_traces_output, save_traces
     from nora.io.movies import frame_range
     from nora.io.profiles import as_profiles
-    from nora.io.traces_file import check_traces_output, save_traces
 
     options = options or MovieOptions()
     check_outputs([output], inputs=[movie, profiles], overwrite=overwrite)

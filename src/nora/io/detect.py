@@ -6,6 +6,7 @@ from pathlib import Path
 import h5py
 
 from nora.core.errors import NoraError
+from nora.io.files.scan import is_scan_file
 from nora.io.formats import mat, npy, thorimage, tiff_pages, vendors
 from nora.io.formats.bruker import find_prairie_xml, open_bruker
 from nora.io.formats.numbered import expand_glob, is_glob, list_folder
@@ -15,7 +16,6 @@ from nora.io.formats.series import join_in_time, open_series, open_tiffs
 from nora.io.formats.zarr_store import open_zarr
 from nora.io.reading import AnyPath, existing_path, first_bytes, is_zarr_store, reading
 from nora.io.recording import Metadata, Recording, Request, check_sizes
-from nora.io.scan_file import is_scan_file
 
 _READABLE = "TIFF, HDF5, NWB, MAT, npy, Zarr, Bruker, ThorImage, Scanbox, Femtonics or Inscopix"
 _WITH_DATASETS = ("HDF5", "MAT", "NWB", "Zarr", "OME-TIFF", "Femtonics")

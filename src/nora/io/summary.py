@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from nora.io.detect import open_recording
+from nora.io.files.scan import is_scan_file, open_scan, read_scan_provenance
 from nora.io.movies import Frames, frame_range
 from nora.io.reading import AnyPath
 from nora.io.recording import Request
-from nora.io.scan_file import is_scan_file, open_scan, read_scan_provenance
 
 
 def summarise(

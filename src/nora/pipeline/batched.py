@@ -13,7 +13,7 @@ from nora.core.errors import NoraError, warn
 from nora.core.movie import Movie
 from nora.core.progress import Progress
 from nora.core.scan import Scan
-from nora.io.scan_file import open_scan, save_scan
+from nora.io.files.scan import open_scan, save_scan
 from nora.pipeline.batches import Batch
 from nora.pipeline.blending import Blend, Selection
 from nora.pipeline.checkpoints import Checkpoint, check_free_space, finished_digests

@@ -16,8 +16,8 @@ from nora.evaluation.experiments.paper import MOVING, STILL, run_paper
 from nora.evaluation.experiments.store import Store
 from nora.evaluation.experiments.sweeps import plan_sweeps, run_sweeps
 from nora.io.atomic import atomic_output, check_output
-from nora.io.figure_file import save_figure
-from nora.io.json_file import write_json
+from nora.io.files.figure import save_figure
+from nora.io.files.record import write_json
 from nora.pipeline.checkpoints import claim
 from nora.report import experiment_figures as figures
 from nora.report.experiment_sweeps import draw_sweep

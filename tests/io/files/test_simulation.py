@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import nora
-from nora.io.simulation_file import is_simulation_file
+from nora.io.files.simulation import is_simulation_file
 
-VERSION_1 = Path(__file__).parent / "data" / "simulation_v1.h5"
+VERSION_1 = Path(__file__).parents[1] / "data" / "simulation_v1.h5"
 
 
 @pytest.fixture

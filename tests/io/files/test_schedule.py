@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from numpy.testing import assert_array_equal
 
 from nora import NoraError, NoraWarning
-from nora.io.schedule_file import read_schedule, write_schedule
+from nora.io.files.schedule import read_schedule, write_schedule
 from nora.io.text import read_text
 
 pytestmark = pytest.mark.filterwarnings("error::nora.NoraWarning")

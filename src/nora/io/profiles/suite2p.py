@@ -11,7 +11,7 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.limits import check_movie_shape
 from nora.core.wording import listed
-from nora.io.inert_pickle import load_plain_data
+from nora.io.profiles.inert_pickle import load_plain_data
 from nora.io.reading import AnyPath, existing_path, reading
 
 _STAT = "stat.npy"

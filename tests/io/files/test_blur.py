@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from nora import NoraError, NoraWarning
-from nora.io.blur_file import read_blur, write_blur
+from nora.io.files.blur import read_blur, write_blur
 
 
 def test_a_number_is_a_width():

@@ -18,15 +18,15 @@ from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.core.truth import Layer, Simulation, SourceMovie, Truth
 from nora.io.atomic import atomic_output
-from nora.io.hdf5 import check_written, open_hdf5
-from nora.io.reading import AnyPath
-from nora.io.scan_file import (
+from nora.io.files.scan import (
     check_scan_output,
     is_scan_file,
     open_scan,
     read_scan_provenance,
     write_scan,
 )
+from nora.io.hdf5 import check_written, open_hdf5
+from nora.io.reading import AnyPath
 
 TRUTH_VERSION = 1
 _KIND = "a simulation file"

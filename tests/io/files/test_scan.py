@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from nora import NoraError, Scan, open_movie, open_scan, save_scan
-from nora.io.scan_file import is_scan_file, read_scan_provenance
+from nora.io.files.scan import is_scan_file, read_scan_provenance
 
-VERSION_1 = Path(__file__).parent / "data" / "scan_v1.h5"
+VERSION_1 = Path(__file__).parents[1] / "data" / "scan_v1.h5"
 
 
 def version_1_scan():

@@ -14,11 +14,11 @@ from nora.core.movie import Movie, as_numbers
 from nora.core.truth import Simulation
 from nora.core.wording import listed
 from nora.io.detect import open_recording
+from nora.io.files.simulation import is_simulation_file, open_simulation
 from nora.io.movies import open_stack
+from nora.io.profiles.suite2p import read_suite2p_profiles
 from nora.io.reading import existing_path, reading
 from nora.io.recording import Request
-from nora.io.simulation_file import is_simulation_file, open_simulation
-from nora.io.suite2p import read_suite2p_profiles
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ from typing import Any
 from nora.core.blur import Blur
 from nora.core.checks import check_count, check_number
 from nora.core.errors import NoraError, warn
-from nora.io.json_file import write_json
+from nora.io.files.record import write_json
 from nora.io.reading import AnyPath, reading
 from nora.io.text import read_text
 

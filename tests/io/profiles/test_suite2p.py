@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from nora import NoraError
-from nora.io.suite2p import read_suite2p_profiles
+from nora.io.profiles.suite2p import read_suite2p_profiles
 
 
 class Toucher:

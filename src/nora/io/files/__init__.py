@@ -1,0 +1,1 @@
+"""NORA's own files, one module for each."""
