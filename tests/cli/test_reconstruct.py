@@ -7,7 +7,7 @@ import tifffile
 from scipy import ndimage
 
 import nora
-from nora.cli.reconstruct_settings import MethodOptions
+from nora.cli.reconstruct.settings import MethodOptions
 
 LINES = "lines.tif --schedule rows.csv --height 16"
 NUCLEAR = "--method nuclear --lam 0.5"

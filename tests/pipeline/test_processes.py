@@ -13,7 +13,7 @@ import pytest
 from scipy import ndimage
 
 import nora
-from nora.cli.reconstruct_settings import MethodOptions
+from nora.cli.reconstruct.settings import MethodOptions
 from nora.core.kernels import use_threads
 from nora.recovery.interpolation import Interpolation
 

@@ -70,7 +70,7 @@ if __name__ == "__main__":
     import watched_method
 
     from nora.cli.app import main
-    from nora.cli.reconstruct_settings import MethodOptions
+    from nora.cli.reconstruct.settings import MethodOptions
 
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a background shell ignores it
     MethodOptions.build = lambda self: watched_method.Watched(Path(sys.argv[1]), self.seed or 0)

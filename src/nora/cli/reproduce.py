@@ -34,7 +34,7 @@ def run(
             delete FOLDER/trials to measure them anew.
     """
     started = time.monotonic()
-    from nora.report.experiment_files import Reproduction
+    from nora.report.experiments.files import Reproduction
     from nora.simulation.settings import TissueSettings
 
     seed = TissueSettings(seed=seed).seed

@@ -41,7 +41,7 @@ def run(
         as_json: Print the verdict and the figures as JSON.
         overwrite: Replace the report if it exists.
     """
-    from nora.cli.evaluate_input import open_inputs
+    from nora.cli.evaluate.input import open_inputs
     from nora.evaluation.comparison import evaluate
     from nora.evaluation.verdict import judge
     from nora.io.atomic import check_outputs

@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 from nora.cli.console import answer, answer_json, say
 from nora.cli.options import JsonFlag
-from nora.cli.plan_options import PilotOptions, ScannerOptions, WaveformOptions
+from nora.cli.plan.options import PilotOptions, ScannerOptions, WaveformOptions
 from nora.core.errors import NoraError
 
 if TYPE_CHECKING:

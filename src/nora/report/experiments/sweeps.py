@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from nora.evaluation.experiments.sweeps import Swept
-from nora.report.experiment_style import method_colour
-from nora.report.experiment_tables import figure_title, value_label
+from nora.report.experiments.style import method_colour
+from nora.report.experiments.tables import figure_title, value_label
 from nora.report.style import WIDTH_IN
 
 

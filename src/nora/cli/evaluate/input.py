@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nora.cli.options import MovieOptions
-from nora.cli.reconstruct_input import ScanOptions
+from nora.cli.reconstruct.input import ScanOptions
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.core.movie import Movie

@@ -20,8 +20,8 @@ from nora.io.files.figure import save_figure
 from nora.io.files.record import write_json
 from nora.pipeline.checkpoints import claim
 from nora.report import experiment_figures as figures
-from nora.report.experiment_sweeps import draw_sweep
-from nora.report.experiment_tables import paper_tables, sweep_table, transition_table
+from nora.report.experiments.sweeps import draw_sweep
+from nora.report.experiments.tables import paper_tables, sweep_table, transition_table
 from nora.report.phase_transition import draw_phase_transition
 from nora.report.style import report_style
 

@@ -9,9 +9,9 @@ from cyclopts import Parameter
 
 from nora.cli.console import say, show_progress
 from nora.cli.options import MovieOptions
-from nora.cli.reconstruct_input import ScanOptions
-from nora.cli.reconstruct_output import field_paths, save_shifts, summarise
-from nora.cli.reconstruct_settings import MethodOptions, RunOptions
+from nora.cli.reconstruct.input import ScanOptions
+from nora.cli.reconstruct.output import field_paths, save_shifts, summarise
+from nora.cli.reconstruct.settings import MethodOptions, RunOptions
 from nora.core.errors import NoraError
 
 

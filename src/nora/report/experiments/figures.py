@@ -16,7 +16,7 @@ from nora.evaluation.experiments.paper import MOVING, SPEEDUPS, STILL, Row
 from nora.evaluation.experiments.trial import Outcome
 from nora.evaluation.metrics import pair_correlations, standardise
 from nora.report.clip import GAMMA
-from nora.report.experiment_style import method_colour
+from nora.report.experiments.style import method_colour
 from nora.report.images import show_image
 from nora.report.style import INK, MUTED
 
