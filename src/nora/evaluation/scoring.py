@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from nora.cells import median as median_filter
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.kernels import spans
 from nora.core.movie import Movie, frames_per_chunk
 from nora.core.progress import Progress, silent
-from nora.evaluation import median as median_filter
 from nora.evaluation.alignment import Aligned, find_offset, match
 from nora.evaluation.events import Transients, compare_transients
 from nora.evaluation.metrics import correlate_rows, pair_correlations
