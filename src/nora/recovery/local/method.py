@@ -13,13 +13,10 @@ from nora.core.scan import Scan
 from nora.recovery.local.check import doubts, score_held_out
 from nora.recovery.local.layers import Tuning, fit_layers
 from nora.recovery.local.movie import LocalMovie
-from nora.recovery.local.outliers import repair_outliers
 from nora.recovery.local.scales import Scales, Term
-from nora.recovery.local.schedule_check import schedule_doubts
 from nora.recovery.method import Fit, Method
-from nora.recovery.motion.tracking import STILL_PX, track_motion
-from nora.recovery.noise import fit_noise
-from nora.recovery.placement import PlacedLines
+from nora.recovery.motion.tracking import STILL_PX
+from nora.recovery.preparation import prepare_lines
 
 # Settings as multiples of what `measure_scales` finds. The remainder is stronger, finer and slower
 # than the least pixel error would ask, since that keeps weak cells apart from their neighbours.
@@ -83,38 +80,27 @@ class Local(Method):
             return self._fit(scan, reference, progress)
 
     def _fit(self, scan: Scan, reference: Array | None, progress: Progress) -> Fit:
-        lines = PlacedLines.from_scan(scan, *scan.load())
-        outliers = repair_outliers(lines) if len(lines) else 0
-        blur_sum = float(scan.blur.kernel.sum())
-        if len(lines) == 0 or np.ptp(lines.values) == 0:
-            flat = np.full(scan.movie_shape[1:], lines.values[0, 0] / blur_sum if len(lines) else 0)
-            return Fit(
-                LocalMovie(scan.frames, flat, np.zeros_like(flat), ()),
-                np.zeros((scan.frames, 2)) if self.motion else None,
-                warnings=("The scan is dark or constant, and so is the movie; check the input.",),
-            )
-        # From here on the lines have mean 0 and variance 1, whatever their units and offset.
-        origin = float(lines.values.mean(dtype=np.float64))
-        lines = lines.with_values(lines.values - origin)
-        unit = float(lines.values.std(dtype=np.float64))
-        recorded = lines = lines.with_values(lines.values / unit)
-
         progress("Tracking motion", 0, 1)
-        noise = fit_noise(lines.values, np.ones(len(lines), bool), lines.row)
-        tracking = track_motion(
-            lines,
-            noise,
-            track=self.motion,
+        prepared = prepare_lines(
+            scan,
+            motion=self.motion,
             reference=reference,
             max_shift_px=self.max_shift_px,
             line_offset_px=self.line_offset_px,
             still_px=self.still_px,
         )
-        lines = lines.undo_shifts(tracking.displacement.lines)
-        lines = lines.select(np.flatnonzero(lines.seen().any(axis=1)))
-        mismatch = schedule_doubts(recorded, scan.rows, lines, tracking.displacement.frames)
-        del recorded
         progress("Tracking motion", 1, 1)
+        blur_sum = float(scan.blur.kernel.sum())
+        if prepared is None:
+            values, present = scan.load()
+            level = np.median(values[present]) if present.any() else 0
+            flat = np.full(scan.movie_shape[1:], level / blur_sum)
+            return Fit(
+                LocalMovie(scan.frames, flat, np.zeros_like(flat), ()),
+                np.zeros((scan.frames, 2)) if self.motion else None,
+                warnings=("The scan is dark or constant, and so is the movie; check the input.",),
+            )
+        lines, origin, unit, noise = prepared.lines, prepared.origin, prepared.unit, prepared.noise
 
         fit = fit_layers(lines, Blur(scan.blur.kernel / blur_sum), noise, self._tune, progress)
         check = score_held_out(fit.held_out, fit.scales, fit.noise_variance * unit**2)
@@ -128,16 +114,16 @@ class Local(Method):
             "noise_gain": fit.noise.gain * unit,
             "noise_floor": (fit.noise.floor * unit - fit.noise.gain * origin) * unit,
             "noise_correlation": fit.noise.correlation,
-            "line_offset_px": tracking.displacement.line_offset,
-            "repaired_samples": outliers,
+            "line_offset_px": prepared.displacement.line_offset,
+            "repaired_samples": prepared.outliers,
             "patch_px": fit.tuning.patch_px,
             "mean_rank": fit.patches.mean_rank,
             "decay_frames": fit.tuning.terms[0].decay_frames,
             "smoothing_px": fit.tuning.smoothing_px,
             "remainder_strength": sum(term.variance for term in fit.tuning.terms),
         }
-        shifts = tracking.displacement.frames if self.motion else None
-        warnings = (*mismatch, *tracking.warnings, *doubts(fit.held_out, lines, fit.scales, check))
+        shifts = prepared.displacement.frames if self.motion else None
+        warnings = (*prepared.warnings, *doubts(fit.held_out, lines, fit.scales, check))
         return Fit(movie, shifts, check, details, warnings)
 
     def _tune(self, scales: Scales) -> Tuning:

@@ -1,0 +1,70 @@
+"""From a scan to clean lines in the tissue's frame. The movie and the cells both start here."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.scan import Scan
+from nora.recovery.motion.refine import Displacement
+from nora.recovery.motion.tracking import STILL_PX, track_motion
+from nora.recovery.noise import NoiseModel, fit_noise
+from nora.recovery.outliers import repair_outliers
+from nora.recovery.placement import PlacedLines
+from nora.recovery.schedule_check import schedule_doubts
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """Registered lines, scaled to mean 0 and variance 1 whatever their units and offset.
+
+    Attributes:
+        lines: Only the samples that `lines.seen()` marks show tissue.
+        origin, unit: A recorded value is `origin + unit * value`.
+        noise: A first estimate, in the scaled units.
+        displacement: The motion that was undone.
+        outliers: How many samples were repaired.
+    """
+
+    lines: PlacedLines
+    origin: float
+    unit: float
+    noise: NoiseModel
+    displacement: Displacement
+    outliers: int
+    warnings: tuple[str, ...]
+
+
+def prepare_lines(
+    scan: Scan,
+    *,
+    motion: bool = True,
+    reference: Array | None = None,
+    max_shift_px: int | None = None,
+    line_offset_px: float | None = None,
+    still_px: float = STILL_PX,
+) -> Prepared | None:
+    """Load, clean and register a scan that fits in memory. Return None if it is dark or flat."""
+    lines = PlacedLines.from_scan(scan, *scan.load())
+    outliers = repair_outliers(lines) if len(lines) else 0
+    if len(lines) == 0 or np.ptp(lines.values) == 0:
+        return None
+    origin = float(lines.values.mean(dtype=np.float64))
+    lines = lines.with_values(lines.values - origin)
+    unit = float(lines.values.std(dtype=np.float64))
+    recorded = lines = lines.with_values(lines.values / unit)
+    noise = fit_noise(lines.values, np.ones(len(lines), bool), lines.row)
+    tracking = track_motion(
+        lines,
+        noise,
+        track=motion,
+        reference=reference,
+        max_shift_px=max_shift_px,
+        line_offset_px=line_offset_px,
+        still_px=still_px,
+    )
+    moved = tracking.displacement
+    lines = lines.undo_shifts(moved.lines)
+    lines = lines.select(np.flatnonzero(lines.seen().any(axis=1)))
+    mismatch = schedule_doubts(recorded, scan.rows, lines, moved.frames)
+    return Prepared(lines, origin, unit, noise, moved, outliers, (*mismatch, *tracking.warnings))
