@@ -17,9 +17,12 @@ _INTERRUPTED = 130
 COMMANDS = {
     "demo": "Simulate, reconstruct and evaluate a scan, and write a report.",
     "subsample": "Cut a NORA scan from an ordinary recording.",
+    "cells": "Find the cells in a scan or a recording, and their traces.",
     "reconstruct": "Recover the whole movie from a scan.",
-    "evaluate": "Score a reconstruction against the truth.",
+    "export": "Write any part of a movie in another format.",
+    "evaluate": "Score cells or a reconstruction against the truth.",
     "traces": "Extract the traces of cells from a movie.",
+    "forecast": "Compare NORA with an ordinary scan on your own rig.",
     "simulate": "Simulate a NORA microscope on cortical tissue.",
     "plan": "Write a schedule and mirror waveform, and give the true frame rate.",
     "calibrate": "Measure the blur from an image of beads.",
