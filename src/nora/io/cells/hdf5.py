@@ -1,0 +1,176 @@
+"""The cells file: HDF5 with a format version. docs/cell-files.md describes it."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy import sparse
+
+from nora.core.arrays import Array
+from nora.core.cells import KINDS, SERIES, CellRecord
+from nora.core.checks import check_count, check_number
+from nora.core.errors import NoraError
+from nora.core.limits import MAX_FRAME_PIXELS, MAX_FRAMES
+from nora.io.cells.content import provenance_text
+from nora.io.hdf5 import Hdf5Array, as_text, check_written, open_hdf5
+from nora.io.provenance import decode_provenance
+from nora.io.reading import AnyPath, existing_path, reading
+
+FORMAT = "nora-cells"
+FORMAT_VERSION = 1
+_KIND = "a cells file"
+_MEASURES = ("probability", "snr", "decay_frames")
+# One cell's trace then costs 16 traces, and a short stretch of all cells 2,048 frames.
+_CHUNK = 16, 2048
+
+
+def is_cells_file(path: AnyPath) -> bool:
+    """Whether `path` is a cells file, of any version."""
+    with reading(path, _KIND):
+        if not Path(path).is_file() or not h5py.is_hdf5(path):
+            return False
+    with open_hdf5(path) as file:
+        return as_text(file.attrs.get("format")) == FORMAT
+
+
+def write_hdf5(record: CellRecord, path: Path) -> None:
+    with h5py.File(path, "w", libver=("v110", "v110")) as file:
+        file.attrs["format"] = np.bytes_(FORMAT)
+        file.attrs["format_version"] = FORMAT_VERSION
+        file.attrs["provenance"] = np.bytes_(provenance_text(record))
+        for name in ("polarity", "first_frame", "frame_rate_hz", "pixel_size_um"):
+            if (value := getattr(record, name)) is not None:
+                file.attrs[name] = value
+        for name in ("mean_image", "ids", "accepted", *_MEASURES, "shifts", "flagged", "times"):
+            if (values := getattr(record, name)) is not None:
+                _store(file, name, values)
+        file["times"].attrs["unit"] = np.bytes_("seconds" if record.frame_rate_hz else "frames")
+        _store(file, "kinds", np.asarray(record.kinds, np.bytes_))
+        profiles = sparse.csr_array(record.profiles)
+        for name in ("data", "indices", "indptr"):
+            _store(file, f"profiles/{name}", getattr(profiles, name))
+        model = file.create_group("model")
+        for name, values in record.model.items():
+            _store(model, name, values)
+        for name in SERIES:
+            _store_series(file, name, record)
+
+
+def _store(group: Any, name: str, values: Array) -> None:
+    values = np.asarray(values)
+    group.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
+
+
+def _store_series(file: Any, name: str, record: CellRecord) -> None:
+    shape = len(record), record.frames
+    if 0 in shape:
+        file.create_dataset(name, shape, np.float32)
+        return
+    # Equal chunks waste no space past the last cell or frame.
+    counts = [math.ceil(size / most) for size, most in zip(shape, _CHUNK, strict=True)]
+    chunks = tuple(math.ceil(size / count) for size, count in zip(shape, counts, strict=True))
+    dataset = file.create_dataset(
+        name,
+        shape,
+        np.float32,
+        chunks=chunks,
+        fletcher32=True,
+        # Blocks end inside chunks, which the cache keeps until the next block fills them.
+        rdcc_nbytes=2 * counts[0] * math.prod(chunks) * 4,
+        rdcc_nslots=100 * counts[0] + 1,
+        rdcc_w0=1.0,
+        **({"compression": "gzip", "compression_opts": 1} if name == "events" else {}),
+    )
+    for frames, values in record.blocks(name):
+        dataset[:, frames] = values
+
+
+def read_cells(path: AnyPath) -> CellRecord:
+    """Open a cells file. Its series stay on disk until they are sliced."""
+    if not is_cells_file(existing_path(path)):
+        raise NoraError(f"{path} is not a cells file; make one with nora cells SCAN -o cells.h5.")
+    with open_hdf5(path, _KIND) as file:
+        version = int(file.attrs["format_version"])
+        if version > FORMAT_VERSION:
+            raise NoraError(
+                f"{path} has format version {version}, but this NORA reads up to "
+                f"{FORMAT_VERSION}; upgrade with: pip install --upgrade nora-microscopy"
+            )
+        try:
+            return _read_record(file)
+        except NoraError as error:
+            raise NoraError(f"In {path}: {error}") from error
+
+
+def _read_record(file: Any) -> CellRecord:
+    cells, frames = _dataset(file, "traces", None, None).shape
+    check_count("The number of frames", frames, at_least=0, at_most=MAX_FRAMES)
+    mean_image = _dataset(file, "mean_image", None, None)
+    check_count("The number of pixels", mean_image.size, at_most=MAX_FRAME_PIXELS)
+    kinds = _dataset(file, "kinds", cells)[()].astype(str)
+    if not np.isin(kinds, KINDS).all():
+        raise _damaged("kinds", "names an unknown kind of cell")
+    if file.attrs["polarity"] not in (1, -1):
+        raise _damaged("polarity", "is neither 1 nor -1")
+    rate, size = (
+        check_number(name, file.attrs[name], above=0) if name in file.attrs else None
+        for name in ("frame_rate_hz", "pixel_size_um")
+    )
+    return CellRecord(
+        profiles=_read_profiles(file, cells, mean_image.size),
+        mean_image=mean_image[()],
+        ids=_dataset(file, "ids", cells)[()],
+        accepted=_dataset(file, "accepted", cells)[()].astype(bool),
+        kinds=kinds,
+        **{name: _dataset(file, name, cells)[()] for name in _MEASURES},
+        series={name: Hdf5Array(_dataset(file, name, cells, frames)) for name in SERIES},
+        polarity=int(file.attrs["polarity"]),
+        shifts=_dataset(file, "shifts", frames, 2)[()] if "shifts" in file else None,
+        flagged=_dataset(file, "flagged", frames)[()] if "flagged" in file else None,
+        frame_rate_hz=rate,
+        pixel_size_um=size,
+        first_frame=check_count("first_frame", file.attrs["first_frame"], at_least=0),
+        provenance=decode_provenance(file.attrs.get("provenance")),
+        model=_read_model(file["model"]),
+    )
+
+
+def _read_profiles(file: Any, cells: int, pixels: int) -> Any:
+    starts = _dataset(file, "profiles/indptr", cells + 1)[()]
+    data, indices = (
+        _dataset(file, f"profiles/{name}", int(starts[-1]))[()] for name in ("data", "indices")
+    )
+    # SciPy's sparse products do not check bounds.
+    if starts[0] or (starts[1:] < starts[:-1]).any() or ((indices < 0) | (indices >= pixels)).any():
+        raise _damaged("profiles", "points outside the image")
+    return sparse.csr_array((data, indices, starts), shape=(cells, pixels))
+
+
+def _read_model(group: Any) -> dict[str, Array]:
+    names: list[str] = []
+    group.visit(names.append)
+    return {
+        name: np.asarray(_dataset(group, name, *group[name].shape)[()])
+        for name in names
+        if isinstance(group[name], h5py.Dataset)
+    }
+
+
+def _dataset(group: Any, name: str, *shape: int | None) -> Any:
+    """Return a whole dataset that must have `shape`, in which None is any length."""
+    if name not in group:
+        raise _damaged(name, "is missing")
+    dataset = group[name]
+    if len(dataset.shape) != len(shape) or any(
+        wanted not in (None, found) for wanted, found in zip(shape, dataset.shape, strict=True)
+    ):
+        raise _damaged(name, f"has the wrong shape {dataset.shape}")
+    if dataset.size:
+        check_written(dataset)
+    return dataset
+
+
+def _damaged(name: str, fault: str) -> NoraError:
+    return NoraError(f"{name} {fault}, so the file is damaged; copy or write it again.")

@@ -1,0 +1,57 @@
+import pickle
+from dataclasses import fields
+
+import h5py
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from nora import NoraError, __version__
+from nora.core.cells import SERIES
+from nora.io.cells import is_cells_file, read_cells, save_cells
+
+UNKNOWN = dict.fromkeys(["shifts", "flagged", "frame_rate_hz", "pixel_size_um"])
+
+
+@pytest.mark.parametrize("changes", [{}, {"cells": 0}, {"polarity": -1, "model": {}, **UNKNOWN}])
+def test_every_field_comes_back(tmp_path, make_record, changes):
+    record = make_record(**changes)
+    save_cells(record, tmp_path / "cells.h5")
+    opened = pickle.loads(pickle.dumps(read_cells(tmp_path / "cells.h5")))
+    plain = {field.name for field in fields(record)} - {"profiles", "series", "provenance", "model"}
+    for name in (*plain, *SERIES):
+        assert_array_equal(getattr(opened, name), getattr(record, name), err_msg=name)
+    assert_array_equal(opened.profiles.toarray(), record.profiles.toarray(), strict=True)
+    assert opened.provenance == {**record.provenance, "nora_version": __version__}
+    assert opened.model.keys() == record.model.keys()
+    for name, values in record.model.items():
+        assert_array_equal(opened.model[name], values, strict=True)
+
+
+def test_a_file_is_replaced_only_when_asked_and_can_replace_itself(tmp_path, make_record):
+    path, record = tmp_path / "cells.h5", make_record(provenance={"nora_version": "0.0.1"})
+    save_cells(record, path)
+    with pytest.raises(NoraError, match="already exists"):
+        save_cells(record, path)
+    save_cells(read_cells(path), path, overwrite=True)
+    assert_array_equal(read_cells(path).series["raw"][1:2, 5:30], record.raw[1:2, 5:30])
+    assert read_cells(path).provenance == {"nora_version": "0.0.1"}
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (lambda file: file.attrs.modify("format_version", 2), "upgrade"),
+        (lambda file: file.pop("errors"), "errors is missing"),
+        (lambda file: (file.pop("ids"), file.create_dataset("ids", data=[1])), "ids has the wrong"),
+        (lambda file: file["profiles/indices"].write_direct(np.full(1, 240), 0, 0), "outside"),
+        (lambda file: file.attrs.pop("format"), "not a cells file"),
+    ],
+)
+def test_damage_is_named(tmp_path, make_record, damage, message):
+    save_cells(make_record(), tmp_path / "cells.h5")
+    assert is_cells_file(tmp_path / "cells.h5") and not is_cells_file(tmp_path)
+    with h5py.File(tmp_path / "cells.h5", "r+") as file:
+        damage(file)
+    with pytest.raises(NoraError, match=message):
+        read_cells(tmp_path / "cells.h5")
