@@ -17,6 +17,7 @@ from nora.evaluation.reference import RecordedReference, Reference, SimulatedRef
 from nora.evaluation.scoring import TRUTH, Score, check_same_shape, score_movies
 from nora.pipeline.result import Result
 from nora.recovery.method import HeldOutCheck
+from nora.recovery.trust.record import section, stored_check, stored_warnings
 from nora.recovery.views import Interpolated, Timeline
 
 RECONSTRUCTION, INTERPOLATION, CONVENTIONAL = "reconstruction", "interpolation", "conventional"
@@ -46,23 +47,15 @@ class Subject:
 
     @property
     def details(self) -> dict[str, Any]:
-        details = self.record.get("details")
-        return details if isinstance(details, dict) else {}
+        return section(self.record, "details")
 
     @property
     def check(self) -> HeldOutCheck | None:
-        try:
-            stored = self.record["check"]
-            errors = [float(stored[name]) for name in ("error", "mean_image_error", "noise_floor")]
-            check = HeldOutCheck(int(stored["lines"]), *errors)
-        except (KeyError, TypeError, ValueError, OverflowError):
-            return None
-        return check if check.lines > 0 and np.isfinite(errors).all() else None
+        return stored_check(self.record)
 
     @property
     def warnings(self) -> list[str]:
-        warnings = self.record.get("warnings")
-        return [str(warning) for warning in warnings] if isinstance(warnings, list) else []
+        return stored_warnings(self.record)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
