@@ -11,7 +11,7 @@ RIG = {"depth_um": 200, "power_mw": 100, "dwell_us": 0.2, "equal": "excitation"}
 
 
 def main(size: int = 128, frames: int = 600) -> None:
-    specimen = nora.Specimen("small", size=size, frames=frames, indicator="gcamp6s")
+    specimen = nora.Specimen("small", size=size, frames=frames, indicator="naomi_gcamp6s")
     print("speedup  trace_r  pair_error")
     for speedup in (5, 10, 20):
         simulation = specimen.simulate(speedup=speedup, **RIG)

@@ -22,6 +22,7 @@ def run(
     pattern: Literal["comb", "random"] | None = None,
     seed: int | None = None,
     indicator: str | None = None,
+    bleaching: float | None = None,
     frame_rate: float | None = None,
     depth: float | None = None,
     power: float | None = None,
@@ -52,7 +53,10 @@ def run(
         speedup: The height over the lines in each frame. Default 10.
         pattern: Evenly spaced lines with a new offset each frame (the default), or random ones.
         seed: Fixes the tissue, activity, motion, schedule and noise. Default 0.
-        indicator: gcamp6f (the default), gcamp6s, jgcamp8f, glutamate or voltage.
+        indicator: gcamp6f, gcamp6s, jgcamp7f, jgcamp8f, jgcamp8m or jgcamp8s, as fast as they are
+            in vivo; glutamate, voltage or voltage_dimming; or the far slower models of the NAOMi
+            simulator, naomi_gcamp6f (the default) and naomi_gcamp6s.
+        bleaching: The share of its brightness that the indicator loses in a minute. Default 0.
         frame_rate: In Hz. Default 30.
         depth: Of the focus below the surface, in micrometres. Default 250.
         power: Of the conventional scan's laser, in mW. Default 120.
@@ -88,6 +92,7 @@ def run(
         "pattern": pattern,
         "seed": seed,
         "indicator": indicator,
+        "bleaching": bleaching,
         "frame_rate_hz": frame_rate,
         "depth_um": depth,
         "power_mw": power,

@@ -107,7 +107,8 @@ class Truth:
     Attributes:
         photons: Expected photons in each pixel of a conventional scan, with no motion.
         profiles: Sparse `(cells, height * width)`, each cell's resting image in the scan's counts.
-        traces: `(cells, frames)` fluorescence over its resting value, so ΔF/F + 1.
+        traces: `(cells, frames)` fluorescence over its resting value, so ΔF/F + 1, times what
+            bleaching has left.
         spikes: `(cells, frames)`, the number of spikes during each frame.
         visible: `(cells,)`, the somata that stand out of the background.
         scored: `(cells,)`, the visible somata that are active enough to score. May be all false.

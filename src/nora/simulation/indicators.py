@@ -16,6 +16,8 @@ from nora.core.kernels import kernel, spans, thread_map
 _LONGEST_STEP_S = 0.01
 _BUFFER_KD = 290.0
 _SUBTHRESHOLD_S = 0.02
+_AFTER_BURST = 100.0
+_BLEACHING_SPREAD = 0.3
 
 
 @dataclass(frozen=True)
@@ -23,15 +25,18 @@ class Indicator:
     """Fluorescence is `1 + amplitude * s**hill / (s**hill + half_saturation**hill)`.
 
     Attributes:
+        amplitude: Negative for an indicator that dims.
         rise_s: The lag with which the sensed signal `s` follows the true one.
         coupling: The share of the signal's excess over `rest` that is sensed.
         clearance_hz: Clearance in a soma, before buffering slows it.
         rest, influx: The signal at rest, and what a spike adds before buffering; nM for calcium.
         fixed_buffer, saturable_buffer: The cell's own capacity, and the indicator's concentration.
+        pump_saturation: The excess at which clearance falls to half, so that bursts linger.
         process_slowing: How much slower than somata the dendrites and the axons clear.
         membrane: Whether it lies in the membrane and not in the cytoplasm.
         process_brightness: Of dendrites and axons, relative to a calcium indicator's.
         subthreshold: Standard deviation of the ΔF/F that does not come from spikes.
+        brightness: Its light at rest, where that is not to follow from the Hill curve.
     """
 
     amplitude: float
@@ -44,10 +49,12 @@ class Indicator:
     influx: float = 7600.0
     fixed_buffer: float = 110.0
     saturable_buffer: float = 200_000.0
+    pump_saturation: float = math.inf
     process_slowing: tuple[float, float] = (2.0, 4.0)
     membrane: bool = False
     process_brightness: float = 1.0
     subthreshold: float = 0.0
+    brightness: float | None = None
 
     def fluorescence(self, sensed: Array | float) -> Array:
         bound = (np.asarray(sensed) / self.half_saturation) ** self.hill
@@ -58,10 +65,20 @@ class Indicator:
         return float(self.fluorescence(self.rest))
 
     @property
+    def resting_brightness(self) -> float:
+        return self.brightness or self.resting_fluorescence
+
+    @property
+    def polarity(self) -> int:
+        """1 if activity brightens it, and -1 if it dims it."""
+        return 1 if self.amplitude > 0 else -1
+
+    @property
     def memory_s(self) -> float:
-        """The slowest time constant, which is that of an axon near rest."""
+        """The slowest time constant: that of an axon near rest, or after a burst."""
         buffered = self.saturable_buffer * _BUFFER_KD / (self.rest + _BUFFER_KD) ** 2
-        return (1 + self.fixed_buffer + buffered) * max(self.process_slowing) / self.clearance_hz
+        slowing = max(self.process_slowing) * (1 + _AFTER_BURST / self.pump_saturation)
+        return (1 + self.fixed_buffer + buffered) * slowing / self.clearance_hz
 
 
 _UNBUFFERED = Indicator(
@@ -79,22 +96,55 @@ _UNBUFFERED = Indicator(
     membrane=True,
 )
 
+_NAOMI_GCAMP6F = Indicator(25.2, 290.0, 2.7, rise_s=0.015, coupling=0.61, clearance_hz=292.3)
+_VOLTAGE = replace(
+    _UNBUFFERED,
+    amplitude=2.0,
+    half_saturation=2.0,
+    rise_s=0.0005,
+    clearance_hz=330.0,
+    process_brightness=0.2,
+    subthreshold=0.03,
+)
+
+
+def _measured(
+    hill_curve: tuple[float, float, float], rise_s: float, clearance_hz: float, influx: float
+) -> Indicator:
+    """Return a calcium indicator whose last three constants were fitted to lone spikes in vivo.
+
+    The fit takes in the buffers. The pump's saturation and jGCaMP8m's Hill curve were chosen so
+    that recorded spike trains give transients as large as those recorded with them. Nothing was
+    measured of processes or of resting brightness, so neither differs among these indicators.
+    """
+    return Indicator(
+        *hill_curve,
+        rise_s=rise_s,
+        coupling=1.0,
+        clearance_hz=clearance_hz,
+        influx=influx,
+        fixed_buffer=0.0,
+        saturable_buffer=0.0,
+        pump_saturation=50.0,
+        process_slowing=(1.0, 1.0),
+        brightness=_NAOMI_GCAMP6F.resting_brightness,
+    )
+
+
 INDICATORS = {
-    "gcamp6f": Indicator(25.2, 290.0, 2.7, rise_s=0.015, coupling=0.61, clearance_hz=292.3),
-    "gcamp6s": Indicator(27.2, 147.0, 2.45, rise_s=0.022, coupling=0.51, clearance_hz=299.1),
-    "jgcamp8f": Indicator(25.0, 330.0, 2.1, rise_s=0.003, coupling=2.2, clearance_hz=5000.0),
+    "gcamp6f": _measured((25.2, 290.0, 2.7), 0.0165, 5.78, 9.3),
+    "gcamp6s": _measured((27.2, 147.0, 2.45), 0.153, 2.29, 9.65),
+    "jgcamp7f": _measured((30.2, 174.0, 2.3), 0.00277, 5.99, 11.4),
+    "jgcamp8f": _measured((78.8, 334.0, 2.08), 0.00094, 20.0, 16.3),
+    "jgcamp8m": _measured((45.7, 200.0, 1.92), 0.00191, 12.9, 23.1),
+    "jgcamp8s": _measured((49.5, 150.0, 2.2), 0.00258, 6.92, 40.0),
     "glutamate": replace(
         _UNBUFFERED, amplitude=4.0, half_saturation=3.0, rise_s=0.002, clearance_hz=33.0
     ),
-    "voltage": replace(
-        _UNBUFFERED,
-        amplitude=2.0,
-        half_saturation=2.0,
-        rise_s=0.0005,
-        clearance_hz=330.0,
-        process_brightness=0.2,
-        subthreshold=0.03,
-    ),
+    "voltage": _VOLTAGE,
+    "voltage_dimming": replace(_VOLTAGE, amplitude=-0.8, half_saturation=1.0, subthreshold=0.02),
+    "naomi_gcamp6f": _NAOMI_GCAMP6F,
+    "naomi_gcamp6s": Indicator(27.2, 147.0, 2.45, rise_s=0.022, coupling=0.51, clearance_hz=299.1),
 }
 
 
@@ -129,6 +179,7 @@ def respond(
             substeps,
             -math.expm1(-step_s / indicator.rise_s),
             (indicator.rest, indicator.influx, indicator.fixed_buffer, indicator.saturable_buffer),
+            1 / indicator.pump_saturation,
             excess,
         )
         sensed = (indicator.rest + indicator.coupling * excess).astype(np.float32)
@@ -149,6 +200,14 @@ def add_subthreshold(
         level = memory * level + math.sqrt(1 - memory**2) * rng.standard_normal(len(level))
 
 
+def bleach(traces: Array, loss: float, frame_rate_hz: float, rng: np.random.Generator) -> None:
+    """Fade `traces`: the median source by the share `loss` a minute, each at its own rate."""
+    rate_hz = -math.log1p(-loss) / 60 * rng.lognormal(0, _BLEACHING_SPREAD, traces.shape[1])
+    for frames in spans(len(traces), 256):
+        elapsed_s = (np.arange(frames.start, frames.stop) + 1) / frame_rate_hz
+        traces[frames] *= np.exp(-np.outer(elapsed_s, rate_hz))
+
+
 @kernel
 def _integrate(
     spike_steps: Array,
@@ -158,6 +217,7 @@ def _integrate(
     substeps: int,
     following: float,
     chemistry: tuple[float, float, float, float],
+    pump_load: float,
     out: Array,
 ) -> None:
     rest, influx, fixed_buffer, saturable_buffer = chemistry
@@ -173,7 +233,7 @@ def _integrate(
                     excess += influx * per_capacity
                     spike += 1
                 # The trapezoidal rule: second order, and no exponential in the inner loop.
-                half = 0.5 * clearance[source] * per_capacity
+                half = 0.5 * clearance[source] * per_capacity / (1 + pump_load * excess)
                 midway = excess / (1 + half)
                 lagged += following * (midway - lagged)
                 excess = midway * (1 - half)

@@ -44,9 +44,10 @@ class ActivitySettings:
 
     frames: int = 1000
     frame_rate_hz: float = 30.0
-    indicator: str = "gcamp6f"
+    indicator: str = "naomi_gcamp6f"
     burst_rate_hz: float = 0.25
     coupling: float = 0.4
+    bleaching: float = 0.0
 
     def __post_init__(self) -> None:
         _keep_count(self, "frames", at_most=MAX_FRAMES)
@@ -54,6 +55,7 @@ class ActivitySettings:
         check_number("frame_rate_hz", self.frame_rate_hz, at_least=0.5, at_most=10_000)
         check_number("burst_rate_hz", self.burst_rate_hz, at_least=0, at_most=20)
         check_number("coupling", self.coupling, at_least=0, at_most=0.9)
+        check_number("bleaching", self.bleaching, at_least=0, at_most=0.99)
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from nora.core.scan import Scan, tilt_offsets
 from nora.core.truth import Simulation, SourceMovie, Truth
 from nora.simulation.anatomy import grow_tissue
 from nora.simulation.cells import Cells, find_cells
-from nora.simulation.indicators import INDICATORS, add_subthreshold, respond
+from nora.simulation.indicators import INDICATORS, add_subthreshold, bleach, respond
 from nora.simulation.motion import Motion, draw_motion
 from nora.simulation.optics import (
     Psf,
@@ -85,6 +85,9 @@ class Specimen:
         self._activity = respond(indicator, trains, tissue.neuron, slowing, frames, rate_hz)
         if indicator.subthreshold:
             add_subthreshold(self._activity, indicator.subthreshold, tissue.neuron, rate_hz, rng)
+        self._ranges = np.ptp(self._activity, axis=0)
+        if activity.bleaching:
+            bleach(self._activity, activity.bleaching, rate_hz, rng)
         progress("Growing tissue", 2, 2)
 
         self._projector = Projector(
@@ -148,7 +151,7 @@ class Specimen:
         spikes = self._spikes.counts(
             self._tissue.neuron[cells.sources], len(photons), settings.activity.frame_rate_hz
         )
-        active = spikes.any(axis=1) & (np.ptp(traces, axis=1) >= _ACTIVE_RANGE)
+        active = spikes.any(axis=1) & (self._ranges[cells.sources] >= _ACTIVE_RANGE)
         return Truth(
             photons=photons,
             profiles=cells.profiles * (settings.detector.gain * signal),
@@ -179,7 +182,7 @@ class Specimen:
         """Return what multiplies the light across the block, the indicator's own level included."""
         depth_um = settings.optics.depth_um
         if depth_um not in self._shadows:
-            resting = self._indicator.resting_fluorescence
+            resting = self._indicator.resting_brightness
             self._shadows[depth_um] = resting * self._tissue.vessels.shadow(depth_um)
         return self._shadows[depth_um]
 
