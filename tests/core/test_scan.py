@@ -11,6 +11,9 @@ ROWS = np.array([[0, 4], [1, 5], [2, 7]])
     ("changes", "cause"),
     [
         ({"rows": ROWS[:2]}, "schedule has shape"),
+        ({"rows": ROWS[:1]}, "reach only 2 of 8 rows"),
+        ({"rows": ROWS.T}, "one row for each line"),
+        ({"guide": LINES[:2]}, "another channel"),
         ({"rows": [[0, 1], [2], [3, 4]]}, "rectangular"),
         ({"rows": ROWS + 1}, "from 0, not from 1"),
         ({"rows": ROWS - 1}, "rows 0 to 7"),
@@ -31,11 +34,22 @@ def test_bad_input_names_its_cause(changes, cause):
 
 def test_zero_and_nan_lines_are_missing_and_the_input_is_untouched():
     given = LINES.astype("f4")
-    given[0, 1], given[2, 0, 3] = 0, np.nan
+    given[0, 1], given[2, 0], given[1, 0] = 0, np.nan, [np.nan, 2, np.inf, np.nan, 5]
     lines, present = Scan(given, ROWS, 8).load()
     assert present.tolist() == [[True, False], [True, True], [False, True]]
     assert not lines[~present].any()
+    assert lines[1, 0].tolist() == [2, 2, 2, 5, 5]
     assert np.isnan(given[2, 0, 3])
+
+
+def test_one_period_of_a_schedule_is_repeated():
+    assert Scan(np.ones((7, 2, 5)), ROWS, 8).rows.tolist() == [*ROWS.tolist() * 2, [0, 4]]
+
+
+def test_window_cuts_the_guide():
+    guide = np.arange(30).reshape(LINES.shape)
+    part = Scan(LINES, ROWS, 8, guide=Scan(guide, ROWS, 8)).window(1, 3)
+    np.testing.assert_array_equal(part.guide, guide[1:])
 
 
 def test_window_keeps_the_geometry():

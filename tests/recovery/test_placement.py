@@ -1,8 +1,10 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from nora import Scan
-from nora.recovery.placement import PlacedLines, fine_rows, upsampling_matrix
+from nora.recovery.placement import CLIPPED, MISSING, PlacedLines, fine_rows, upsampling_matrix
 
 
 def place(values, rows, **geometry):
@@ -37,6 +39,17 @@ def test_undoing_a_shift_moves_a_bump_back():
     np.testing.assert_allclose(placed.values[0], bump(20), atol=1e-3)
     assert placed.row[0] == 7.5
     assert placed.seen()[0].tolist() == [True] * 38 + [False] * 2
+
+
+def test_faults_move_with_their_samples_and_count_nowhere():
+    _, lines = place(np.full((2, 1, 8), 3), [[9], [4]])
+    faults = np.array([[0, 0, 0, MISSING, 0, CLIPPED, 0, 0], [0] * 8], np.uint8)
+    placed = replace(lines, faults=faults).undo_shifts(np.array([[0, 2.0], [0, 0]])).select([0])
+    seen = [1, 0, 1, 0, 1, 1, 0, 0]
+    assert placed.seen()[0].tolist() == placed.sample(np.ones((80, 8)))[0].tolist() == seen
+    sums, counts = placed.splat(1)
+    assert counts[9].tolist() == seen and sums.sum() == pytest.approx(12)
+    assert placed.including_clipped().seen()[0].tolist() == [1, 0, 1, 1, 1, 1, 0, 0]
 
 
 def test_upsampling_follows_a_smooth_wave():

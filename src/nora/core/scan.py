@@ -18,15 +18,18 @@ class Scan:
 
     Args:
         lines: `(frames, lines_per_frame, width)`, an array or a lazy movie. Lines are in the order
-            of acquisition, and all run left to right. All-zero and non-finite lines are missing.
+            of acquisition, and all run left to right. Non-finite samples are missing, and so
+            is a line of zeros where the light is too bright to give one.
         rows: `(frames, lines_per_frame)`, the image row at the middle of each line, counted from
-            0. Rows measured from the mirror may be fractional.
+            0. Rows measured from the mirror may be fractional. A schedule that repeats may be
+            given as one period, which must fit into the recording at least twice.
         height: Rows in the whole image.
         blur: The FWHM in pixels of a Gaussian along the slow axis, or a 1-D or 2-D kernel.
         tilt: Rows that a line crosses from its start to its end.
         bidirectional: Whether each frame's second, fourth, ... lines were scanned right to left,
             so that they tilt the other way.
         frame_rate_hz, pixel_size_um: Where known. Both default to those of `lines`.
+        guide: The lines of another channel of the same recording, in which the motion is tracked.
     """
 
     def __init__(
@@ -40,6 +43,7 @@ class Scan:
         bidirectional: bool = True,
         frame_rate_hz: float | None = None,
         pixel_size_um: float | None = None,
+        guide: "Scan | Movie | ArrayLike | None" = None,
     ) -> None:
         self.lines = as_movie(lines, "The array of lines")
         self.height = check_count("The height", height, at_most=MAX_SIDE)
@@ -51,6 +55,7 @@ class Scan:
         self.bidirectional = check_flag("bidirectional", bidirectional)
         self.frame_rate_hz = _known("The frame rate", frame_rate_hz, self.lines.frame_rate_hz)
         self.pixel_size_um = _known("The pixel size", pixel_size_um, self.lines.pixel_size_um)
+        self.guide = None if guide is None else _checked_guide(guide, self.lines.shape)
 
     @property
     def frames(self) -> int:
@@ -84,13 +89,18 @@ class Scan:
     def load(self) -> tuple[Array, Array]:
         """Return the lines as float32, and which are present, as `(frames, lines_per_frame)`.
 
-        Missing lines read zero.
+        Lines that are zero or non-finite throughout are missing, and read zero. Other non-finite
+        samples take the value of the nearest sample in their line.
         """
         return zero_missing_lines(self.lines[:])
 
     def window(self, start: int, stop: int) -> "Scan":
         """Return frames `start` to `stop` as a scan, without loading them."""
-        return self.replace(lines=self.lines.window(start, stop), rows=self.rows[start:stop])
+        return self.replace(
+            lines=self.lines.window(start, stop),
+            rows=self.rows[start:stop],
+            guide=None if self.guide is None else self.guide.window(start, stop),
+        )
 
     def replace(self, **changes: Any) -> "Scan":
         """Return a scan with some of the constructor's arguments changed."""
@@ -111,13 +121,24 @@ def present_lines(lines: Array) -> Array:
 def zero_missing_lines(lines: Array) -> tuple[Array, Array]:
     """Return the lines as float32 with the missing ones zeroed, and which are present.
 
-    Lines that are float32 already are changed in place.
+    Gaps in the others are filled. Lines that are float32 already are changed in place.
     """
     with np.errstate(over="ignore"):
         values = np.asarray(lines, np.float32)
-    present = present_lines(values)
-    values[~present] = 0
-    return values, present
+    finite = np.isfinite(values)
+    if (broken := ~finite.all(axis=-1)).any():
+        values[broken] = fill_gaps(values[broken], finite[broken])
+    return values, values.any(axis=-1)
+
+
+def fill_gaps(lines: Array, known: Array) -> Array:
+    """Give each sample of `(lines, width)` the nearest `known` value of its line, or else zero."""
+    width = lines.shape[1]
+    columns = np.arange(width, dtype=np.int32)
+    before = np.maximum.accumulate(np.where(known, columns, -width), axis=1)
+    after = np.minimum.accumulate(np.where(known, columns, 2 * width)[:, ::-1], axis=1)[:, ::-1]
+    nearest = np.where(columns - before <= after - columns, before, after).clip(0, width - 1)
+    return np.take_along_axis(np.where(known, lines, 0), nearest, axis=1)
 
 
 def tilt_offsets(lines_per_frame: int, width: int, tilt: float, bidirectional: bool) -> Array:
@@ -131,10 +152,37 @@ def _known(name: str, given: float | None, fallback: float | None) -> float | No
     return None if value is None else check_number(name, value, above=0)
 
 
+def _checked_guide(given: "Scan | Movie | ArrayLike", shape: tuple[int, int, int]) -> Movie:
+    guide = given.lines if isinstance(given, Scan) else as_movie(given, "The guide")
+    if guide.shape != shape:
+        raise NoraError(
+            f"The guide has shape {guide.shape}, but the lines have shape {shape}; give another "
+            "channel of the same recording."
+        )
+    return guide
+
+
+def _repeated(period: Array, frames: int, height: int) -> Array:
+    """Repeat a short schedule, unless it is more likely a fragment, or that of another scan."""
+    mismatch = f"The schedule has shape {period.shape}, but the lines are {frames} frames"
+    if 2 * len(period) > frames:
+        raise NoraError(
+            f"{mismatch}; give a schedule for every frame, or one period that repeats at least "
+            "twice."
+        )
+    if 2 * (reached := len(np.unique(np.rint(period)))) < height:
+        raise NoraError(
+            f"{mismatch}, and repeating it would reach only {reached} of {height} rows; give a "
+            "schedule for every frame, or one whole period."
+        )
+    return np.asarray(period[np.arange(frames) % len(period)])
+
+
 def _checked_rows(given: ArrayLike, shape: tuple[int, int], height: int) -> Array:
     """Return the schedule as int32 if every row is whole, and otherwise as float32."""
     rows = as_numbers(given, "The schedule")
-    if rows.shape != shape:
+    is_period = rows.ndim == 2 and rows.shape[1] == shape[1] and 0 < len(rows) < shape[0]
+    if rows.shape != shape and not is_period:
         raise NoraError(
             f"The schedule has shape {rows.shape}, but the lines are {shape[0]} frames of "
             f"{shape[1]}; give one row for each line, one frame at a time."
@@ -151,4 +199,5 @@ def _checked_rows(given: ArrayLike, shape: tuple[int, int], height: int) -> Arra
             f"{height} has rows 0 to {height - 1}; {cure}."
         )
     whole = rows.dtype.kind != "f" or np.array_equal(rows, np.round(rows))
-    return np.asarray(rows, np.int32 if whole else np.float32)
+    rows = np.asarray(rows, np.int32 if whole else np.float32)
+    return _repeated(rows, shape[0], height) if is_period else rows

@@ -24,23 +24,32 @@ class Findings:
     check: HeldOutCheck | None
     details: dict[str, Any]
     warnings: tuple[str, ...]
+    flagged: Array | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> "Findings":
-        return cls(fit.shifts, fit.check, fit.details, fit.warnings)
+        return cls(fit.shifts, fit.check, fit.details, fit.warnings, fit.flagged)
 
     def to_json(self) -> str:
         check = None if self.check is None else vars(self.check)
-        return encode_provenance(vars(self) | {"check": check})
+        flagged = None
+        if self.flagged is not None:
+            flagged = {"shape": self.flagged.shape, "lines": np.flatnonzero(self.flagged)}
+        return encode_provenance(vars(self) | {"check": check, "flagged": flagged})
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Findings":
         shifts, check = record["shifts"], record["check"]
+        flagged = None
+        if stored := record.get("flagged"):
+            flagged = np.zeros(stored["shape"], bool)
+            flagged.flat[stored["lines"]] = True
         return cls(
             None if shifts is None else np.array(shifts),
             None if check is None else HeldOutCheck(**check),
             record["details"],
             tuple(record["warnings"]),
+            flagged,
         )
 
 
@@ -49,21 +58,34 @@ Finished = Sequence[tuple[Batch, Findings]]
 
 def combine_findings(finished: Finished, wanted: range) -> Findings:
     """Return the findings for the wanted frames, from those of the batches that cover them."""
-    shifts = _blend_shifts(finished, wanted)
+    shifts, flagged = _blend_shifts(finished, wanted), _join_flags(finished, wanted)
     (first, alone), *others = finished
     if not others and first.frames.start == 0 and not first.fade_out:
-        return Findings(shifts, alone.check, alone.details, alone.warnings)
+        return Findings(shifts, alone.check, alone.details, alone.warnings, flagged)
     details = [
         {"start": batch.frames.start, "stop": batch.frames.stop, **found.details}
         for batch, found in finished
     ]
     checks = [found.check for _, found in finished if found.check and found.check.lines]
     warnings = (*_group_warnings(finished), *_jump_warnings(finished))
-    return Findings(shifts, _pool_checks(checks), {"batches": details}, warnings)
+    return Findings(shifts, _pool_checks(checks), {"batches": details}, warnings, flagged)
 
 
-def _shifts_in(frames: range, batch: Batch, shifts: Array) -> Array:
-    return shifts[frames.start - batch.frames.start :][: len(frames)]
+def _join_flags(finished: Finished, wanted: range) -> Array | None:
+    """A line is flagged if any batch that holds it left it out."""
+    joined = None
+    for batch, found in finished:
+        if found.flagged is not None:
+            if joined is None:
+                joined = np.zeros((len(wanted), found.flagged.shape[1]), bool)
+            frames = batch.share_of(wanted)
+            place = slice(frames.start - wanted.start, frames.stop - wanted.start)
+            joined[place] |= _part_in(frames, batch, found.flagged)
+    return joined
+
+
+def _part_in(frames: range, batch: Batch, by_frame: Array) -> Array:
+    return by_frame[frames.start - batch.frames.start :][: len(frames)]
 
 
 def _blend_shifts(finished: Finished, wanted: range) -> Array | None:
@@ -73,7 +95,7 @@ def _blend_shifts(finished: Finished, wanted: range) -> Array | None:
             frames = batch.share_of(wanted)
             place = slice(frames.start - wanted.start, frames.stop - wanted.start)
             weights = batch.weights(frames)[:, None]
-            total[place] += weights * _shifts_in(frames, batch, found.shifts)
+            total[place] += weights * _part_in(frames, batch, found.shifts)
             weight[place] += weights
     return np.asarray(total / np.where(weight > 0, weight, 1)) if weight.any() else None
 
@@ -106,8 +128,8 @@ def _jump_warnings(finished: Finished) -> list[str]:
     for (before, earlier), (after, later) in pairwise(finished):
         shared = after.fade_in
         if shared and earlier.shifts is not None and later.shifts is not None:
-            apart = _shifts_in(shared, before, earlier.shifts)
-            apart = apart - _shifts_in(shared, after, later.shifts)
+            apart = _part_in(shared, before, earlier.shifts)
+            apart = apart - _part_in(shared, after, later.shifts)
             jumps.append((float(np.hypot(*np.median(apart, axis=0))), shared.start, shared.stop))
     distance, start, stop = max(jumps, default=(0.0, 0, 0))
     if distance <= _VISIBLE_JUMP_PX:

@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from nora.core.arrays import Array
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
@@ -28,6 +30,8 @@ class Result:
         warnings: Reasons for doubt, each of which was also issued as a `NoraWarning`.
         method: The settings that were used.
         scan: The frames of the scan that `movie` shows.
+        flagged: `(frames, lines_per_frame)` bool, the lines of `scan` that showed no tissue, as
+            under a closed shutter or stimulus light. None if the method does not look for them.
     """
 
     movie: Movie
@@ -37,6 +41,7 @@ class Result:
     warnings: tuple[str, ...]
     method: Method
     scan: Scan
+    flagged: Array | None = None
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -54,6 +59,7 @@ class Result:
             "details": details,
             "check": None if self.check is None else vars(self.check),
             "warnings": list(self.warnings),
+            "flagged": describe_flags(self.flagged),
         }
 
     def save(
@@ -91,6 +97,14 @@ def describe_settings(method: Method) -> dict[str, Any]:
     }
 
 
+def describe_flags(flagged: Array | None) -> dict[str, Any] | None:
+    """Return how many lines are flagged, and the `[start, stop]` runs of frames that hold them."""
+    if flagged is None or not flagged.any():
+        return None
+    edges = np.flatnonzero(np.diff(flagged.any(axis=1), prepend=False, append=False))
+    return {"lines": int(flagged.sum()), "frames": edges.reshape(-1, 2).tolist()}
+
+
 def describe_scan(scan: Scan) -> dict[str, Any]:
     """Return all that defines a scan, but for its lines and schedule."""
     return {
@@ -101,4 +115,5 @@ def describe_scan(scan: Scan) -> dict[str, Any]:
         "blur": scan.blur.kernel.tolist() if scan.blur.fwhm_px is None else scan.blur.fwhm_px,
         "tilt": scan.tilt,
         "bidirectional": scan.bidirectional,
+        **({} if scan.guide is None else {"guided": True}),
     }

@@ -63,6 +63,8 @@ class Fit:
         check: The held-out check, where the method made one.
         details: What the method chose and found, as values that JSON can hold.
         warnings: Reasons for doubt, a sentence each. The caller issues them.
+        flagged: `(frames, lines_per_frame)` bool, the lines that showed no tissue and were left
+            out. None if the method does not look for them.
     """
 
     movie: Movie
@@ -70,6 +72,7 @@ class Fit:
     check: HeldOutCheck | None = None
     details: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    flagged: Array | None = None
 
 
 class Method(ABC):

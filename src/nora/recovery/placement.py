@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, ndimage
 
 from nora.core.arrays import Array
@@ -12,7 +13,11 @@ from nora.core.scan import Scan
 OVERSAMPLING = 4
 """Rows of a *fine* image for each image row. Fine row `4 r + 2` is image row `r`."""
 
+MISSING, CLIPPED = 1, 2
+"""The faults of a sample: it shows no tissue, or it reached the digitiser's ceiling."""
+
 _SHIFT_STEPS = 32
+_NO_FAULTS = np.zeros((0, 0), np.uint8)
 _LINES_PER_TASK = 1024
 
 
@@ -21,12 +26,13 @@ class PlacedLines:
     """The lines that are present, in order of time, each with its path through the image.
 
     Attributes:
-        values: `(lines, width)` float32.
+        values: `(lines, width)` float32. Samples that were not seen hold a finite guess.
         frame, order: The line's frame, and its place within that frame.
         row: The fractional row at the middle column.
         slope: Rows gained for each column.
         first, last: The line saw only columns `first` to `last - 1`.
         frames, height: The size of the movie.
+        faults: `(lines, width)` uint8: 0, `MISSING` or `CLIPPED`. None if no sample has any.
     """
 
     values: Array
@@ -38,6 +44,7 @@ class PlacedLines:
     last: Array
     frames: int
     height: int
+    faults: Array | None = None
 
     @classmethod
     def from_scan(cls, scan: Scan, lines: Array, present: Array) -> "PlacedLines":
@@ -70,15 +77,30 @@ class PlacedLines:
     def select(self, chosen: Array) -> "PlacedLines":
         """Return the lines that a mask or rising index array picks."""
         per_line = ("values", "frame", "order", "row", "slope", "first", "last")
-        return replace(self, **{name: getattr(self, name)[chosen] for name in per_line})
+        return replace(
+            self,
+            faults=None if self.faults is None else self.faults[chosen],
+            **{name: getattr(self, name)[chosen] for name in per_line},
+        )
+
+    def including_clipped(self) -> "PlacedLines":
+        """Count saturated samples as seen, at the ceiling, which is nearer the truth than a gap."""
+        if self.faults is None:
+            return self
+        faults = self.faults & np.uint8(MISSING)
+        return replace(self, faults=faults if faults.any() else None)
 
     def row_at(self, column: float) -> Array:
         """Return the fractional row at which each line crosses `column`."""
         return self.row + self.slope * (column - (self.width - 1) / 2)
 
     def seen(self) -> Array:
-        """Return `(lines, width)`: which samples were recorded, and lie inside the image."""
-        return self.sample(np.ones((OVERSAMPLING * self.height, self.width), np.float32)) > 0
+        """Return `(lines, width)`: which samples have no fault, and lie inside the image."""
+        seen = np.zeros(self.values.shape, bool)
+        _mark_inside(OVERSAMPLING * self.height, self.row, self.slope, self.first, self.last, seen)
+        if self.faults is not None:
+            seen &= self.faults == 0
+        return seen
 
     def undo_shifts(self, shifts: Array) -> "PlacedLines":
         """Register the lines, given the tissue's `(lines, 2)` displacement under each."""
@@ -89,6 +111,7 @@ class PlacedLines:
             row=self.row - down + self.slope * right,
             first=np.clip(np.rint(self.first - right), 0, self.width).astype(np.int64),
             last=np.clip(np.rint(self.last - right), 0, self.width).astype(np.int64),
+            faults=None if self.faults is None else _step_left(self.faults, right),
         )
 
     def sample(self, fine_image: Array) -> Array:
@@ -96,13 +119,17 @@ class PlacedLines:
         samples = np.zeros(self.values.shape, np.float32)
         image = np.ascontiguousarray(fine_image, np.float32)
         _sample(image, self.row, self.slope, self.first, self.last, samples)
+        if self.faults is not None:
+            samples *= self.faults == 0
         return samples
 
     def splat(self, oversampling: int = OVERSAMPLING) -> tuple[Array, Array]:
         """Return the sum and the count of the samples nearest to each pixel of a fine image."""
         sums = np.zeros((oversampling * self.height, self.width), np.float32)
         counts = np.zeros_like(sums)
-        _splat(self.values, self.row, self.slope, self.first, self.last, oversampling, sums, counts)
+        faults = _NO_FAULTS if self.faults is None else self.faults
+        paths = self.row, self.slope, self.first, self.last
+        _splat(self.values, faults, *paths, oversampling, sums, counts)
         return sums, counts
 
     def mean_image(self) -> Array:
@@ -155,6 +182,16 @@ def _shift_left(values: Array, distance: Array) -> Array:
     return shifted
 
 
+def _step_left(samples: Array, distance: Array) -> Array:
+    """Shift each line by the nearest whole number of samples, repeating its end."""
+    steps, width = np.rint(distance).astype(np.int64), samples.shape[1]
+    reach = int(np.abs(steps).max(initial=0))
+    if reach == 0:
+        return samples
+    windows = sliding_window_view(np.pad(samples, [(0, 0), (reach, reach)], "edge"), width, axis=1)
+    return np.asarray(windows[np.arange(len(samples)), reach + steps])
+
+
 @kernel
 def _run(
     row: float, slope: float, start: int, stop: int, width: int, oversampling: int
@@ -166,6 +203,21 @@ def _run(
         return fine, stop
     room = fine + 1 - position if slope > 0 else position - fine
     return fine, int(min(stop, start + 1 + room / abs(slope * oversampling)))
+
+
+@kernel
+def _mark_inside(
+    fine_rows: int, row: Array, slope: Array, first: Array, last: Array, out: Array
+) -> None:
+    for line in range(len(row)):
+        start = first[line]
+        while start < last[line]:
+            fine, stop = _run(row[line], slope[line], start, last[line], out.shape[1], OVERSAMPLING)
+            if 0 <= fine < fine_rows:
+                target = out[line, start:stop]
+                for column in range(len(target)):
+                    target[column] = True
+            start = stop
 
 
 @kernel
@@ -184,6 +236,7 @@ def _sample(image: Array, row: Array, slope: Array, first: Array, last: Array, o
 @kernel
 def _splat(
     values: Array,
+    faults: Array,
     row: Array,
     slope: Array,
     first: Array,
@@ -201,7 +254,14 @@ def _splat(
             if 0 <= fine < len(sums):
                 source = values[line, start:stop]
                 total, count = sums[fine, start:stop], counts[fine, start:stop]
-                for column in range(len(source)):
-                    total[column] += source[column]
-                    count[column] += np.float32(1)
+                if len(faults):
+                    fault = faults[line, start:stop]
+                    for column in range(len(source)):
+                        weight = np.float32(fault[column] == 0)
+                        total[column] += weight * source[column]
+                        count[column] += weight
+                else:
+                    for column in range(len(source)):
+                        total[column] += source[column]
+                        count[column] += np.float32(1)
             start = stop

@@ -1,6 +1,7 @@
 """From a scan to clean lines in the tissue's frame. The movie and the cells both start here."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -24,6 +25,10 @@ class Prepared:
         noise: A first estimate, in the scaled units.
         displacement: The motion that was undone.
         outliers: How many samples were repaired.
+        flagged: `(frames, lines_per_frame)` bool, the lines that show no tissue. `lines` has none
+            of them.
+        dark_levels: `(frames,)`, what each dark frame read, in recorded units; NaN for the others.
+        details: What was found, as values that JSON can hold, for a result's own details.
     """
 
     lines: PlacedLines
@@ -33,6 +38,9 @@ class Prepared:
     displacement: Displacement
     outliers: int
     warnings: tuple[str, ...]
+    flagged: Array
+    dark_levels: Array
+    details: dict[str, Any]
 
 
 def prepare_lines(
@@ -54,9 +62,14 @@ def prepare_lines(
     unit = float(lines.values.std(dtype=np.float64))
     recorded = lines = lines.with_values(lines.values / unit)
     noise = fit_noise(lines.values, np.ones(len(lines), bool), lines.row)
+    tracked, tracked_noise = lines, noise
+    if scan.guide is not None:
+        guide = scan.replace(lines=scan.guide).load()[0]
+        tracked = lines.with_values(guide[lines.frame, lines.order])
+        tracked_noise = fit_noise(tracked.values, np.ones(len(lines), bool), lines.row)
     tracking = track_motion(
-        lines,
-        noise,
+        tracked,
+        tracked_noise,
         track=motion,
         reference=reference,
         max_shift_px=max_shift_px,
@@ -67,4 +80,15 @@ def prepare_lines(
     lines = lines.undo_shifts(moved.lines)
     lines = lines.select(np.flatnonzero(lines.seen().any(axis=1)))
     mismatch = schedule_doubts(recorded, scan.rows, lines, moved.frames)
-    return Prepared(lines, origin, unit, noise, moved, outliers, (*mismatch, *tracking.warnings))
+    return Prepared(
+        lines,
+        origin,
+        unit,
+        noise,
+        moved,
+        outliers,
+        (*mismatch, *tracking.warnings),
+        np.zeros(scan.rows.shape, bool),
+        np.full(scan.frames, np.nan),
+        {"line_offset_px": moved.line_offset, "repaired_samples": outliers},
+    )
