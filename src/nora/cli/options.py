@@ -2,14 +2,28 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, TypeAlias
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 
 from cyclopts import Parameter
+
+from nora.core.errors import warn
+from nora.core.session import Session
 
 if TYPE_CHECKING:
     from nora.core.movie import Movie
 
 JsonFlag: TypeAlias = Annotated[bool, Parameter(name="--json")]
+SessionOptions: TypeAlias = Annotated[
+    Session | None, Parameter(name="*", group="Describing the experiment, for NWB")
+]
+
+
+def session_record(session: Session | None, output: Path) -> dict[str, Any]:
+    """Return the session as entries for the provenance, from which NWB's writers take it."""
+    session = session or Session()
+    if output.suffix.lower() == ".nwb" and not session.subject_id:
+        warn(f"{output} will name no subject, which NWB archives need; give --subject-id.")
+    return session.to_provenance()
 
 
 @Parameter(name="*", group="Reading the input")

@@ -1,5 +1,6 @@
-"""Reading HDF5 without holding it open, and writing movies into it."""
+"""Reading HDF5 without holding it open, and writing it safely."""
 
+import errno
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,12 +14,39 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.movie import Movie
 from nora.io.reading import AnyPath, reading
+from nora.io.shielded_file import shielded_file, stop_if_write_failed
+
+# What file systems without locks answer. The last is Linux's own ENOTSUPP, which Cray's DVS leaks.
+NO_LOCKS = frozenset({errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524})
 
 
 @contextmanager
 def open_hdf5(path: AnyPath, kind: str = "an HDF5 file") -> Iterator[Any]:
     """Yield the `h5py.File`, read-only. Failures inside the block become a `NoraError`."""
-    with reading(path, kind), h5py.File(path, "r") as file:
+    with reading(path, kind), _open_for_reading(path) as file:
+        yield file
+
+
+def _open_for_reading(path: AnyPath) -> Any:
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise
+    return h5py.File(path, "r", locking=False)
+
+
+@contextmanager
+def create_hdf5(draft: Path, *, checksums: bool = False) -> Iterator[Any]:
+    """Yield a new `h5py.File` at the path that `atomic_output` gave. Write HDF5 in no other way.
+
+    A full disk raises `OSError` at the end of the block, or sooner from `stop_if_write_failed`.
+
+    Args:
+        checksums: Use the layout of HDF5 1.10, which keeps checksums of its own structures.
+    """
+    versions = ("v110", "v110") if checksums else None
+    with shielded_file(draft) as shielded, h5py.File(shielded, "w", libver=versions) as file:
         yield file
 
 
@@ -83,3 +111,4 @@ def fill_array(target: Any, movie: Movie) -> None:
     """Copy a movie into an HDF5 or Zarr array, a few frames at a time."""
     for start, frames in movie.chunks():
         target[start : start + len(frames)] = frames
+        stop_if_write_failed()

@@ -12,6 +12,7 @@ from nora.core.checks import check_count
 from nora.core.errors import NoraError, import_extra
 from nora.core.movie import ArrayMovie, Movie, as_movie, check_frame_range
 from nora.core.progress import Progress, silent
+from nora.core.session import Session
 from nora.io.atomic import atomic_output, check_output
 from nora.io.detect import open_recording
 from nora.io.encoding import EncodedMovie, check_dtype, choose_scale
@@ -130,6 +131,7 @@ def save_movie(
     dtype: str = "float32",
     overwrite: bool = False,
     provenance: Provenance | None = None,
+    session: Session | None = None,
     progress: Progress = silent,
 ) -> None:
     """Write a movie a few frames at a time, as TIFF, HDF5, npy, NWB or Zarr by its extension.
@@ -138,13 +140,15 @@ def save_movie(
         dtype: float32, int16 or uint16. Integers take two passes, and are scaled if the values
             would otherwise wrap or flatten; the file records the scale.
         provenance: How the movie was made, as values that JSON can hold. The version is added.
+        session: The subject, session and indicator, for NWB.
     """
     movie = as_movie(movie)
     target = check_movie_output(path, dtype=dtype, overwrite=overwrite)
     dtype = check_dtype(dtype)
     scale, offset = choose_scale(movie, dtype, progress)
     rate, size = (value and float(value) for value in (movie.frame_rate_hz, movie.pixel_size_um))
-    metadata = Metadata(rate, size, scale, offset, provenance or {})
+    record = {**(provenance or {}), **(session or Session()).to_provenance()}
+    metadata = Metadata(rate, size, scale, offset, record)
     with atomic_output(target, overwrite=overwrite) as draft:
         write = _WRITERS[target.suffix.lower()]
         write(EncodedMovie(movie, dtype, progress, scale, offset), draft, metadata)

@@ -13,7 +13,7 @@ from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.io.atomic import atomic_output, check_output
 from nora.io.encoding import EncodedMovie
-from nora.io.hdf5 import Hdf5Array, as_text, check_written, fill_array, open_hdf5
+from nora.io.hdf5 import Hdf5Array, as_text, check_written, create_hdf5, fill_array, open_hdf5
 from nora.io.provenance import Provenance, decode_provenance, encode_provenance
 from nora.io.reading import AnyPath, existing_path, reading
 
@@ -94,10 +94,9 @@ def save_scan(
 ) -> None:
     """Write a scan file, a few frames at a time."""
     check_scan_output(path, overwrite=overwrite)
-    # From its version 1.10 on, HDF5 keeps checksums of its own structures.
     with (
         atomic_output(path, overwrite=overwrite) as draft,
-        h5py.File(draft, "w", libver=("v110", "v110")) as file,
+        create_hdf5(draft, checksums=True) as file,
     ):
         write_scan(file, scan, provenance, progress=progress)
 

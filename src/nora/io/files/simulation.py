@@ -5,7 +5,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 from scipy import sparse
 
@@ -25,7 +24,7 @@ from nora.io.files.scan import (
     read_scan_provenance,
     write_scan,
 )
-from nora.io.hdf5 import check_written, open_hdf5
+from nora.io.hdf5 import check_written, create_hdf5, open_hdf5
 from nora.io.reading import AnyPath
 
 TRUTH_VERSION = 1
@@ -52,7 +51,7 @@ def save_simulation(
     record = {"command": "simulate", "seed": truth.seed, "settings": simulation.settings}
     with (
         atomic_output(path, overwrite=overwrite) as draft,
-        h5py.File(draft, "w", libver=("v110", "v110")) as file,
+        create_hdf5(draft, checksums=True) as file,
     ):
         write_scan(file, simulation.scan, record, progress=progress)
         group = file.create_group("truth")

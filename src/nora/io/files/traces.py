@@ -3,14 +3,15 @@
 from collections.abc import Iterable
 from pathlib import Path
 
-import h5py
 import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.io.atomic import atomic_output, check_output
+from nora.io.hdf5 import create_hdf5
 from nora.io.provenance import Provenance, encode_provenance
 from nora.io.reading import AnyPath
+from nora.io.shielded_file import stop_if_write_failed
 
 FORMAT = "nora-traces"
 FORMAT_VERSION = 1
@@ -58,7 +59,7 @@ def _write_csv(
 def _write_hdf5(
     blocks: Iterable[Array], path: Path, ids: Array, frames: range, rate: float | None, record: str
 ) -> None:
-    with h5py.File(path, "w") as file:
+    with create_hdf5(path) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["provenance"] = record
@@ -71,4 +72,5 @@ def _write_hdf5(
         done = 0
         for block in blocks:
             traces[:, done : done + block.shape[1]] = block
+            stop_if_write_failed()
             done += block.shape[1]

@@ -1,17 +1,15 @@
 """Neurodata Without Borders, whose image series are stored as (t, x, y)."""
 
-import math
-import uuid
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
-from nora.core.errors import NoraError, import_extra, warn
+from nora.core.errors import NoraError, import_extra
 from nora.core.movie import Movie
+from nora.core.session import Session
 from nora.io.hdf5 import Hdf5Array, as_text, fill_array, numeric_datasets, open_hdf5
+from nora.io.nwb_file import new_nwb_file, written_nwb
 from nora.io.provenance import decode_provenance, encode_provenance
 from nora.io.reading import positive
 from nora.io.recording import Metadata, Recording, Request
@@ -44,31 +42,11 @@ def open_nwb(path: Path, request: Request) -> Recording:
 
 
 def write_nwb(movie: Movie, path: Path, metadata: Metadata) -> None:
-    """Write a `TwoPhotonSeries`. What NWB requires and NORA cannot know is `unknown` or NaN."""
+    """Write a `TwoPhotonSeries`, with the session that the provenance holds."""
     pynwb = import_extra("pynwb", "nwb")
-    if metadata.frame_rate_hz is None:
-        warn("The frame rate is unknown, so the NWB file gives it as NaN.")
-    rate = float(metadata.frame_rate_hz or math.nan)
     frames, height, width = movie.shape
-    file = pynwb.NWBFile(
-        session_description="A movie written by NORA. The start time is when it was written.",
-        identifier=str(uuid.uuid4()),
-        session_start_time=datetime.now(UTC),
-    )
-    spacing = metadata.pixel_size_um and [metadata.pixel_size_um * 1e-6] * 2
-    plane = file.create_imaging_plane(
-        name="ImagingPlane",
-        description="The scanned field",
-        device=file.create_device(name="Microscope"),
-        optical_channel=pynwb.ophys.OpticalChannel(
-            name="OpticalChannel", description="unknown", emission_lambda=math.nan
-        ),
-        excitation_lambda=math.nan,
-        indicator="unknown",
-        location="unknown",
-        imaging_rate=rate,
-        grid_spacing=spacing,
-    )
+    session = Session.from_provenance(metadata.provenance)
+    file, plane = new_nwb_file(session, metadata.frame_rate_hz, metadata.pixel_size_um)
     empty = pynwb.H5DataIO(
         shape=(frames, width, height), dtype=movie.dtype, chunks=(1, width, height)
     )
@@ -79,15 +57,13 @@ def write_nwb(movie: Movie, path: Path, metadata: Metadata) -> None:
         data=empty,
         dimension=[width, height],
         imaging_plane=plane,
-        rate=rate,
+        rate=plane.imaging_rate,
         unit="a.u.",
         conversion=float(metadata.scale),
         offset=float(metadata.offset),
     )
     file.add_acquisition(series)
-    with pynwb.NWBHDF5IO(path, "w") as io:
-        io.write(file)
-    with h5py.File(path, "r+") as written:
+    with written_nwb(file, path) as written:
         fill_array(_Transposed(written[f"acquisition/{_SERIES_NAME}/data"]), movie)
 
 

@@ -4,12 +4,11 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from nora.core.movie import Movie
 from nora.io.axes import labelled_axes
-from nora.io.hdf5 import Hdf5Array, as_text, fill_array, numeric_datasets, open_hdf5
+from nora.io.hdf5 import Hdf5Array, as_text, create_hdf5, fill_array, numeric_datasets, open_hdf5
 from nora.io.reading import positive
 from nora.io.recording import Metadata, Recording, Request
 from nora.io.stored import StoredArray, array_recording, no_pixels
@@ -34,7 +33,7 @@ def open_plain_hdf5(path: Path, request: Request) -> Recording:
 
 def write_hdf5(movie: Movie, path: Path, metadata: Metadata) -> None:
     """Write the movie as the only entry, `data`, where Suite2p and CaImAn both look."""
-    with h5py.File(path, "w") as file:
+    with create_hdf5(path) as file:
         data = file.create_dataset("data", movie.shape, movie.dtype)
         data.attrs.update(metadata.to_attributes())
         fill_array(data, movie)
