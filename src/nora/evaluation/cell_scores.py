@@ -1,0 +1,300 @@
+"""Scoring cells and their traces against a simulation's truth."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, optimize, sparse
+
+from nora.core.arrays import Array
+from nora.core.cells import CellRecord
+from nora.core.errors import NoraError
+from nora.core.truth import Simulation
+from nora.core.version import __version__
+from nora.evaluation.alignment import find_offset, inner_region
+from nora.evaluation.events import SpikeDetector
+from nora.evaluation.metrics import correlate_rows, pair_correlations, standardise
+
+FIGURES = (
+    *("cells", "matched", "recovered", "precision"),
+    *("own_r", "true_r", "peak", "raw_slope", "within_two_errors", "pair_error", "pair_bias"),
+    *("events", "events_found", "events_invented", "invented_by_chance"),
+    *("event_f1", "event_precision", "event_recall"),
+    *("spike_r", "timing_error_ms", "timing_bias_ms"),
+)
+RECOVERED_R = 0.7
+
+_LEAST_OVERLAP = 0.6
+_MATCH_SIGMA_PX = 1.5
+_SPIKE_SIGMA_S = 0.005
+_RISE_SIGMAS = 1, 1.5, 2, 3, 4, 6
+_RISE_DELAYS = range(-2, 4)
+_FEWEST_FRAMES = 8
+_SLACK_S, _SLACK_FRAMES = 0.1, 3
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CellScores:
+    """How cells compare with a simulation's. The scored cells are those of a movie's evaluation.
+
+    A figure is None where nothing defines it. Unless it says otherwise, a figure of traces is taken
+    over the scored cells that were matched, against the light of the true cell under the profile.
+
+    - `cells`, `matched`, `recovered`: Scored cells; those whose profile an accepted cell matches;
+      and those whose trace also correlates at 0.7 or more.
+    - `precision`: The share of accepted cells that match any true soma or apical dendrite.
+    - `own_r`: The mean correlation with the truth. `true_r` counts an unmatched cell as 0, and so
+      compares with a movie's `true_r`.
+    - `peak`: The median share of its height that a cell's largest transient keeps.
+    - `raw_slope`: The median regression of `raw` on the truth.
+    - `within_two_errors`: The share of frames with the truth within two `errors` of the trace,
+      each less its mean, since the lines cannot tell a cell's constant light from the neuropil's.
+    - `pair_error`, `pair_bias`: The RMS and mean error of the correlation between two cells.
+    - `events`, `events_invented`: The events of all matched cells, silent ones included, and the
+      share with no spike near. Events at random times would score `invented_by_chance`. Near is
+      within 0.1 s (at least three frames), or half the width of a spike's response if that is less,
+      plus the indicator's lag.
+    - `events_found`: The share of bursts of spikes that have an event near.
+    - `event_f1`, `event_precision`, `event_recall`, `timing_error_ms`, `timing_bias_ms`: Bursts
+      found in the traces as they are in a movie's. An unmatched cell's bursts are missed.
+    - `spike_r`: The correlation of the traces' rises with the spikes, smoothed by 5 ms.
+
+    Attributes:
+        figures: Every name in `FIGURES`.
+        true_cells: `(scored cells,)`, their numbers in the simulation.
+        partners: `(scored cells,)`, the index in the record of each one's match, or -1.
+        r: `(scored cells,)`, the correlation of each with its match's trace, or 0.
+        true_traces: `(scored cells, frames)`, in the units of the match's trace.
+        true_profiles: Sparse `(scored cells, pixels)`, moved onto the record's mean image.
+        invented: `(count, 2)`, the invented events as (index in the record, frame).
+        offset_px: How far the record's mean image lay from the truth's, as (rows, columns).
+    """
+
+    figures: dict[str, float | None]
+    true_cells: Array
+    partners: Array
+    r: Array
+    true_traces: Array
+    true_profiles: Any
+    invented: Array
+    offset_px: Array
+    record: CellRecord
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the figures as values that JSON can hold."""
+        ids = [int(self.record.ids[cell]) if cell >= 0 else None for cell in self.partners]
+        return {
+            "truth": "simulation",
+            "frames": self.record.frames,
+            "offset_px": self.offset_px.round(2).tolist(),
+            **self.figures,
+            "per_cell": {
+                "true_cells": self.true_cells.tolist(),
+                "ids": ids,
+                "r": self.r.round(4).tolist(),
+            },
+            "nora_version": __version__,
+        }
+
+    def __repr__(self) -> str:
+        known = (f"{name}={value:.3g}" for name, value in self.figures.items() if value is not None)
+        return f"<CellScores {' '.join(known)}>"
+
+
+def score_cells(record: CellRecord, simulation: Simulation) -> CellScores:
+    """Match the accepted cells to the true ones by their profiles, and score their activity."""
+    truth, shape = simulation.truth, record.mean_image.shape
+    window = _true_frames(record, simulation)
+    activity, spikes = truth.traces[:, window], truth.spikes[:, window].astype(np.float64)
+    inside = np.zeros(shape)
+    inside[inner_region(shape)] = 1
+    mostly_inside = truth.profiles @ (inside.ravel() - 0.5) >= 0
+    scored = np.flatnonzero(truth.scored & truth.visible & mostly_inside & spikes.any(axis=1))
+
+    offset = find_offset(record.mean_image, truth.mean_image)
+    true_profiles = _moved(truth.profiles, shape, offset)
+    accepted, profiles = np.flatnonzero(record.accepted), sparse.csr_array(record.profiles)
+    partners = np.r_[accepted, -1][_match(profiles[accepted], true_profiles, shape)]
+    paired, seen = np.flatnonzero(partners >= 0), partners[scored] >= 0
+    matched, ours = scored[seen], partners[scored[seen]]
+
+    true = activity[scored].astype(np.float64)
+    light = profiles[ours].multiply(true_profiles[matched]).sum(axis=1) / profiles[ours].sum(axis=1)
+    true[seen] *= np.reshape(light, (-1, 1))
+    traces = np.zeros_like(true)
+    traces[seen] = _read(record, "traces", ours)
+    if not np.isfinite(traces).all():
+        raise NoraError("The cells' traces hold NaN or infinite values; find the cells again.")
+    r = correlate_rows(traces, true)
+    # The truth's own direction, so that a wrong `polarity` shows in the figures.
+    sign = -1 if np.sum(_centred(spikes[scored])[:, 1:] * np.diff(activity[scored])) < 0 else 1
+    figures: dict[str, float | None] = dict.fromkeys(FIGURES)
+    figures |= {
+        "cells": len(scored),
+        "matched": len(matched),
+        "recovered": int(np.sum(r >= RECOVERED_R)),
+        "precision": len(paired) / len(accepted) if len(accepted) else None,
+        "own_r": _mean(r[seen]),
+        "true_r": _mean(r),
+    }
+    rate_hz = simulation.scan.frame_rate_hz
+    if seen.any():
+        figures |= _trace_figures(record, ours, traces[seen], true[seen], sign)
+        figures["spike_r"] = _spike_r(sign * traces[seen], spikes[matched], rate_hz)
+    width = slack = max(_SLACK_FRAMES, round(_SLACK_S * (rate_hz or 0)))
+    delay = 0
+    if len(scored):
+        detector = SpikeDetector(spikes[scored], sign * activity[scored])
+        figures |= _detection_figures(detector, sign * traces, rate_hz)
+        width, slack = detector.width, min(slack, detector.width)
+        delay = _delay(spikes[scored], sign * activity[scored], width)
+    events = _read(record, "events", partners[paired]) != 0
+    expected = _dilated(spikes[paired] > 0, slack, delay + slack)
+    cells, frames = np.nonzero(events & ~expected)
+    figures["events"] = int(events.sum())
+    if events.any():
+        figures["events_invented"] = len(frames) / int(events.sum())
+        figures["invented_by_chance"] = float(
+            np.average(1 - expected.mean(axis=1), weights=events.sum(axis=1))
+        )
+    own_events = events[np.isin(paired, matched)]
+    figures["events_found"] = _bursts_found(spikes[matched], own_events, 2 * width, slack, delay)
+    invented = np.column_stack([partners[paired][cells], frames])
+    return CellScores(
+        figures, scored, partners[scored], r, true, true_profiles[scored], invented, offset, record
+    )
+
+
+def _true_frames(record: CellRecord, simulation: Simulation) -> slice:
+    frames, *shape = simulation.scan.movie_shape
+    stop = record.first_frame + record.frames
+    if list(record.mean_image.shape) != shape or stop > frames:
+        raise NoraError(
+            "The cells reach frame {} in a field of {} x {}, but the truth has {} frames of {} x "
+            "{}; give the simulation in which they were found.".format(
+                stop, *record.mean_image.shape, frames, *shape
+            )
+        )
+    if record.frames < _FEWEST_FRAMES:
+        raise NoraError(
+            f"There are {record.frames} frames to compare, but correlations need at least "
+            f"{_FEWEST_FRAMES} and work best with hundreds; give a longer recording."
+        )
+    return slice(record.first_frame, stop)
+
+
+def _read(record: CellRecord, name: str, cells: Array) -> Array:
+    return np.hstack([values[cells] for _, values in record.blocks(name)]).astype(np.float64)
+
+
+def _mean(values: Array) -> float | None:
+    return float(values.mean()) if values.size else None
+
+
+def _centred(rows: Array) -> Array:
+    return np.asarray(rows - rows.mean(axis=1, keepdims=True))
+
+
+def _filtered(profiles: Any, down: Array, across: Array) -> Any:
+    """Return `down @ image @ across.T` for each image in sparse `(cells, pixels)` profiles."""
+    rows, columns = sparse.csr_array(down.T), sparse.csr_array(across.T)
+    profiles = profiles @ sparse.kron(rows, sparse.eye_array(len(across)), format="csr")
+    return sparse.csr_array(profiles @ sparse.kron(sparse.eye_array(len(down)), columns, "csr"))
+
+
+def _moved(profiles: Any, shape: tuple[int, ...], offset: Array) -> Any:
+    down, across = (
+        np.maximum(1 - np.abs(np.subtract.outer(np.arange(size), np.arange(size)) - shift), 0)
+        for size, shift in zip(shape, offset, strict=True)
+    )
+    return _filtered(profiles, down, across)
+
+
+def _match(found: Any, true: Any, shape: tuple[int, ...]) -> Array:
+    """Return the found cell for each true one, or -1: the pairing with the most overlap in all."""
+    smoothing = [ndimage.gaussian_filter1d(np.eye(size), _MATCH_SIGMA_PX, 0) for size in shape]
+    found, true = _filtered(found, *smoothing), _filtered(true, *smoothing)
+    norms = np.sqrt(np.outer(true.power(2).sum(axis=1), found.power(2).sum(axis=1)))
+    overlap = (true @ found.T).toarray() / np.maximum(norms, np.finfo(float).tiny)
+    overlap[overlap < _LEAST_OVERLAP] = 0
+    true_cells, found_cells = optimize.linear_sum_assignment(overlap, maximize=True)
+    partners = np.full(true.shape[0], -1)
+    partners[true_cells] = np.where(overlap[true_cells, found_cells] > 0, found_cells, -1)
+    return partners
+
+
+def _trace_figures(
+    record: CellRecord, cells: Array, traces: Array, true: Array, sign: int
+) -> dict[str, float | None]:
+    misses = np.abs(_centred(traces - true))
+    pair_errors = pair_correlations(traces) - pair_correlations(true)
+    ours, theirs = (ndimage.uniform_filter1d(sign * both, 3, axis=1) for both in (traces, true))
+    heights, slopes = [], []
+    for cell, raw in enumerate(_read(record, "raw", cells)):
+        top = theirs[cell].argmax()
+        if (height := theirs[cell, top] - np.median(theirs[cell])) > 0:
+            heights.append((ours[cell, top] - np.median(ours[cell])) / height)
+        known = np.isfinite(raw)
+        if known.any() and np.ptp(true[cell, known]) > 0:
+            swing = true[cell, known] - true[cell, known].mean()
+            slopes.append(swing @ raw[known] / (swing @ swing))
+    return {
+        "peak": float(np.median(heights)) if heights else None,
+        "raw_slope": float(np.median(slopes)) if slopes else None,
+        "within_two_errors": _mean(misses <= 2 * _read(record, "errors", cells)),
+        "pair_error": float(np.sqrt(np.mean(pair_errors**2))) if len(pair_errors) else None,
+        "pair_bias": _mean(pair_errors),
+    }
+
+
+def _spike_r(traces: Array, spikes: Array, rate_hz: float | None) -> float | None:
+    """Return the mean correlation at the best length of step and the best delay."""
+    if rate_hz is None:
+        return None
+    rates = standardise(ndimage.gaussian_filter1d(spikes, _SPIKE_SIGMA_S * rate_hz, axis=1))
+    best = 0.0
+    for sigma in _RISE_SIGMAS:
+        rises = standardise(ndimage.gaussian_filter1d(traces, sigma, axis=1, order=1).clip(0))
+        for delay in _RISE_DELAYS:
+            best = max(best, float(np.vdot(rises, np.roll(rates, delay, axis=1))) / len(traces))
+    return best
+
+
+def _detection_figures(
+    detector: SpikeDetector, traces: Array, rate_hz: float | None
+) -> dict[str, float | None]:
+    found = detector.score(traces)
+    error, bias = (
+        1000 * frames / rate_hz if rate_hz and frames is not None else None
+        for frames in (found.timing_error, found.timing_bias)
+    )
+    return {
+        "event_f1": found.f1,
+        "event_precision": found.precision,
+        "event_recall": found.recall,
+        "timing_error_ms": error,
+        "timing_bias_ms": bias,
+    }
+
+
+def _delay(spikes: Array, activity: Array, most: int) -> int:
+    """Return how many frames after a spike the indicator rises most steeply."""
+    spikes, frames = _centred(spikes), spikes.shape[1]
+    rises = np.diff(activity, prepend=activity[:, :1])
+    return max(range(most + 1), key=lambda lag: np.sum(spikes[:, : frames - lag] * rises[:, lag:]))
+
+
+def _dilated(marks: Array, before: int, after: int) -> Array:
+    """Extend each mark in `(cells, frames)` to some frames before and after it."""
+    size = before + after + 1
+    origin = after - size // 2
+    return np.asarray(ndimage.maximum_filter1d(marks, size, 1, mode="constant", origin=origin))
+
+
+def _bursts_found(spikes: Array, events: Array, gap: int, slack: int, delay: int) -> float | None:
+    found = []
+    for train, marks in zip(spikes, events, strict=True):
+        times = np.flatnonzero(train)
+        for burst in np.split(times, np.flatnonzero(np.diff(times) > gap) + 1):
+            found.append(marks[max(burst[0] - slack, 0) : burst[-1] + delay + slack + 1].any())
+    return _mean(np.array(found))

@@ -1,0 +1,1 @@
+"""Cells as plots, as a page, and as text."""

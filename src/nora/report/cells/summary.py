@@ -1,0 +1,47 @@
+"""The scores of cells as text. The page and the terminal both show them."""
+
+from nora.evaluation.cell_scores import RECOVERED_R, CellScores
+from nora.recovery.trust.findings import Verdict
+from nora.report.tables import FigureRow
+
+# Each figure's name for people, format, and meaning.
+_STYLES = {
+    "cells": ("Active cells", ",d", "In the truth, visible and active enough to score"),
+    "matched": ("Matched", ",d", "Those that an accepted cell's profile matches"),
+    "recovered": ("Recovered", ",d", f"Those whose trace also correlates at {RECOVERED_R} or more"),
+    "precision": ("Precision", ".0%", "Accepted cells that match a true soma or dendrite"),
+    "own_r": ("Trace correlation", ".2f", "Of matched cells, with their own activity"),
+    "true_r": ("With lost cells as 0", ".2f", "Compares with a movie's correlation with activity"),
+    "peak": ("Transient height", ".0%", "Of the true height, at a cell's largest transient"),
+    "raw_slope": ("Slope of raw", ".2f", "On the truth; 1 is unbiased"),
+    "within_two_errors": ("Truth within two errors", ".0%", "Of the frames; 95% is right"),
+    "pair_error": ("Error between cells", ".3f", "RMS error of the correlation of two cells"),
+    "pair_bias": ("Bias between cells", "+.3f", "Its mean; above 0 is invented synchrony"),
+    "events": ("Events", ",d", "In all matched cells, silent ones included"),
+    "events_invented": ("Invented events", ".1%", "Those with no spike near"),
+    "invented_by_chance": ("The same by chance", ".0%", "For events at random times"),
+    "events_found": ("Bursts with an event", ".0%", "Of the matched cells' bursts of spikes"),
+    "event_f1": ("Burst detection, F1", ".2f", "In the traces, at the best threshold"),
+    "event_precision": ("Burst precision", ".2f", "Detections that are true"),
+    "event_recall": ("Burst recall", ".2f", "Bursts that are detected"),
+    "spike_r": ("Correlation with spikes", ".2f", "Of the traces' rises, at 5 ms"),
+    "timing_error_ms": ("Timing error (ms)", ".1f", "RMS error of a burst's onset"),
+    "timing_bias_ms": ("Timing bias (ms)", "+.1f", "Its mean; below 0 is early"),
+}
+
+
+def score_rows(scores: CellScores) -> list[FigureRow]:
+    """Return the figures that are defined."""
+    return [
+        FigureRow(name, [format(value, style)], meaning)
+        for key, (name, style, meaning) in _STYLES.items()
+        if (value := scores.figures[key]) is not None
+    ]
+
+
+def describe_cell_scores(scores: CellScores, verdict: Verdict) -> str:
+    """Return the verdict, its findings, and a table of the figures."""
+    lines = [verdict.headline, verdict.advice, ""]
+    lines += [f"{item.level:>8}  {item.question} {item.answer}" for item in verdict.findings]
+    table = [f"{row.name:26}{row.values[0]:>8}   {row.meaning}" for row in score_rows(scores)]
+    return "\n".join([*lines, "", *table])
