@@ -16,6 +16,7 @@ from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import OVERSAMPLING, PlacedLines, upsampling_matrix
 
 _RINGS = 24
+_MOST_GAIN = 6.0
 _ENVELOPE_SMOOTHING_PX = 1.5
 
 
@@ -37,6 +38,7 @@ def fit_mean_image(lines: PlacedLines, blur: Blur, noise: NoiseModel) -> Array:
     colour = noise.spectrum(lines.width)
     power = fft.dctn((rough - level) / envelope, norm="ortho") ** 2 / colour
     prior = _fit_spectrum(power, response**2, rough_variance)
+    prior = _bound_gain(prior * mean_weight, np.abs(response * np.sqrt(colour))) / mean_weight
     # Solving for cosines of unit prior variance keeps the system well scaled in float32.
     spread = np.sqrt(prior / colour).astype(np.float32)
     upsampling = sparse.csr_array(upsampling_matrix(lines.height))
@@ -60,6 +62,16 @@ def fit_mean_image(lines: PlacedLines, blur: Blur, noise: NoiseModel) -> Array:
         tolerance=1e-3,
     )
     return np.asarray(envelope * fft.idctn(spread * cosines, norm="ortho") + level)
+
+
+def _bound_gain(strength: Array, response: Array) -> Array:
+    """Lower the prior's `strength` over the noise where the blur all but hides a cosine.
+
+    The fit multiplies a cosine by at most `√strength / 2`. Unbounded, a blur that is stated too
+    wide turns the detail that it should have removed into huge ripples.
+    """
+    hidden = np.maximum(1 - _MOST_GAIN * response, 1e-9)
+    return np.asarray(np.minimum(strength, 4 * _MOST_GAIN**2 / hidden))
 
 
 def _scatter(lines: PlacedLines, rough: Array) -> Array:

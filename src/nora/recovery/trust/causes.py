@@ -31,7 +31,7 @@ class _Kind:
 # The first that matches counts.
 _KINDS = (
     _Kind("fit the schedule better|seam at every line spacing", _SCHEDULE, "bad"),
-    _Kind("do not bear out a blur", "Do the lines bear out the blur?", "bad"),
+    _Kind("do not bear out a blur", "Do the lines bear out the blur?", "caution"),
     _Kind("fields take turns", "Do the lines show one field?", "bad"),
     _Kind("fit a tilt of", "Do the lines bear out the tilt?", "bad"),
     _Kind("no light could give", "Is the movie physically possible?", "bad"),

@@ -1,0 +1,55 @@
+"""Noticing several fields or planes that take turns in a scan that was said to hold one."""
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.recovery.placement import PlacedLines
+
+_MOST_FIELDS = 32
+_MOST_VISITS = 48
+_MOST_ROWS = 128
+_FEWEST_PAIRS = 30
+_MOST_LIKENESS = 0.6
+_SIGMAS = 10.0
+
+
+def field_doubts(detail: PlacedLines) -> list[str]:
+    fields = count_fields(detail)
+    if fields == 1:
+        return []
+    return [
+        f"The lines look as if {fields} fields take turns, and the result mixes them; "
+        f"give --fields {fields}."
+    ]
+
+
+def count_fields(detail: PlacedLines) -> int:
+    """Return the period in frames at which visits to a row resemble each other, and only then."""
+    apart, likeness = _compare_visits(detail)
+    best, strongest = 1, _SIGMAS
+    for period in range(2, _MOST_FIELDS + 1):
+        in_turn = apart % period == 0
+        same, other = likeness[in_turn], likeness[~in_turn]
+        if min(len(same), len(other)) < _FEWEST_PAIRS:
+            continue
+        error = likeness.std() * np.sqrt(1 / len(same) + 1 / len(other)) + 1e-12
+        strength = (same.mean() - other.mean()) / error
+        if strength > strongest and other.mean() < _MOST_LIKENESS * same.mean():
+            best, strongest = period, strength
+    return best
+
+
+def _compare_visits(detail: PlacedLines) -> tuple[Array, Array]:
+    """Return how many frames lie between two visits to one path, and how well they correlate."""
+    path = 2 * np.rint(detail.row).astype(np.int64) + (detail.slope < 0)
+    by_path = np.argsort(path, kind="stable")
+    groups = np.split(by_path, np.flatnonzero(np.diff(path[by_path])) + 1)
+    apart, likeness = [], []
+    for group in groups[:: -(-len(groups) // _MOST_ROWS)]:
+        visits = group[:_MOST_VISITS]
+        values = detail.values[visits]
+        unit = values / (np.linalg.norm(values, axis=1, keepdims=True) + 1e-12)
+        gaps = detail.frame[visits] - detail.frame[visits, None]
+        apart.append(gaps[gaps > 0])
+        likeness.append((unit @ unit.T)[gaps > 0])
+    return np.concatenate(apart), np.concatenate(likeness)
