@@ -114,7 +114,7 @@ def score_cells(record: CellRecord, simulation: Simulation) -> CellScores:
     offset = find_offset(record.mean_image, truth.mean_image)
     true_profiles = _moved(truth.profiles, shape, offset)
     accepted, profiles = np.flatnonzero(record.accepted), sparse.csr_array(record.profiles)
-    partners = np.r_[accepted, -1][_match(profiles[accepted], true_profiles, shape)]
+    partners = np.r_[accepted, -1][match_profiles(profiles[accepted], true_profiles, shape)]
     paired, seen = np.flatnonzero(partners >= 0), partners[scored] >= 0
     matched, ours = scored[seen], partners[scored[seen]]
 
@@ -210,7 +210,7 @@ def _moved(profiles: Any, shape: tuple[int, ...], offset: Array) -> Any:
     return _filtered(profiles, down, across)
 
 
-def _match(found: Any, true: Any, shape: tuple[int, ...]) -> Array:
+def match_profiles(found: Any, true: Any, shape: tuple[int, ...]) -> Array:
     """Return the found cell for each true one, or -1: the pairing with the most overlap in all."""
     smoothing = [ndimage.gaussian_filter1d(np.eye(size), _MATCH_SIGMA_PX, 0) for size in shape]
     found, true = _filtered(found, *smoothing), _filtered(true, *smoothing)

@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from nora import NoraError, __version__
 from nora.core.cells import SERIES
 from nora.io.cells import is_cells_file, read_cells, save_cells
+from nora.io.profiles import as_profiles
 
 UNKNOWN = dict.fromkeys(["shifts", "flagged", "frame_rate_hz", "pixel_size_um"])
 
@@ -55,3 +56,12 @@ def test_damage_is_named(tmp_path, make_record, damage, message):
         damage(file)
     with pytest.raises(NoraError, match=message):
         read_cells(tmp_path / "cells.h5")
+
+
+def test_as_given_cells_the_accepted_keep_their_order_and_ids(tmp_path, make_record):
+    save_cells(record := make_record(), tmp_path / "cells.h5")
+    for source in (record, tmp_path / "cells.h5"):
+        profiles = as_profiles(source, (12, 20))
+        assert profiles.ids.tolist() == [70_000, 0]
+        assert_array_equal(profiles.weights.toarray(), record.profiles.toarray()[[0, 2]])
+        assert_array_equal(profiles.reference, record.mean_image)

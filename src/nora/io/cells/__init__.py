@@ -1,25 +1,125 @@
 """Saving cells in the format that a path names, and opening them again."""
 
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 from nora.core.cells import CellRecord
-from nora.core.errors import NoraError
+from nora.core.errors import NoraError, import_extra
+from nora.core.progress import Progress, silent
+from nora.core.session import Session
+from nora.core.wording import listed
 from nora.io.atomic import atomic_output, check_output
+from nora.io.cells import suite2p
+from nora.io.cells.csv import check_csv_files, csv_files, write_csv
 from nora.io.cells.hdf5 import is_cells_file, read_cells, write_hdf5
+from nora.io.cells.mat import write_mat
+from nora.io.cells.nwb import write_nwb
+from nora.io.cells.outlines import write_labels, write_roi_set
 from nora.io.reading import AnyPath
 
-__all__ = ["check_cells_output", "is_cells_file", "read_cells", "save_cells"]
+__all__ = ["cells_output_paths", "check_cells_output", "is_cells_file", "read_cells", "save_cells"]
+
+_FORMATS = {
+    ".h5": "hdf5",
+    ".hdf5": "hdf5",
+    ".csv": "csv",
+    ".mat": "mat",
+    ".nwb": "nwb",
+    ".tif": "labels",
+    ".tiff": "labels",
+    ".zip": "imagej",
+    "": "suite2p",
+}
+_SINGLE_FILES: dict[str, Callable[[CellRecord, Path, Progress], None]] = {
+    "hdf5": write_hdf5,
+    "mat": write_mat,
+    "nwb": write_nwb,
+    "labels": write_labels,
+    "imagej": write_roi_set,
+}
 
 
-def check_cells_output(path: AnyPath, *, overwrite: bool = False) -> Path:
+def cells_output_paths(path: AnyPath, *, format: str | None = None) -> list[Path]:
+    """Return all that `save_cells` would create or replace, for `check_outputs`."""
+    target = Path(path)
+    kind = _format_of(target, format)
+    if kind == "csv":
+        return csv_files(target)
+    if kind != "suite2p":
+        return [target]
+    plane = suite2p.plane_folder(target)
+    if plane.is_dir():
+        return [plane / name for name in suite2p.FILES]
+    if (place := plane if target.is_dir() else target).exists():
+        raise NoraError(f"{place} is a file; give Suite2p's results the name of a folder.")
+    return [place]
+
+
+def check_cells_output(
+    path: AnyPath, *, overwrite: bool = False, format: str | None = None
+) -> Path:
     """Refuse an output that `save_cells` would refuse. Call it before long work starts."""
-    if Path(path).suffix.lower() not in (".h5", ".hdf5"):
-        raise NoraError(f"The extension of {path} names no format for cells; use .h5.")
-    return check_output(path, overwrite=overwrite)
+    target = Path(path)
+    kind = _format_of(target, format)
+    if kind == "nwb":
+        import_extra("pynwb", "nwb")
+    elif kind == "csv":
+        check_csv_files(target)
+    elif kind == "suite2p":
+        suite2p.check_plane(suite2p.plane_folder(target))
+    for place in cells_output_paths(target, format=format):
+        check_output(place, overwrite=overwrite)
+    return target
 
 
-def save_cells(record: CellRecord, path: AnyPath, *, overwrite: bool = False) -> None:
-    """Write cells, a few frames at a time."""
-    check_cells_output(path, overwrite=overwrite)
-    with atomic_output(path, overwrite=overwrite) as draft:
-        write_hdf5(record, draft)
+def save_cells(
+    record: CellRecord,
+    path: AnyPath,
+    *,
+    overwrite: bool = False,
+    format: str | None = None,
+    session: Session | None = None,
+    progress: Progress = silent,
+) -> None:
+    """Write cells, a few frames at a time. docs/cell-files.md says what each format holds.
+
+    Args:
+        path: Ends in .h5, .csv, .mat, .nwb, .tif (labels) or .zip (ImageJ's ROIs). With no
+            extension it is a Suite2p folder, in which only NORA's own files are ever replaced.
+        format: `hdf5`, `csv`, `mat`, `nwb`, `labels`, `imagej` or `suite2p`, whatever the path.
+        session: The subject and the session, which an NWB file describes.
+    """
+    target = check_cells_output(path, overwrite=overwrite, format=format)
+    kind, places = _format_of(target, format), cells_output_paths(target, format=format)
+    if session is not None:
+        record = replace(record, provenance={**record.provenance, **session.to_provenance()})
+    with ExitStack() as stack:
+        drafts = [
+            stack.enter_context(atomic_output(place, overwrite=overwrite)) for place in places
+        ]
+        if kind == "csv":
+            write_csv(record, drafts, progress)
+        elif kind == "suite2p":
+            if len(drafts) == 1:
+                plane = drafts[0] / suite2p.plane_folder(target).relative_to(places[0])
+                plane.mkdir(parents=True)
+                drafts = [plane / name for name in suite2p.FILES]
+            suite2p.write_plane(record, dict(zip(suite2p.FILES, drafts, strict=True)), progress)
+        else:
+            _SINGLE_FILES[kind](record, drafts[0], progress)
+
+
+def _format_of(path: Path, format: str | None) -> str:
+    if format is not None:
+        if format not in _FORMATS.values():
+            names = listed(dict.fromkeys(_FORMATS.values()))
+            raise NoraError(f"There is no format {format!r} for cells; choose one of {names}.")
+        return format
+    if path.suffix.lower() not in _FORMATS and not path.is_dir():
+        raise NoraError(
+            f"The extension of {path} names no format for cells; use .h5, .csv, .mat, .nwb, .tif "
+            "(labels), .zip (ImageJ), or none for a Suite2p folder."
+        )
+    return _FORMATS.get(path.suffix.lower(), "suite2p")

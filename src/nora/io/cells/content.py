@@ -1,9 +1,26 @@
 """What the writers of cells share."""
 
 import json
+from collections.abc import Iterator
+from typing import Any
 
+import numpy as np
+from scipy import sparse
+
+from nora.core.arrays import Array
 from nora.core.cells import CellRecord
+from nora.core.progress import Progress
 from nora.io.provenance import encode_provenance
+from nora.io.shielded_file import stop_if_write_failed
+
+MEANINGS = {
+    "traces": "Each cell's own light, denoised and without neuropil",
+    "raw": "The same light as each frame's lines alone measure it; NaN where none crossed the cell",
+    "errors": "The standard error of the traces",
+    "neuropil": "All other light under the cell's profile, which was taken out of the traces",
+    "dff": "The traces less their slow baseline, over the baseline of all light under the cell",
+    "events": "The size of each rise that stands out of the noise, and else 0",
+}
 
 
 def provenance_text(record: CellRecord) -> str:
@@ -12,3 +29,28 @@ def provenance_text(record: CellRecord) -> str:
     if "nora_version" in record.provenance:
         provenance["nora_version"] = record.provenance["nora_version"]
     return json.dumps(provenance)
+
+
+def stream(record: CellRecord, name: str, progress: Progress) -> Iterator[tuple[slice, Array]]:
+    """Yield the blocks of a series as little-endian float32, until the disk refuses one."""
+    for frames, values in record.blocks(name):
+        yield frames, np.asarray(values, "<f4")
+        stop_if_write_failed()
+        progress(f"Writing {name}", frames.stop, record.frames)
+
+
+def tidy_profiles(record: CellRecord) -> Any:
+    """Return the profiles as CSR in which each pixel of a cell stands once, and none is zero."""
+    profiles = sparse.csr_array(record.profiles, copy=True)
+    profiles.sum_duplicates()
+    profiles.eliminate_zeros()
+    return profiles
+
+
+def chunk_shape(cells: int, frames: int) -> tuple[int, int]:
+    """Return chunks in which one trace costs at most 16, and a stretch at most 2,048 more frames.
+
+    They divide the table evenly, so that none reaches far past its end.
+    """
+    across, along = -(-cells // 16), -(-frames // 2048)
+    return -(-cells // across), -(-frames // along)

@@ -13,8 +13,9 @@ from nora.core.cells import KINDS, SERIES, CellRecord
 from nora.core.checks import check_count, check_number
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_FRAME_PIXELS, MAX_FRAMES
-from nora.io.cells.content import provenance_text
-from nora.io.hdf5 import Hdf5Array, as_text, check_written, open_hdf5
+from nora.core.progress import Progress
+from nora.io.cells.content import chunk_shape, provenance_text, stream
+from nora.io.hdf5 import Hdf5Array, as_text, check_written, create_hdf5, open_hdf5
 from nora.io.provenance import decode_provenance
 from nora.io.reading import AnyPath, existing_path, reading
 
@@ -22,8 +23,6 @@ FORMAT = "nora-cells"
 FORMAT_VERSION = 1
 _KIND = "a cells file"
 _MEASURES = ("probability", "snr", "decay_frames")
-# One cell's trace then costs 16 traces, and a short stretch of all cells 2,048 frames.
-_CHUNK = 16, 2048
 
 
 def is_cells_file(path: AnyPath) -> bool:
@@ -35,8 +34,8 @@ def is_cells_file(path: AnyPath) -> bool:
         return as_text(file.attrs.get("format")) == FORMAT
 
 
-def write_hdf5(record: CellRecord, path: Path) -> None:
-    with h5py.File(path, "w", libver=("v110", "v110")) as file:
+def write_hdf5(record: CellRecord, path: Path, progress: Progress) -> None:
+    with create_hdf5(path, checksums=True) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
         file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["provenance"] = np.bytes_(provenance_text(record))
@@ -55,7 +54,7 @@ def write_hdf5(record: CellRecord, path: Path) -> None:
         for name, values in record.model.items():
             _store(model, name, values)
         for name in SERIES:
-            _store_series(file, name, record)
+            _store_series(file, name, record, progress)
 
 
 def _store(group: Any, name: str, values: Array) -> None:
@@ -63,14 +62,13 @@ def _store(group: Any, name: str, values: Array) -> None:
     group.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
 
 
-def _store_series(file: Any, name: str, record: CellRecord) -> None:
+def _store_series(file: Any, name: str, record: CellRecord, progress: Progress) -> None:
     shape = len(record), record.frames
     if 0 in shape:
         file.create_dataset(name, shape, np.float32)
         return
-    # Equal chunks waste no space past the last cell or frame.
-    counts = [math.ceil(size / most) for size, most in zip(shape, _CHUNK, strict=True)]
-    chunks = tuple(math.ceil(size / count) for size, count in zip(shape, counts, strict=True))
+    chunks = chunk_shape(*shape)
+    across = math.ceil(len(record) / chunks[0])
     dataset = file.create_dataset(
         name,
         shape,
@@ -78,12 +76,12 @@ def _store_series(file: Any, name: str, record: CellRecord) -> None:
         chunks=chunks,
         fletcher32=True,
         # Blocks end inside chunks, which the cache keeps until the next block fills them.
-        rdcc_nbytes=2 * counts[0] * math.prod(chunks) * 4,
-        rdcc_nslots=100 * counts[0] + 1,
+        rdcc_nbytes=2 * across * math.prod(chunks) * 4,
+        rdcc_nslots=100 * across + 1,
         rdcc_w0=1.0,
         **({"compression": "gzip", "compression_opts": 1} if name == "events" else {}),
     )
-    for frames, values in record.blocks(name):
+    for frames, values in stream(record, name, progress):
         dataset[:, frames] = values
 
 

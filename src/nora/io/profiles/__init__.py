@@ -1,7 +1,6 @@
-"""Cells' spatial profiles, from a simulation, a label image, a stack of masks or Suite2p."""
+"""Given cells, from images, ImageJ, Cellpose, Suite2p, CaImAn, a simulation or other cells."""
 
 import os
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,73 +8,50 @@ import numpy as np
 from scipy import sparse
 
 from nora.core.arrays import Array
+from nora.core.cells import CellRecord
 from nora.core.errors import NoraError
 from nora.core.movie import Movie, as_numbers
 from nora.core.truth import Simulation
 from nora.core.wording import listed
+from nora.io.cells.hdf5 import is_cells_file, read_cells
 from nora.io.detect import open_recording
+from nora.io.files.scan import is_scan_file
 from nora.io.files.simulation import is_simulation_file, open_simulation
+from nora.io.formats import npy
 from nora.io.movies import open_stack
+from nora.io.profiles.caiman import is_caiman_file, read_caiman_profiles
+from nora.io.profiles.cellpose import read_cellpose_profiles
+from nora.io.profiles.imagej import ROI_SIGNATURE, ZIP_SIGNATURE, read_imagej_profiles
+from nora.io.profiles.images import from_image, from_stack, refuse_movie
+from nora.io.profiles.record import Profiles, check_size, usable_image
 from nora.io.profiles.suite2p import read_suite2p_profiles
-from nora.io.reading import existing_path, reading
-from nora.io.recording import Request
+from nora.io.reading import existing_path, first_bytes, reading
+from nora.io.recording import Recording, Request
 
+__all__ = ["Profiles", "as_profiles", "read_reference"]
 
-@dataclass(frozen=True, eq=False)
-class Profiles:
-    """Where cells lie in the image.
-
-    Attributes:
-        weights: Sparse `(cells, height * width)`.
-        shape: `(height, width)`.
-        ids: `(cells,)`, each cell's label, or its number in the source.
-    """
-
-    weights: Any
-    shape: tuple[int, int]
-    ids: Array
-
-    def __len__(self) -> int:
-        return len(self.ids)
-
-    def select(self, cells: Array) -> "Profiles":
-        """Return the cells at some indices, or where a mask is true."""
-        return Profiles(self.weights[np.arange(len(self))[cells]], self.shape, self.ids[cells])
-
-    def within(self, pixels: Array) -> "Profiles":
-        """Return the profiles with no weight outside a `(height, width)` mask."""
-        weights = sparse.csr_array(self.weights.multiply(pixels.reshape(1, -1)))
-        weights.eliminate_zeros()
-        return Profiles(weights, self.shape, self.ids)
-
-    def totals(self) -> Array:
-        """Return the sum of each cell's weights."""
-        return np.asarray(self.weights.sum(axis=1), np.float64)
-
-    def image(self, cell: int) -> Array:
-        return np.asarray(self.weights[[cell]].toarray()).reshape(self.shape)
+_KINDS = (
+    "a label image, masks, RoiSet.zip, Cellpose's _seg.npy, a Suite2p folder, CaImAn's HDF5 or "
+    "a cells file"
+)
+_FRAMES_AVERAGED = 500
 
 
 def as_profiles(source: Any, shape: tuple[int, int]) -> Profiles:
     """Return `source` as the profiles of a movie whose frames have `shape`.
 
-    It may be a path, a simulation, a label image in which 0 is background, a stack of masks or
-    weights as `(cells, height, width)`, or a sparse `(cells, height * width)` matrix.
+    It may be a path, a simulation, cells (of which the accepted count), a label image in which 0 is
+    background, a binary mask, a stack of masks or weights as `(cells, height, width)`, or a sparse
+    `(cells, height * width)` matrix.
     """
+    name = "The array given as profiles"
     if isinstance(source, str | os.PathLike):
-        source = _read(existing_path(source))
-    if isinstance(source, Simulation):
-        weights = source.truth.profiles
-        source = Profiles(weights, source.scan.movie_shape[1:], np.arange(weights.shape[0]))
-    elif sparse.issparse(source):
-        source = Profiles(sparse.csr_array(source), shape, np.arange(source.shape[0]))
-    elif not isinstance(source, Profiles):
-        source = _from_images(source)
-    profiles: Profiles = source
-    if profiles.shape != shape or profiles.weights.shape[1] != shape[0] * shape[1]:
-        size = "{} x {}".format(*profiles.shape) if profiles.shape != shape else "another number of"
+        name, source = os.fspath(source), _read(existing_path(source), shape)
+    profiles = _convert(source, shape, name)
+    check_size(profiles.shape, shape)
+    if profiles.weights.shape[1] != shape[0] * shape[1]:
         raise NoraError(
-            f"The profiles have {size} pixels, but the movie has {shape[0]} x {shape[1]}; "
+            f"The profiles have another number of pixels than the movie's {shape[0]} x {shape[1]}; "
             "give profiles of the same field."
         )
     if not np.isfinite(profiles.weights.data).all():
@@ -91,54 +67,130 @@ def as_profiles(source: Any, shape: tuple[int, int]) -> Profiles:
     return profiles
 
 
-def _read(path: Path) -> Any:
-    suffix = path.suffix.lower()
-    if path.name == "stat.npy" or (path.is_dir() and suffix != ".zarr"):
-        return Profiles(*read_suite2p_profiles(path))
-    if is_simulation_file(path):
-        return open_simulation(path)
-    if suffix == ".npy":
-        with reading(path, "an array of labels"):
-            return np.load(path, mmap_mode="r", allow_pickle=False)
-    if suffix == ".png":
-        from PIL import Image
+def read_reference(source: Any, shape: tuple[int, int]) -> Array:
+    """Return the `(height, width)` image that given cells were drawn on.
 
-        with reading(path, "a PNG image"), Image.open(path) as image:
-            if len(image.getbands()) > 1:
-                raise NoraError(f"{path} is a colour image; save the labels as grey levels.")
-            return np.asarray(image)
-    if (channels := open_recording(path, Request()).source.sizes.channels) > 1:
+    `source` is an image or a movie, as an array or a path, or cells that carry their mean image. A
+    movie is averaged over at most 500 frames, spread evenly.
+    """
+    name = "The reference"
+    if isinstance(source, str | os.PathLike):
+        name, source = f"The reference {os.fspath(source)}", _read_reference(existing_path(source))
+    if isinstance(source, CellRecord):
+        source = source.mean_image
+    images = source if isinstance(source, Movie) else as_numbers(source, "The reference")
+    if images.ndim not in (2, 3) or images.shape[-2:] != tuple(shape) or 0 in images.shape:
         raise NoraError(
-            f"{path} has {channels} channels; save the labels as grey levels, or the masks as "
-            "the slices of a stack."
+            f"{name} has shape {images.shape}, but the scan's frames are {shape[0]} x {shape[1]}; "
+            "give an image or a movie of the same field at the same size."
         )
-    movie = open_stack(path)
-    return movie[0] if len(movie) == 1 else movie
+    if (image := usable_image(_average(images), tuple(shape))) is None:
+        raise NoraError(f"{name} is blank; give the image that the cells were drawn on.")
+    return image
 
 
-def _from_images(source: Any) -> Profiles:
+def _convert(source: Any, shape: tuple[int, int], name: str) -> Profiles:
+    if isinstance(source, Profiles):
+        return source
+    if isinstance(source, Simulation):
+        weights, size = source.truth.profiles, source.scan.movie_shape[1:]
+        return Profiles(weights, size, np.arange(weights.shape[0]), source.truth.mean_image)
+    if isinstance(source, CellRecord):
+        if not len(accepted := np.flatnonzero(source.accepted)):
+            raise NoraError("The given cells have no accepted one among them; give others.")
+        height, width = source.mean_image.shape
+        image = usable_image(source.mean_image, (height, width))
+        weights = sparse.csr_array(source.profiles)
+        return Profiles(weights, (height, width), source.ids, image).select(accepted)
+    if sparse.issparse(source):
+        return Profiles(sparse.csr_array(source), shape, np.arange(source.shape[0]))
     images = source if isinstance(source, Movie) else as_numbers(source, "The profiles")
-    if images.ndim == 2:
-        return _from_labels(np.asarray(images))
-    if images.ndim != 3 or 0 in images.shape:
+    if images.ndim not in (2, 3) or 0 in images.shape:
         raise NoraError(
             f"The profiles have shape {images.shape}; give a label image, or a stack with one "
             "image for each cell."
         )
-    rows = [sparse.csr_array(image.reshape(1, -1).astype(np.float32)) for image in images]
-    shape = images.shape[1], images.shape[2]
-    return Profiles(sparse.vstack(rows, format="csr"), shape, np.arange(len(rows)))
+    check_size(images.shape[-2:], shape)
+    return from_image(np.asarray(images), name) if images.ndim == 2 else from_stack(images, name)
 
 
-def _from_labels(image: Array) -> Profiles:
-    labels = image.ravel()
-    if not (np.isfinite(labels) & (labels >= 0) & (labels == np.floor(labels * 1.0))).all():
+def _read(path: Path, shape: tuple[int, int]) -> Any:
+    suffix = path.suffix.lower()
+    if path.name == "stat.npy" or (path.is_dir() and suffix != ".zarr"):
+        return read_suite2p_profiles(path)
+    if is_simulation_file(path):
+        return open_simulation(path)
+    if is_scan_file(path):
+        raise NoraError(f"{path} is a scan and holds no cells; give {_KINDS}.")
+    if is_cells_file(path):
+        return read_cells(path)
+    if is_caiman_file(path):
+        return read_caiman_profiles(path, shape)
+    if path.is_file() and first_bytes(path).startswith((ROI_SIGNATURE, ZIP_SIGNATURE)):
+        return read_imagej_profiles(path, shape)
+    if suffix == ".npy":
+        with reading(path, "an array of labels"):
+            with path.open("rb") as file:
+                if npy.read_header(file)[2].hasobject:
+                    return read_cellpose_profiles(path)
+            return np.load(path, mmap_mode="r", allow_pickle=False)
+    if suffix == ".png":
+        if (image := _read_png(path)).ndim > 2:
+            raise NoraError(f"{path} is a colour image; save the labels as grey levels.")
+        return image
+    recording = _open(path, _KINDS)
+    if (sizes := recording.source.sizes).channels > 1:
         raise NoraError(
-            "A label image holds whole numbers, 0 for background and 1, 2, 3, ... for cells; "
-            "give weights as a stack with one image for each cell."
+            f"{path} has {sizes.channels} channels; save the labels as grey levels, or the masks "
+            "as the slices of a stack."
         )
-    pixels = np.flatnonzero(labels)
-    ids, owners = np.unique(labels[pixels].astype(np.int64), return_inverse=True)
-    entries = np.ones(len(pixels), np.float32), (owners, pixels)
-    weights = sparse.csr_array(entries, shape=(len(ids), labels.size))
-    return Profiles(weights, (image.shape[0], image.shape[1]), ids)
+    if sizes.planes > 1:  # before all of its frames are averaged
+        refuse_movie(recording.movie(str(path), channel=None, plane=0), str(path))
+    movie = open_stack(path)
+    return movie[0] if len(movie) == 1 else movie
+
+
+def _read_reference(path: Path) -> Any:
+    if is_cells_file(path):
+        return read_cells(path)
+    if path.suffix.lower() == ".png":
+        image = _read_png(path)
+        return (
+            image[..., : 3 if image.shape[2] > 2 else 1].mean(axis=2) if image.ndim > 2 else image
+        )
+    recording = _open(path, "an image or a movie of the field")
+    if (sizes := recording.source.sizes).channels * sizes.planes > 1:
+        raise NoraError(
+            f"The reference {path} has several channels or planes; save the one that the cells "
+            "were drawn on in a file of its own."
+        )
+    return recording.movie(str(path), channel=None, plane=None)
+
+
+def _open(path: Path, wanted: str) -> Recording:
+    """Open images, with a cure that fits here in place of the one for a movie."""
+    try:
+        return open_recording(path, Request())
+    except NoraError as error:
+        if "pip install" in str(error):
+            raise
+        raise NoraError(f"{str(error).rsplit('; ', 1)[0].rstrip('.')}; give {wanted}.") from error
+
+
+def _read_png(path: Path) -> Array:
+    from PIL import Image
+
+    with reading(path, "a PNG image"), Image.open(path) as image:
+        return np.asarray(image)
+
+
+def _average(images: Array | Movie) -> Array:
+    if images.ndim == 2:
+        return np.asarray(images)
+    total, counts = np.zeros((2, *images.shape[1:]))
+    for index in np.unique(np.linspace(0, len(images) - 1, _FRAMES_AVERAGED).round()):
+        frame = np.asarray(images[int(index)])
+        known = np.isfinite(frame)
+        total += np.where(known, frame, 0)
+        counts += known
+    return np.asarray(total / np.where(counts > 0, counts, np.nan))

@@ -1,41 +1,37 @@
 """The cells that Suite2p found."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from natsort import natsorted
 from scipy import sparse
 
-from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.limits import check_movie_shape
 from nora.core.wording import listed
-from nora.io.profiles.inert_pickle import load_plain_data
+from nora.io.cells.suite2p import ID_KEY
+from nora.io.inert_pickle import load_plain_data
+from nora.io.profiles.record import Profiles, usable_image
 from nora.io.reading import AnyPath, existing_path, reading
 
 _STAT = "stat.npy"
-# The frame's size is in the first up to Suite2p 0.14, and in the second from 1.0 on.
-_SETTINGS = ("ops.npy", "db.npy")
+# Up to Suite2p 0.14 the first holds the frame's size and mean image, and from 1.0 on the others.
+_SETTINGS = ("ops.npy", "db.npy", "reg_outputs.npy")
 
 
-class Suite2pProfiles(NamedTuple):
-    """`weights` is sparse `(cells, height * width)`, and `ids` are Suite2p's numbers for them."""
-
-    weights: Any
-    shape: tuple[int, int]
-    ids: Array
-
-
-def read_suite2p_profiles(folder: AnyPath, *, accepted_only: bool = True) -> Suite2pProfiles:
+def read_suite2p_profiles(folder: AnyPath, *, accepted_only: bool = True) -> Profiles:
     """Read the ROIs that `iscell.npy` accepts, or all of them if there is no such file.
 
     `folder` is `plane0`, its `stat.npy`, or a folder above it with one plane. The paths that
-    Suite2p recorded are not used, so the results may have been moved.
+    Suite2p recorded are not used, so the results may have been moved. The ids are Suite2p's
+    numbers, or NORA's own in a folder that it wrote.
     """
     stat = _find_stat(existing_path(folder))
     with reading(stat.parent, "Suite2p's results"):
-        height, width = _frame_size(stat.parent)
+        settings = _settings(stat.parent)
+        height, width = int(settings["Ly"]), int(settings["Lx"])
+        check_movie_shape((1, height, width), str(stat.parent))
         rois = load_plain_data(stat)
         ids = np.arange(len(rois))
         if accepted_only and stat.with_name("iscell.npy").is_file():
@@ -55,7 +51,10 @@ def read_suite2p_profiles(folder: AnyPath, *, accepted_only: bool = True) -> Sui
         pixels = np.ravel_multi_index((rows, columns), (height, width))
         entries = (weights.astype(np.float32), (owners, pixels))
         profiles = sparse.csr_array(entries, shape=(len(ids), height * width))
-    return Suite2pProfiles(profiles, (height, width), ids)
+        if len({roi[ID_KEY] for roi in rois if ID_KEY in roi}) == len(rois):
+            ids = np.array([int(rois[cell][ID_KEY]) for cell in ids])
+    shape = height, width
+    return Profiles(profiles, shape, ids, usable_image(settings.get("meanImg"), shape))
 
 
 def _find_stat(path: Path) -> Path:
@@ -71,12 +70,13 @@ def _find_stat(path: Path) -> Path:
     raise NoraError(f"{path} holds no {_STAT}; give Suite2p's folder, such as suite2p/plane0.")
 
 
-def _frame_size(folder: Path) -> tuple[int, int]:
+def _settings(folder: Path) -> dict[str, Any]:
+    settings: dict[str, Any] = {}
     for name in _SETTINGS:
-        if (folder / name).is_file():
-            (settings,) = load_plain_data(folder / name)
-            if "Ly" in settings:
-                height, width = int(settings["Ly"]), int(settings["Lx"])
-                check_movie_shape((1, height, width), str(folder / name))
-                return height, width
-    raise NoraError(f"{folder} has no ops.npy or db.npy to give the frame's size; copy that too.")
+        if not {"Ly", "meanImg"} <= settings.keys() and (folder / name).is_file():
+            settings = load_plain_data(folder / name)[0] | settings
+    if "Ly" not in settings:
+        raise NoraError(
+            f"{folder} has no ops.npy or db.npy to give the frame's size; copy that too."
+        )
+    return settings

@@ -1,0 +1,82 @@
+"""The accepted cells as plain CSV: a file for each series, a table of the cells, and a record."""
+
+import json
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from nora.core.cells import SERIES, CellRecord
+from nora.core.errors import NoraError, warn
+from nora.core.progress import Progress
+from nora.io.cells.content import MEANINGS, provenance_text, stream
+from nora.io.cells.outlines import accepted_bodies
+from nora.io.provenance import decode_provenance
+from nora.io.reading import reading
+
+_EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
+
+
+def csv_files(path: Path) -> list[Path]:
+    """Return the file of each series, starting with `path` for the traces, then the other two."""
+    tables = [path.with_stem(f"{path.stem}.{name}") for name in (*SERIES[1:], "info")]
+    return [path, *tables, path.with_suffix(".json")]
+
+
+def check_csv_files(path: Path) -> None:
+    """Refuse to replace a file that only happens to have the name of one beside `path`."""
+    _, *tables, record = csv_files(path)
+    with reading(record, "a record"):
+        if record.is_file() and decode_provenance(record.read_bytes()):
+            return
+    if taken := next((file for file in (record, *tables) if file.exists()), None):
+        raise NoraError(
+            f"{taken} would be replaced along with {path.name}, but NORA did not write it; "
+            "move it, or choose another name."
+        )
+
+
+def write_csv(record: CellRecord, drafts: Sequence[Path], progress: Progress) -> None:
+    *tables, info, sidecar = drafts
+    if record.frames >= _EXCEL_ROWS or np.sum(record.accepted) + 2 > _EXCEL_COLUMNS:
+        warn("The tables are too large for Excel, which would cut them; pandas reads them whole.")
+    for name, draft in zip(SERIES, tables, strict=True):
+        _write_lines(draft, _series_lines(record, name, progress))
+    _write_lines(info, _info_lines(record))
+    flagged = [] if record.flagged is None else np.flatnonzero(record.flagged).tolist()
+    # JSON proper has no NaN.
+    content = json.loads(provenance_text(record), parse_constant=lambda _: None) | {
+        "series": MEANINGS,
+        "frame_rate_hz": record.frame_rate_hz and float(record.frame_rate_hz),
+        "pixel_size_um": record.pixel_size_um and float(record.pixel_size_um),
+        "polarity": int(record.polarity),
+        "flagged_frames": [int(record.first_frame) + frame for frame in flagged],
+    }
+    _write_lines(sidecar, [json.dumps(content, indent=2)])
+
+
+def _write_lines(path: Path, lines: Iterable[str]) -> None:
+    with path.open("w", encoding="ascii", newline="\n") as file:
+        file.writelines(f"{line}\n" for line in lines)
+
+
+def _series_lines(record: CellRecord, name: str, progress: Progress) -> Iterable[str]:
+    cells, rate = np.flatnonzero(record.accepted), record.frame_rate_hz
+    yield ",".join(
+        ["frame", *(["time_s"] if rate else []), *map("cell_{}".format, record.ids[cells])]
+    )
+    style = ",%.7g" * len(cells)
+    for frames, values in stream(record, name, progress):
+        for frame, row in enumerate(values[cells].T, record.first_frame + frames.start):
+            when = f"{frame},{frame / rate:.6f}" if rate else str(frame)
+            # Excel would take "nan" for text.
+            yield when + (style % tuple(row.tolist())).replace("nan", "")
+
+
+def _info_lines(record: CellRecord) -> Iterable[str]:
+    yield "cell,id,kind,row,column,pixels,probability,snr,decay_frames"
+    cells = np.flatnonzero(record.accepted)
+    for cell, (number, body) in zip(cells, accepted_bodies(record), strict=True):
+        measures = record.probability[cell], record.snr[cell], record.decay_frames[cell]
+        numbers = ",".join(f"{value:.6g}" for value in (*body.centre, body.mask.sum(), *measures))
+        yield f"cell_{number},{number},{record.kinds[cell]},{numbers.replace('nan', '')}"

@@ -1,0 +1,114 @@
+"""Cells as MATLAB variables: version 5 where they fit, and 7.3 beyond its 2 GB a variable.
+
+`reshape(full(profiles(k, :)), size(mean_image))` is the image of cell `k`.
+"""
+
+import struct
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+from scipy import io as scipy_io
+from scipy import sparse
+
+from nora.core.arrays import Array
+from nora.core.cells import SERIES, CellRecord
+from nora.core.progress import Progress
+from nora.io.cells.content import provenance_text, stream, tidy_profiles
+from nora.io.shielded_file import shielded_file
+
+_LARGEST_CLASSIC_BYTES = 2**31 - 256
+_INT8, _INT32, _UINT32, _SINGLE, _MATRIX = 1, 5, 6, 7, 14
+_SINGLE_CLASS = 7
+_HEADER_73 = b"MATLAB 7.3 MAT-file, written by NORA, HDF5 schema 1.00 .".ljust(116)
+_HEADER_73 += bytes(8) + b"\x00\x02IM"
+
+
+def write_mat(record: CellRecord, path: Path, progress: Progress) -> None:
+    fits = 4 * len(record) * record.frames <= _LARGEST_CLASSIC_BYTES
+    (_write_classic if fits else _write_hdf5)(record, path, progress)
+
+
+def _variables(record: CellRecord) -> dict[str, Any]:
+    """Return all but the series, as matrices. Cells run down and frames across, as in those."""
+    height, width = record.mean_image.shape
+    down_columns = np.arange(height * width).reshape(height, width).ravel(order="F")
+    numbers = {
+        name: np.asarray(getattr(record, name), np.float64).reshape(-1, 1)
+        for name in ("ids", "probability", "snr", "decay_frames", "polarity", "first_frame")
+    }
+    variables = {
+        **numbers,
+        "profiles": sparse.csc_array(tidy_profiles(record), dtype=np.float64)[:, down_columns],
+        "mean_image": np.asarray(record.mean_image, np.float32),
+        "accepted": np.asarray(record.accepted, bool).reshape(-1, 1),
+        "kinds": np.array([f"{kind:7}" for kind in record.kinds], str),
+        "times": record.times[None],
+        "frame_rate_hz": np.array([[record.frame_rate_hz or np.nan]], np.float64),
+        "pixel_size_um": np.array([[record.pixel_size_um or np.nan]], np.float64),
+        "provenance": np.array([provenance_text(record)]),
+    }
+    if record.shifts is not None:
+        variables["shifts"] = np.asarray(record.shifts, np.float64).T
+    if record.flagged is not None:
+        variables["flagged"] = np.asarray(record.flagged, bool)[None]
+    return variables
+
+
+def _write_classic(record: CellRecord, path: Path, progress: Progress) -> None:
+    """SciPy would need each series whole, so those are appended here, frame after frame."""
+    size = 4 * len(record) * record.frames
+    with path.open("wb") as file:
+        scipy_io.savemat(file, _variables(record))
+        for name in SERIES:
+            head = (
+                _element(_UINT32, struct.pack("=II", _SINGLE_CLASS, 0))
+                + _element(_INT32, struct.pack("=ii", len(record), record.frames))
+                + _element(_INT8, name.encode())
+                + struct.pack("=II", _SINGLE, size)
+            )
+            file.write(struct.pack("=II", _MATRIX, len(head) + size + -size % 8) + head)
+            for _, values in stream(record, name, progress):
+                file.write(values.astype(np.float32, copy=False).tobytes(order="F"))
+            file.write(bytes(-size % 8))
+
+
+def _element(kind: int, content: bytes) -> bytes:
+    return struct.pack("=II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+
+def _write_hdf5(record: CellRecord, path: Path, progress: Progress) -> None:
+    """MATLAB's own HDF5 has its axes reversed, and a header in front."""
+    with shielded_file(path) as shielded, h5py.File(shielded, "w", userblock_size=512) as file:
+        for name, value in _variables(record).items():
+            (_store_sparse if sparse.issparse(value) else _store)(file, name, value)
+        for name in SERIES:
+            dataset = file.create_dataset(name, (record.frames, len(record)), np.float32)
+            dataset.attrs["MATLAB_class"] = np.bytes_("single")
+            for frames, values in stream(record, name, progress):
+                dataset[frames] = values.T
+    with path.open("r+b") as written:
+        written.write(_HEADER_73)
+
+
+def _store(file: Any, name: str, values: Array) -> None:
+    kind, decoding = "single" if values.dtype == np.float32 else "double", None
+    if values.dtype.kind == "U":
+        kind, decoding = "char", 2
+        values = values.view(np.uint32).reshape(len(values), -1).astype(np.uint16)
+    elif values.dtype.kind == "b":
+        kind, decoding, values = "logical", 1, values.astype(np.uint8)
+    file[name] = values.T
+    file[name].attrs["MATLAB_class"] = np.bytes_(kind)
+    if decoding:
+        file[name].attrs["MATLAB_int_decode"] = np.int32(decoding)
+
+
+def _store_sparse(file: Any, name: str, matrix: Any) -> None:
+    matrix.sort_indices()
+    group = file.create_group(name)
+    group.attrs["MATLAB_class"] = np.bytes_("double")
+    group.attrs["MATLAB_sparse"] = np.uint64(matrix.shape[0])
+    group["data"] = matrix.data
+    group["ir"], group["jc"] = matrix.indices.astype(np.uint64), matrix.indptr.astype(np.uint64)

@@ -1,0 +1,184 @@
+"""Cells as a plane of Suite2p's results.
+
+`F` is the traces plus 0.7 times the neuropil, so that the usual `F - 0.7 * Fneu` gives the traces.
+"""
+
+import pickle
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.lib import format as npy_format
+from scipy import ndimage
+
+from nora.core.arrays import Array
+from nora.core.cells import CellRecord
+from nora.core.errors import NoraError, warn
+from nora.core.progress import Progress, silent
+from nora.io.cells.content import provenance_text, stream, tidy_profiles
+from nora.io.inert_pickle import load_plain_data
+
+# Up to version 0.14 the settings are in ops.npy, and from 1.0 on in db.npy and settings.npy too.
+FILES = tuple(
+    f"{name}.npy" for name in ("F", "Fneu", "spks", "stat", "iscell", "db", "settings", "ops")
+)
+ID_KEY = "nora_id"
+_PROVENANCE_KEY = "nora_provenance"
+_NEUROPIL_SHARE = 0.7
+
+
+def plane_folder(path: Path) -> Path:
+    return path if path.name.startswith("plane") and path.name[5:].isdigit() else path / "plane0"
+
+
+def check_plane(plane: Path) -> None:
+    """Refuse to replace results that NORA did not write."""
+    if not any((plane / name).exists() for name in FILES):
+        return
+    try:
+        if _PROVENANCE_KEY in load_plain_data(plane / "ops.npy")[0]:
+            return
+    except (NoraError, LookupError, TypeError):
+        pass
+    raise NoraError(f"{plane} holds results that NORA did not write; choose another folder.")
+
+
+def write_plane(record: CellRecord, drafts: Mapping[str, Path], progress: Progress) -> None:
+    """Write each of `FILES` to its draft."""
+    if record.frame_rate_hz is None:
+        warn("The frame rate is unknown, so the Suite2p folder gives it as 1.")
+    shape = len(record), record.frames
+    both = zip(stream(record, "traces", progress), stream(record, "neuropil", silent), strict=True)
+    mixed = (own + np.float32(_NEUROPIL_SHARE) * other for (_, own), (_, other) in both)
+    _write_columns(drafts["F.npy"], shape, mixed)
+    for file, name in (("Fneu.npy", "neuropil"), ("spks.npy", "events")):
+        _write_columns(drafts[file], shape, (part for _, part in stream(record, name, progress)))
+    verdicts = np.column_stack([record.accepted, record.probability])
+    _write_columns(drafts["iscell.npy"], verdicts.shape, [verdicts], "<f8")
+    stat = _stat(record)
+    _write_objects(drafts["stat.npy"], np.array(stat, object))
+    settings = _settings(record, stat)
+    db = _recording(record)
+    for file, content in (("db", db), ("settings", settings), ("ops", db | settings)):
+        _write_objects(drafts[f"{file}.npy"], np.array(content, object))
+
+
+def _write_columns(
+    path: Path, shape: tuple[int, ...], blocks: Iterable[Array], dtype: str = "<f4"
+) -> None:
+    """Write an npy file in Fortran order, in which blocks of frames follow each other."""
+    with path.open("wb") as file:
+        header = {"descr": dtype, "fortran_order": True, "shape": tuple(map(int, shape))}
+        npy_format.write_array_header_1_0(file, header)
+        for block in blocks:
+            file.write(block.astype(dtype, copy=False).tobytes(order="F"))
+
+
+def _write_objects(path: Path, objects: Array) -> None:
+    """Suite2p often runs on NumPy 1, which knows this module only by the name that both accept."""
+    content = pickle.dumps(objects, protocol=3)
+    with path.open("wb") as file:
+        header = {"descr": "|O", "fortran_order": False, "shape": objects.shape}
+        npy_format.write_array_header_1_0(file, header)
+        file.write(content.replace(b"cnumpy._core.multiarray\n", b"cnumpy.core.multiarray\n"))
+
+
+def _stat(record: CellRecord) -> list[dict[str, Any]]:
+    profiles = tidy_profiles(record)
+    owners = np.bincount(profiles.indices, minlength=profiles.shape[1])
+    usual_size = max(float(np.median(np.diff(profiles.indptr))), 1) if len(record) else 1
+    rois = []
+    for cell in range(len(record)):
+        entries = slice(profiles.indptr[cell], profiles.indptr[cell + 1])
+        pixels, weights = profiles.indices[entries], profiles.data[entries].astype(np.float32)
+        rows, columns = np.divmod(pixels.astype(np.int64), record.mean_image.shape[1])
+        rois.append(
+            {
+                "ypix": rows,
+                "xpix": columns,
+                "lam": weights,
+                "overlap": owners[pixels] > 1,
+                "npix": len(pixels),
+                "npix_norm": len(pixels) / usual_size,
+                **_form(np.column_stack([rows, columns]), np.abs(weights)),
+                "footprint": 0.0,
+                "snr": float(record.snr[cell]),
+                ID_KEY: int(record.ids[cell]),
+            }
+        )
+    for roi, skew, deviation in zip(rois, *_moments(record), strict=True):
+        roi.update(skew=float(skew), std=float(deviation))
+    return rois
+
+
+def _form(places: Array, weights: Array) -> dict[str, Any]:
+    """Return the measures of shape by which Suite2p's window sorts and colours cells."""
+    if not len(places):
+        return {"med": [0, 0], "radius": 0.0, "aspect_ratio": 1.0, "compact": 1.0}
+    middle = np.median(places, axis=0)
+    # A pixel is a square, whose own variance keeps a single one from having no size.
+    spread = np.cov(places.T, aweights=weights, bias=True) + np.eye(2) / 12
+    short, long = 2 * np.sqrt(np.linalg.eigvalsh(spread))
+    as_disc = 2 / 3 * np.sqrt(len(places) / np.pi)
+    return {
+        "med": [int(part) for part in middle],
+        "radius": float(long),
+        "aspect_ratio": float(2 * long / (long + short)),
+        "compact": max(float(np.hypot(*(places - middle).T).mean() / as_disc), 1.0),
+    }
+
+
+def _moments(record: CellRecord) -> tuple[Array, Array]:
+    """Return the skew and the standard deviation of each trace."""
+    sums, origin = np.zeros((3, len(record))), None
+    for _, values in record.blocks("traces"):
+        origin = values.mean(axis=1, keepdims=True, dtype=np.float64) if origin is None else origin
+        moved = values - origin
+        squares = moved * moved
+        sums += [moved.sum(axis=1), squares.sum(axis=1), (squares * moved).sum(axis=1)]
+    mean, square, cube = sums / max(record.frames, 1)
+    deviation = np.sqrt(np.maximum(square - mean**2, 0))
+    third = cube - 3 * mean * square + 2 * mean**3
+    return third / np.where(deviation > 0, deviation**3, np.inf), deviation
+
+
+def _settings(record: CellRecord, stat: list[dict[str, Any]]) -> dict[str, Any]:
+    rate = float(record.frame_rate_hz or 1)
+    decays = record.decay_frames[np.isfinite(record.decay_frames)]
+    return {
+        "fs": rate,
+        "tau": float(np.median(decays)) / rate if len(decays) else 1.0,
+        "diameter": round(2 * float(np.median([roi["radius"] for roi in stat] or [0]))),
+        "aspect": 1.0,
+        "neucoeff": _NEUROPIL_SHARE,
+    }
+
+
+def _recording(record: CellRecord) -> dict[str, Any]:
+    mean = np.asarray(record.mean_image, np.float32)
+    height, width = mean.shape
+    detail = mean - ndimage.gaussian_filter(mean, 5)
+    # Where Suite2p maps correlations, this maps how clearly each source is active.
+    peaks = (
+        np.maximum(tidy_profiles(record).max(axis=1).toarray().ravel(), 1e-30) if len(record) else 1
+    )
+    activity = record.profiles.T @ (np.nan_to_num(record.snr, posinf=0) / peaks)
+    content = {
+        "Ly": height,
+        "Lx": width,
+        "yrange": [0, height],
+        "xrange": [0, width],
+        "nframes": record.frames,
+        "nplanes": 1,
+        "nchannels": 1,
+        "meanImg": mean,
+        "meanImgE": np.clip(0.5 + detail / (6 * float(detail.std()) or 1), 0, 1),
+        "Vcorr": np.asarray(activity, np.float32).reshape(height, width),
+        _PROVENANCE_KEY: provenance_text(record),
+    }
+    if record.shifts is not None:
+        content["yoff"], content["xoff"] = np.array(record.shifts.T, np.float32)
+    if record.flagged is not None:
+        content["badframes"] = np.asarray(record.flagged, bool)
+    return content

@@ -1,0 +1,66 @@
+"""Where cells lie in an image."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nora.core.arrays import Array
+from nora.core.errors import NoraError
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles:
+    """Where cells lie in the image.
+
+    Attributes:
+        weights: Sparse `(cells, height * width)`.
+        shape: `(height, width)`.
+        ids: `(cells,)`, each cell's label, or its number in the source.
+        reference: `(height, width)`, the image that the cells were drawn on, if the source has it.
+    """
+
+    weights: Any
+    shape: tuple[int, int]
+    ids: Array
+    reference: Array | None = None
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    def select(self, cells: Array) -> "Profiles":
+        """Return the cells at some indices, or where a mask is true."""
+        return replace(self, weights=self.weights[np.arange(len(self))[cells]], ids=self.ids[cells])
+
+    def within(self, pixels: Array) -> "Profiles":
+        """Return the profiles with no weight outside a `(height, width)` mask."""
+        weights = sparse.csr_array(self.weights.multiply(pixels.reshape(1, -1)))
+        weights.eliminate_zeros()
+        return replace(self, weights=weights)
+
+    def totals(self) -> Array:
+        """Return the sum of each cell's weights."""
+        return np.asarray(self.weights.sum(axis=1), np.float64)
+
+    def image(self, cell: int) -> Array:
+        return np.asarray(self.weights[[cell]].toarray()).reshape(self.shape)
+
+
+def check_size(found: tuple[int, ...], shape: tuple[int, int]) -> None:
+    if tuple(found) != tuple(shape):
+        raise NoraError(
+            "The profiles have {} x {} pixels, but the movie has {} x {}; give profiles of the "
+            "same field.".format(*found, *shape)
+        )
+
+
+def usable_image(image: Any, shape: tuple[int, ...]) -> Array | None:
+    """Return an image of `shape` with its gaps filled, or None if there is nothing to align by."""
+    if not isinstance(image, np.ndarray) or image.shape != shape or image.dtype.kind not in "biuf":
+        return None
+    image = image.astype(np.float32)
+    known = np.isfinite(image)
+    if not known.any() or np.ptp(image[known]) == 0:
+        return None
+    return np.asarray(np.where(known, image, np.median(image[known])))
