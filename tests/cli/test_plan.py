@@ -65,7 +65,9 @@ def test_lines_recorded_under_the_waveform_reconstruct_with_the_printed_command(
     result = json.loads(ran.out)
     fields = result["fields"]
     # Each field takes 6 lines and 10 of flyback; a line is 30 samples, of which 24 are recorded.
-    volts = np.load("w.npy").reshape(-1, 16, 30)[:, :6]
+    played = np.load("w.npy").reshape(-1, result["waveform"]["samples_per_frame"])
+    held = fields * 16 * 30 - played.shape[1]
+    volts = np.pad(played, [(0, 0), (0, held)], mode="edge").reshape(-1, 16, 30)[:, :6]
     rows = np.resize((volts[:, :, 3:27] + volts[:, :, 4:28]) / 2 + 17.5, (60 * fields, 6, 24))
     if result["bidirectional"]:
         rows[:, 1::2] = rows[:, 1::2, ::-1].copy()

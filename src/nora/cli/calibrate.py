@@ -1,18 +1,14 @@
 """`nora calibrate`: the blur and the lenses, from beads."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
 from nora.cli.console import answer, answer_json
 from nora.cli.options import JsonFlag
-from nora.core.checks import check_number
 from nora.core.errors import NoraError, warn
-
-if TYPE_CHECKING:
-    from nora.acquisition.beads import Psf
 
 
 @Parameter(name="*", group="Reading the input")
@@ -87,10 +83,9 @@ def run(
         as_json: Print the result as JSON.
         overwrite: Replace outputs that exist.
     """
-    from nora.acquisition.optics import BeadScale, added_blur, check_orientation
     from nora.io.atomic import check_outputs
-    from nora.io.files.blur import write_blur
     from nora.io.files.figure import check_figure_name, save_figure
+    from nora.rig.calibration import calibrate, check_blur_name
 
     lenses, stack = lenses or LensOptions(), stack or StackOptions()
     if beads is None:
@@ -102,53 +97,29 @@ def run(
         _print(_choose_lenses(lenses, None), as_json=as_json)
         return
     if output:
-        if output.suffix.lower() != ".json":
-            raise NoraError(f"The blur file is JSON; end {output} with .json.")
+        check_blur_name(output)
         plot = plot or output.with_suffix(".png")
     outputs = [path for path in (output, plot and check_figure_name(plot)) if path]
     check_outputs(outputs, inputs=[beads, conventional], overwrite=overwrite)
 
-    psf, stored_um = _measure(beads, stack)
-    check_orientation(psf)
-    psfs = {"Beads": psf}
-    scale = BeadScale(stored_um if pixel_size is None else pixel_size, z_step_um, bead_um)
-    result: dict[str, Any] = {"beads": len(psf.beads), "left_out": dict(psf.reasons)}
-    result |= scale.widths(psf) | {"scatter": psf.scatter, "angle_deg": psf.median("angle_deg")}
-    round_px = result["fast_px"]
-    if conventional:
-        psfs["Conventional"], other_um = _measure(conventional, stack)
-        zoom = other_um / stored_um if other_um and stored_um else 1.0
-        other = BeadScale(scale.pixel_um and scale.pixel_um * zoom, z_step_um, bead_um)
-        result["conventional"] = other.widths(psfs["Conventional"])
-        round_px = result["conventional"]["slow_px"] * zoom
-    result["fwhm_px"] = added_blur(result["slow_px"], round_px)
-    result["fwhm_um"] = scale.pixel_um and result["fwhm_px"] * scale.pixel_um
-    result["scan_pixel_um"] = scan_pixel_size
-    if scan_pixel_size is not None:
-        if scale.pixel_um is None:
-            raise NoraError("--scan-pixel-size needs the beads' scale; give --pixel-size too.")
-        check_number("--scan-pixel-size", scan_pixel_size, at_least=1e-3)
-        result["fwhm_px"] = result["fwhm_um"] / scan_pixel_size
+    measured = calibrate(
+        beads,
+        conventional=conventional,
+        pixel_size_um=pixel_size,
+        scan_pixel_size_um=scan_pixel_size,
+        z_step_um=z_step_um,
+        bead_um=bead_um,
+        **asdict(stack),
+    )
+    result = dict(measured.figures)
     if lenses != LensOptions():
-        result |= _choose_lenses(lenses, scale.pixel_um and round_px * scale.pixel_um)
-
+        result |= _choose_lenses(lenses, measured.round_focus_um)
     if plot:
-        from nora.report.beads import draw_beads
-
-        save_figure(draw_beads(psfs), plot, overwrite=overwrite)
+        save_figure(measured.plot(), plot, overwrite=overwrite)
     if output:
-        settings = {"input": beads, "conventional": conventional} | asdict(scale) | asdict(lenses)
-        record = result | {"settings": settings | asdict(stack)}
-        write_blur(result["fwhm_px"], output, record=record, overwrite=overwrite)
+        settings = measured.settings | asdict(lenses)
+        replace(measured, figures=result, settings=settings).save(output, overwrite=overwrite)
     _print(result, as_json=as_json)
-
-
-def _measure(path: Path, stack: StackOptions) -> "tuple[Psf, float | None]":
-    from nora.acquisition.beads import measure_psf
-    from nora.io.movies import open_stack
-
-    planes = open_stack(path, **asdict(stack))
-    return measure_psf(planes[:], str(path)), planes.pixel_size_um
 
 
 def _choose_lenses(lenses: LensOptions, measured_um: float | None) -> dict[str, Any]:

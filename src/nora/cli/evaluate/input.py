@@ -81,7 +81,7 @@ def _find(recorded: object, movie: Path) -> Path | None:
 
 def _reopen_scan(source: Path | None, made_with: dict[str, Any], movie: Path) -> Scan | None:
     """Open the whole scan as `nora reconstruct` did, or return None if that cannot be done."""
-    if source is None or made_with.get("fields", 1) != 1:
+    if source is None or made_with.get("fields") not in (None, 1):
         return None
     describing, picking = (
         {item.name: made_with[item.name] for item in fields(kind) if item.name in made_with}

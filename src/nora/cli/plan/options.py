@@ -6,16 +6,11 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
-from nora.cli.console import show_progress
 from nora.core.errors import NoraError
 
 if TYPE_CHECKING:
-    from nora.acquisition.schedules import Pattern
     from nora.acquisition.timing import Scanner
     from nora.acquisition.waveform import Drive
-    from nora.core.blur import Blur
-
-_PILOT_FRAMES = 600
 
 
 @Parameter(name="*", group="Scanner")
@@ -83,7 +78,7 @@ class WaveformOptions:
         return Drive(
             1.0 if self.volts_per_row is None else self.volts_per_row,
             self.sample_rate,
-            _numbers("--offset-volts", self.offset_volts),
+            parse_numbers("--offset-volts", self.offset_volts),
             self.settle_us or 0.0,
             self.max_volts_per_ms,
             self.max_volts,
@@ -118,38 +113,31 @@ class PilotOptions:
     dataset: str | None = None
     axes: str | None = None
 
-    def run(
-        self, path: Path, blur: "Blur", pattern: "Pattern", seed: int
-    ) -> tuple[int, dict[str, Any]]:
-        """Return the recording's height, and what `run_pilot` finds in it."""
-        from nora.evaluation.pilot import crop_middle, run_pilot
+    def arguments(self) -> dict[str, Any]:
         from nora.io.movies import open_movie
 
-        speedups = _numbers("--speedups", self.speedups)
+        if self.pilot is None:
+            if self != PilotOptions():
+                raise NoraError("The options for a pilot need its recording; give --pilot MOVIE.")
+            return {}
+        speedups = parse_numbers("--speedups", self.speedups)
         movie = open_movie(
-            path,
+            self.pilot,
             channel=self.channel,
             plane=self.plane,
             dataset=self.dataset,
             axes=self.axes,
             frames=self.pilot_frames,
         )
-        if self.pilot_frames is None:
-            movie = movie.window(0, min(len(movie), _PILOT_FRAMES))
-        with show_progress() as progress:
-            found = run_pilot(
-                crop_middle(movie, self.pilot_size),
-                speedups,
-                quality=self.quality,
-                blur=blur,
-                pattern=pattern,
-                seed=seed,
-                progress=progress,
-            )
-        return movie.shape[1], found
+        return {
+            "pilot": movie,
+            "speedups": speedups,
+            "quality": self.quality,
+            "pilot_size": self.pilot_size,
+        } | ({} if self.pilot_frames is None else {"pilot_frames": len(movie)})
 
 
-def _numbers(flag: str, text: str) -> tuple[float, ...]:
+def parse_numbers(flag: str, text: str) -> tuple[float, ...]:
     try:
         return tuple(float(part) for part in text.split(","))
     except ValueError:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from cyclopts import Parameter
 
+from nora.cli.console import say
 from nora.cli.options import MovieOptions
 from nora.core.errors import NoraError
 
@@ -20,17 +21,19 @@ class ScanOptions:
 
     Args:
         schedule: The image row of each line, one frame per line, as CSV, TSV, npy or MAT. A short
-            one is repeated. Needed unless the input is a scan file.
-        height: Rows in the whole image. Needed with --schedule.
+            one is repeated. Needed unless the input is a scan file. The plan that nora plan wrote
+            beside it gives the height, blur, tilt, fields and frame rate.
+        height: Rows in the whole image. Needed with a schedule that has no plan.
         one_based: The schedule counts rows from 1, as MATLAB does, and not from 0.
         blur: What the oblong PSF adds: a FWHM in pixels along the slow axis, the file from nora
-            calibrate, or a kernel as CSV, npy or MAT. By default the scan file's, or 0.
+            calibrate, or a kernel as CSV, npy or MAT. By default the scan file's or the plan's,
+            or 0.
         tilt: Rows that a line crosses from its start to its end, if the slow mirror ramps. By
-            default the scan file's, or 0.
+            default the scan file's or the plan's, or 0.
         unidirectional: Every line was scanned in the same direction.
         fields: How many fields or planes take turns in the recording. Each gets a movie:
             movie_field0.tif, movie_field1.tif and so on.
-        frame_rate: In Hz, for one field. By default the input's, if it has one.
+        frame_rate: In Hz, for one field. By default the plan's or the input's.
         pixel_size: In micrometres. By default the input's, if it has one.
     """
 
@@ -40,7 +43,7 @@ class ScanOptions:
     blur: str | None = None
     tilt: float | None = None
     unidirectional: bool = False
-    fields: int = 1
+    fields: int | None = None
     frame_rate: float | None = None
     pixel_size: float | None = None
 
@@ -48,57 +51,33 @@ class ScanOptions:
         """Return one scan for each field, without loading any lines."""
         from nora.io.files.scan import is_scan_file
         from nora.io.movies import frame_range
+        from nora.pipeline.opening import change_scan_file, scans_of_lines
 
         # The frame range comes last, since the schedule starts at the recording's first frame.
         whole = replace(reading, frames=None)
-        opener = self._open_scan_file if is_scan_file(path) else self._open_lines
-        scans = opener(path, whole)
+        if is_scan_file(path):
+            needless = {"schedule": self.schedule, "one_based": self.one_based or None}
+            scans = [change_scan_file(path, needless | self.given() | vars(whole))]
+        else:
+            lines = whole.open(path, lines=True)
+            if self.schedule is None:
+                raise NoraError(
+                    f"{path} is no scan file; give --schedule and --height if it holds scanned "
+                    "lines, or run nora subsample on it if it is an ordinary movie."
+                )
+            scans = scans_of_lines(
+                lines, self.schedule, self.given(), one_based=self.one_based, announce=say
+            )
         return [scan.window(*frame_range(reading.frames, scan.frames)) for scan in scans]
 
-    def _open_scan_file(self, path: Path, reading: MovieOptions) -> "list[Scan]":
-        from nora.io.files.scan import open_scan
-
-        scan = open_scan(path)
-        needless = {
-            "schedule": self.schedule is not None,
-            "height": self.height not in (None, scan.height),
-            "one-based": self.one_based,
-            "fields": self.fields != 1,
-            **{name: value is not None for name, value in vars(reading).items()},
-        }
-        if flag := next((name for name, given in needless.items() if given), None):
-            raise NoraError(
-                f"{path} is a scan file, which holds one field with its own schedule and height; "
-                f"leave out --{flag}."
-            )
-        return [scan.replace(**self._changes())]
-
-    def _open_lines(self, path: Path, reading: MovieOptions) -> "list[Scan]":
-        from nora.acquisition.fields import split_fields
-        from nora.core.scan import Scan
-        from nora.io.files.schedule import read_schedule
-
-        lines = reading.open(path, lines=True)
-        if self.schedule is None or self.height is None:
-            raise NoraError(
-                f"{path} is no scan file; give --schedule and --height if it holds scanned lines, "
-                "or run nora subsample on it if it is an ordinary movie."
-            )
-        rows = read_schedule(self.schedule, one_based=self.one_based, height=self.height)
-        changes = self._changes()
-        return [
-            Scan(field_lines, field_rows, self.height, **changes)
-            for field_lines, field_rows in split_fields(lines, rows, self.fields)
-        ]
-
-    def _changes(self) -> dict[str, Any]:
-        from nora.io.files.blur import read_blur
-
-        given = {
-            "blur": None if self.blur is None else read_blur(self.blur),
+    def given(self) -> dict[str, Any]:
+        """Return the options by the names that `Scan` uses, with None for those left out."""
+        return {
+            "height": self.height,
+            "fields": self.fields,
+            "blur": self.blur,
             "tilt": self.tilt,
             "bidirectional": False if self.unidirectional else None,
             "frame_rate_hz": self.frame_rate,
             "pixel_size_um": self.pixel_size,
         }
-        return {name: value for name, value in given.items() if value is not None}

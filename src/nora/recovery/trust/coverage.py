@@ -3,10 +3,13 @@
 import numpy as np
 
 from nora.core.arrays import Array
+from nora.core.errors import NoraError
 from nora.core.kernels import spans
 from nora.core.scan import Scan
 from nora.recovery.trust.findings import Finding
 from nora.recovery.trust.limits import UNSEEN_ROWS, VISITS, worst
+
+_MOST_OVERHANG = 3
 
 
 def row_visits(scan: Scan) -> Array:
@@ -32,3 +35,12 @@ def judge_coverage(scan: Scan) -> Finding:
         cure = "Record more frames or lower the speedup."
     level = worst([VISITS.grade(typical), UNSEEN_ROWS.grade(unseen / scan.height)])
     return Finding("Was every row seen often enough?", level, answer, cure, is_cause=True)
+
+
+def check_height(rows: Array, height: int) -> None:
+    """Refuse a height of which the schedule reaches so little that it must be a slip."""
+    if rows.size and 0 < _MOST_OVERHANG * (rows.max() + 1) < height:
+        raise NoraError(
+            f"The schedule goes no further than row {rows.max():g}, so most of an image of height "
+            f"{height} is never scanned; give the height that the schedule was made for."
+        )

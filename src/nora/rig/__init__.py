@@ -1,0 +1,1 @@
+"""Setting up a microscope: planning a scan, and measuring the blur."""
