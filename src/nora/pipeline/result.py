@@ -9,6 +9,7 @@ from nora.core.arrays import Array
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
+from nora.core.session import Session
 from nora.io.movies import save_movie
 from nora.io.provenance import Provenance
 from nora.io.reading import AnyPath
@@ -69,15 +70,23 @@ class Result:
         dtype: str = "float32",
         overwrite: bool = False,
         provenance: Provenance | None = None,
+        session: Session | None = None,
         progress: Progress = silent,
     ) -> None:
         """Write the movie in the format that the extension names, a few frames at a time.
 
-        Whatever `provenance` holds is recorded beside the result's own.
+        Whatever `provenance` holds is recorded beside the result's own. `session` describes the
+        experiment, for NWB.
         """
         record = {**self.provenance, **(provenance or {})}
         save_movie(
-            self.movie, path, dtype=dtype, overwrite=overwrite, provenance=record, progress=progress
+            self.movie,
+            path,
+            dtype=dtype,
+            overwrite=overwrite,
+            provenance=record,
+            session=session,
+            progress=progress,
         )
 
     def __repr__(self) -> str:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nora.core.arrays import Array
+from nora.core.blur import Blur
 from nora.core.scan import Scan
 from nora.recovery.motion.refine import Displacement
 from nora.recovery.motion.tracking import STILL_PX, track_motion
@@ -13,6 +14,7 @@ from nora.recovery.noise import NoiseModel, fit_noise
 from nora.recovery.outliers import repair_outliers
 from nora.recovery.placement import PlacedLines
 from nora.recovery.schedule_check import schedule_doubts
+from nora.recovery.trust.lines import check_lines
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,7 @@ class Prepared:
             of them.
         dark_levels: `(frames,)`, what each dark frame read, in recorded units; NaN for the others.
         details: What was found, as values that JSON can hold, for a result's own details.
+        blur: The scan's blur, or the one that the lines bear out if that is far too wide.
     """
 
     lines: PlacedLines
@@ -41,6 +44,7 @@ class Prepared:
     flagged: Array
     dark_levels: Array
     details: dict[str, Any]
+    blur: Blur
 
 
 def prepare_lines(
@@ -80,6 +84,7 @@ def prepare_lines(
     lines = lines.undo_shifts(moved.lines)
     lines = lines.select(np.flatnonzero(lines.seen().any(axis=1)))
     mismatch = schedule_doubts(recorded, scan.rows, lines, moved.frames)
+    blur, mismatch = check_lines(lines, scan.blur, mismatch)
     return Prepared(
         lines,
         origin,
@@ -91,4 +96,5 @@ def prepare_lines(
         np.zeros(scan.rows.shape, bool),
         np.full(scan.frames, np.nan),
         {"line_offset_px": moved.line_offset, "repaired_samples": outliers},
+        blur,
     )

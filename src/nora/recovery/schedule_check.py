@@ -14,6 +14,8 @@ _LEAST_GAIN = 1.02
 _LEAST_CORRELATION = 0.25
 _SIGMAS = 6.0
 _SEAM_RATIO = 2.5
+_STRIPS = 16
+_STRIP_SEAM_RATIO = 1.7
 
 
 def schedule_doubts(
@@ -69,10 +71,17 @@ def _has_seams(lines: PlacedLines) -> bool:
     sums, counts = lines.splat(1)
     both = counts[1:] * counts[:-1] > 0
     squares = np.diff(sums / np.maximum(counts, 1), axis=0) ** 2
-    steps = np.sum(squares * both, axis=1) / np.maximum(both.sum(axis=1), 1)
     if not both.any(axis=1).all():
         return False
     tops = spacing * np.arange(bands - 1) + np.arange(np.ceil(spacing))[:, None]
-    above = np.minimum(tops.astype(np.intp), len(steps) - 2)
-    by_place = np.median(np.maximum(steps[above], steps[above + (spacing % 1 > 0)]), axis=1)
-    return bool(by_place.max() > _SEAM_RATIO * np.median(by_place))
+    above = np.minimum(tops.astype(np.intp), len(both) - 2)
+
+    def contrast(strips: int) -> float:
+        starts = np.arange(strips) * lines.width // strips
+        seen = np.add.reduceat(both, starts, axis=1, dtype=int)
+        steps = np.add.reduceat(squares * both, starts, axis=1) / np.maximum(seen, 1)
+        by_place = np.median(np.maximum(steps[above], steps[above + (spacing % 1 > 0)]), (1, 2))
+        return float(by_place.max() / (np.median(by_place) + 1e-30))
+
+    # The edges of a few cells can line up by chance, but only a seam shows all along its row.
+    return contrast(1) > _SEAM_RATIO and contrast(min(_STRIPS, lines.width)) > _STRIP_SEAM_RATIO

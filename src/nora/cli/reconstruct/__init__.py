@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 from cyclopts import Parameter
 
 from nora.cli.console import say, show_progress
-from nora.cli.options import MovieOptions
+from nora.cli.options import MovieOptions, SessionOptions, session_record
 from nora.cli.reconstruct.input import ScanOptions
 from nora.cli.reconstruct.output import field_paths, save_shifts, summarise
 from nora.cli.reconstruct.settings import MethodOptions, RunOptions
@@ -28,6 +28,7 @@ def run(
     reading: MovieOptions | None = None,
     solving: MethodOptions | None = None,
     running: RunOptions | None = None,
+    session: SessionOptions = None,
 ) -> None:
     """Recover the whole movie from a scan.
 
@@ -71,6 +72,7 @@ def run(
         "options": vars(describing) | vars(reading) | {"schedule": schedule},
         "shifts": tables[0].absolute() if len(tables) == 1 else None,
     }
+    record |= session_record(session, output)
     destination = Destination(movies, dtype, overwrite, record)
 
     with (
