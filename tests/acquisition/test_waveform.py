@@ -18,6 +18,12 @@ def plan_for(scanner=SCANNER, speedup=10, period=20, **settings):
     return make_plan(scanner, 200, speedup, 100, **{"mirror": "ramp", "period": period} | settings)
 
 
+def as_played(waveform):
+    """The board holds each frame's last sample until the next trigger."""
+    whole = round(waveform.drive.sample_rate_hz / waveform.plan.frame_rate_hz)
+    return np.pad(waveform.volts, [(0, 0), (0, whole - waveform.volts.shape[1])], mode="edge")
+
+
 def advice(flag, plan, drive):
     with pytest.raises(NoraError) as refusal:
         make_waveform(plan, drive)
@@ -30,7 +36,7 @@ def advice(flag, plan, drive):
 )
 def test_the_samples_put_each_line_on_its_row_with_its_tilt(mirror, pattern, tilt):
     plan = plan_for(mirror=mirror, pattern=pattern, fields=2)
-    volts = make_waveform(plan, replace(DRIVE, offset_volts=(-1, 2), settle_us=5)).volts
+    volts = as_played(make_waveform(plan, replace(DRIVE, offset_volts=(-1, 2), settle_us=5)))
     assert plan.tilt == pytest.approx(tilt)
     assert volts.shape == (20, (20 + 6 + 20 + 10) * 100)
     for first_line, offset in ((0, -1), (26, 2)):
@@ -40,22 +46,40 @@ def test_the_samples_put_each_line_on_its_row_with_its_tilt(mirror, pattern, til
 
 
 @pytest.mark.parametrize("mirror", ["ramp", "staircase"])
-def test_the_peak_speed_is_that_of_the_samples_played_in_a_loop(mirror):
+def test_the_peak_speed_is_that_of_the_samples(mirror):
     waveform = make_waveform(plan_for(mirror=mirror), DRIVE)
-    steps = np.diff(waveform.volts.ravel(), append=waveform.volts[0, 0])
+    steps = np.diff(waveform.volts)
     assert np.abs(steps).max() * 1e3 == pytest.approx(waveform.peak_volts_per_ms, rel=0.01)
 
 
 def test_the_ramp_is_reached_a_settling_time_before_the_first_line():
-    volts = make_waveform(plan_for(), replace(DRIVE, settle_us=400)).volts.ravel()
-    first_pixel = 3000 + 10
-    slope = np.diff(volts[first_pixel - 400 : first_pixel + 100])
-    assert slope == pytest.approx(0.01 * 200 / 21 / 100, rel=1e-2)
+    volts = make_waveform(plan_for(), replace(DRIVE, settle_us=400)).volts
+    first_pixel, speed = 10, 0.01 * 200 / 21 / 100
+    times = np.r_[np.arange(volts.shape[1]) - 3000, np.arange(100)]
+    settling = times >= first_pixel - 400
+    slope = np.diff(np.r_[volts[0], volts[1, :100]][settling]) / np.diff(times[settling])
+    assert slope == pytest.approx(speed, rel=1e-2)
 
 
-def test_frames_are_whole_and_end_before_the_next_trigger():
-    waveform = make_waveform(plan_for(Scanner(15840, 1)), Drive(0.01, 200_000))
-    assert waveform.volts.shape[1] == int(36 / 15840 * 200_000)
+@pytest.mark.parametrize("mirror", ["ramp", "staircase"])
+@pytest.mark.parametrize("sample_rate", [158_400, 200_000, 1e6])
+@pytest.mark.parametrize("line_rate", [10_000, 15_840, 24_038])
+def test_frames_end_40_us_before_the_next_trigger_with_the_flyback_over(
+    mirror, sample_rate, line_rate
+):
+    plan = plan_for(Scanner(line_rate, 1), mirror=mirror)
+    waveform = make_waveform(plan, Drive(0.01, sample_rate))
+    margin = 1 / plan.frame_rate_hz - waveform.volts.shape[1] / sample_rate
+    assert 40e-6 <= margin <= 40.001e-6 + 1 / sample_rate
+    assert waveform.summary()["trigger_margin_us"] == pytest.approx(margin * 1e6, abs=1e-3)
+    at_trigger = np.roll(waveform.volts[:, 0], -1) - waveform.volts[:, -1]
+    ramp = plan.rows_per_line_period * line_rate * 0.01
+    assert at_trigger == pytest.approx(ramp * (margin + 1 / sample_rate), abs=1e-5)
+
+
+def test_a_flyback_with_no_room_for_the_margin_is_refused():
+    scanner = replace(SCANNER, flyback_ms=0)
+    assert advice("--flyback-ms", plan_for(scanner, mirror="staircase"), DRIVE) > 0.03
 
 
 def test_a_slow_galvo_is_told_to_ramp():
@@ -95,7 +119,7 @@ def test_the_advised_scale_fits_the_voltage():
 def test_the_advised_period_fits_the_buffer():
     drive = replace(DRIVE, max_samples=100_000)
     assert advice("--period", plan_for(period=None), drive) == 33
-    assert make_waveform(plan_for(period=33), drive).volts.size == 99_000
+    assert make_waveform(plan_for(period=33), drive).volts.size == 33 * 2959
 
 
 def test_too_few_samples_are_refused():

@@ -3,6 +3,9 @@
 The mirror is on track, at rest or on its ramp, from a settling time before a line until the line's
 end. Between two such stretches it moves along the cubic that joins them with no jump in speed.
 Time 0 is half a dead time before a frame's first recorded pixel.
+
+A board ignores a trigger that comes while it is still playing, and the resonant period drifts. So
+each frame's samples end early, and the board holds the last one. The flyback is over by then.
 """
 
 import math
@@ -19,6 +22,7 @@ from nora.core.errors import NoraError
 
 MAX_SAMPLES = 50_000_000
 _FEWEST_SAMPLES_PER_LINE = 4
+_TRIGGER_MARGIN_S = 40e-6
 
 
 @dataclass(frozen=True)
@@ -77,12 +81,13 @@ class Waveform:
 
     def summary(self) -> dict[str, Any]:
         """Return the waveform's figures as values that JSON can hold."""
-        exact = self.drive.sample_rate_hz / self.plan.frame_rate_hz
+        short = self.drive.sample_rate_hz / self.plan.frame_rate_hz - self.volts.shape[1]
         return {
             "sample_rate": self.drive.sample_rate_hz,
             "samples": self.volts.size,
             "samples_per_frame": self.volts.shape[1],
-            "samples_short_of_frame": max(round(exact - self.volts.shape[1], 6), 0.0),
+            "samples_short_of_frame": round(short, 6),
+            "trigger_margin_us": round(short / self.drive.sample_rate_hz * 1e6, 3),
             "lowest_volts": float(self.volts.min()),
             "highest_volts": float(self.volts.max()),
             "peak_volts_per_ms": self.peak_volts_per_ms,
@@ -96,8 +101,8 @@ def check_motion(plan: Plan, drive: Drive) -> None:
 
 def make_waveform(plan: Plan, drive: Drive) -> Waveform:
     """Sample one period of the plan, or refuse it with what to change."""
-    # Rounding down ends each frame's samples before the trigger of the next.
-    per_frame = int(drive.sample_rate_hz / plan.frame_rate_hz + 1e-6)
+    playing_s = 1 / plan.frame_rate_hz - _TRIGGER_MARGIN_S
+    per_frame = max(int(playing_s * drive.sample_rate_hz - 1e-6), 0)
     _refuse(_buffer_faults(plan, drive, per_frame))
     track = _Track(plan, drive)
     _refuse(track.faults())
@@ -118,10 +123,17 @@ class _Track:
         times = self.line_times + np.arange(period)[:, None, None] / plan.frame_rate_hz
         lines_per_stretch = plan.lines_per_frame if plan.mirror == "ramp" else 1
         # The output holds each sample until the next, so the last one of a move must come early.
-        lead = np.array([-drive.settle_us * 1e-6 - 1 / drive.sample_rate_hz, 0])
+        sample_s = 1 / drive.sample_rate_hz
         ends = [0, -1]
-        times = times.reshape(-1, 2 * lines_per_stretch)[:, ends] + lead
-        volts = self.line_volts.reshape(-1, 2 * lines_per_stretch)[:, ends] + lead * self.speed
+        times = times.reshape(period, -1, 2 * lines_per_stretch)[..., ends]
+        lead = np.zeros_like(times)
+        lead[..., 0] = drive.settle_us * 1e-6 + sample_s
+        # A frame's last sample comes up to two samples before the margin.
+        before_first_line = self.line_times[0, 0, 0] + _TRIGGER_MARGIN_S + 2 * sample_s
+        lead[:, 0, 0] = np.maximum(lead[:, 0, 0], before_first_line)
+        times = (times - lead).reshape(-1, 2)
+        volts = self.line_volts.reshape(-1, 2 * lines_per_stretch)[:, ends]
+        volts = volts - lead.reshape(-1, 2) * self.speed
         self.times = np.append(times, times[0, 0] + period / plan.frame_rate_hz)
         self.volts = np.append(volts, volts[0, 0])
         # Axes: frame, field, move. The last move of a field leaves it.
