@@ -9,7 +9,7 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.io.atomic import atomic_output, check_output
 from nora.io.hdf5 import create_hdf5
-from nora.io.provenance import Provenance, encode_provenance
+from nora.io.provenance import Provenance, comment_line, encode_provenance
 from nora.io.reading import AnyPath
 from nora.io.shielded_file import stop_if_write_failed
 
@@ -38,16 +38,21 @@ def save_traces(
     target = check_traces_output(path, overwrite=overwrite)
     write = _write_csv if target.suffix.lower() == ".csv" else _write_hdf5
     with atomic_output(target, overwrite=overwrite) as draft:
-        write(blocks, draft, ids, frames, frame_rate_hz, encode_provenance(provenance))
+        write(blocks, draft, ids, frames, frame_rate_hz, provenance)
 
 
 def _write_csv(
-    blocks: Iterable[Array], path: Path, ids: Array, frames: range, rate: float | None, record: str
+    blocks: Iterable[Array],
+    path: Path,
+    ids: Array,
+    frames: range,
+    rate: float | None,
+    provenance: Provenance | None,
 ) -> None:
     names = ["frame", *(["time_s"] if rate else []), *(f"cell_{cell}" for cell in ids)]
     styles = ["%d", *(["%.6f"] if rate else []), *["%.7g"] * len(ids)]
     with path.open("w", encoding="ascii", newline="\n") as file:
-        file.write(f"# {record}\n{','.join(names)}\n")
+        file.write(f"{comment_line(provenance)}{','.join(names)}\n")
         done = frames.start
         for block in blocks:
             numbers = np.arange(done, done + block.shape[1])
@@ -57,12 +62,17 @@ def _write_csv(
 
 
 def _write_hdf5(
-    blocks: Iterable[Array], path: Path, ids: Array, frames: range, rate: float | None, record: str
+    blocks: Iterable[Array],
+    path: Path,
+    ids: Array,
+    frames: range,
+    rate: float | None,
+    provenance: Provenance | None,
 ) -> None:
     with create_hdf5(path) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
         file.attrs["format_version"] = FORMAT_VERSION
-        file.attrs["provenance"] = record
+        file.attrs["provenance"] = encode_provenance(provenance)
         file.attrs["first_frame"] = frames.start
         if rate:
             file.attrs["frame_rate_hz"] = rate
