@@ -11,11 +11,20 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.wording import listed
 
-# A spreadsheet's #N/A or #REF! is a fault, and no comment.
-_COMMENT = re.compile(r"#(?!N/A|NV\b|[A-Z/0]+[!?]).*|^\s*(%|//|```).*")
+# A spreadsheet's #N/A or #REF!, in any language, is a fault and no comment.
+_FAULT = (
+    r"#(?:(?i:\w/\w|N\.?[ABDV]\.?|NAN|GETTING_DATA)(?![^\s,;|\"'])|[¡¿]?[^\W_a-z][^\sa-z,;#]*[!?])"
+)
+_COMMENT = re.compile(rf"(?!{_FAULT})#.*|^\s*(%|//|```).*")
+# What stands where a number was meant: such a fault, a missing value, or a fraction with a slip.
+_FAILED_NUMBER = re.compile(rf"{_FAULT}|(?i:N/?A|NULL|NONE|Err:\d+)|[-?]|[-+]?[\dOo]*\.\d\S*")
 _WORD = re.compile(r"""[^\s,;|"'\[\]]+""")
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
-_INDEX_NAME = re.compile(r"(frame|index|idx|t|time|unnamed: 0)([ _]?(index|number|no\.?))?", re.I)
+_INDEX_NAME = re.compile(
+    r"(frames?|index|idx|t|time|timestamps?|unnamed: 0)"
+    r"[ _.]?(index|idx|id|number|num|no\.?|nr\.?|[(\[]?(m?s|sec|seconds)[)\]]?)?",
+    re.I,
+)
 # Brackets come from MATLAB and JSON; the rest, from word processors and web pages.
 _TIDY = str.maketrans({"[": None, "]": None, "\u2212": "-", "\u200b": None, "\ufeff": None})
 
@@ -28,7 +37,8 @@ class _Line(NamedTuple):
 def parse_table(text: str, name: object, most_values: int) -> Array:
     """Return the numbers as float64 `(lines, columns)`.
 
-    Titles, a header, comments, blank lines and a labelled column of frame numbers are left out.
+    Titles, a header, comments, blank lines and labelled columns of frame numbers or times are
+    left out.
     Anything else that is no number is an error that names its line.
     """
     lines = [
@@ -46,9 +56,17 @@ def parse_table(text: str, name: object, most_values: int) -> Array:
         raise NoraError(f"{name} has more than the limit of {most_values:,} values; shorten it.")
     decimal_comma = _has_decimal_comma(lines, delimiter, name)
     table = np.array(list(_rows(lines, delimiter, decimal_comma, name)))
-    names = [cell.strip() for cell in _cells(headings[-1].text, delimiter)] if headings else []
-    if _heads_an_index([name for name in names if name], table):
+    header = headings[-1].text if headings else ""
+    names = [name for cell in _cells(header, delimiter) if (name := cell.strip())]
+    if _has_unnamed_index(names, table, header):
         table = table[:, 1:]
+    if len(names) == table.shape[1] > 1:
+        kept = [at for at, label in enumerate(names) if not _is_index(label, table[:, at], name)]
+        table, names = table[:, kept], [names[at] for at in kept]
+    if not table.size:
+        raise NoraError(
+            f"{name} holds only frame numbers or times; check that it is the right file."
+        )
     _check_column_order(names[-table.shape[1] :], name)
     return table
 
@@ -69,14 +87,22 @@ def _is_heading(line: str) -> bool:
     """A line with one slip in it is still data, so that it gets an error and is not skipped."""
     words = _WORD.findall(line)
     numbers = [number for word in words if (number := _number(word)) is not None]
+    if any(re.match(_FAULT, word) for word in words):
+        return False
+    if not numbers and all(map(_FAILED_NUMBER.fullmatch, words)):
+        return False
     if _number(words[0]) is not None:
-        # pandas leaves the corner above its index empty, and numbers the columns.
-        has_corner = re.match(r'("")?[,;\t]', line) is not None
+        # pandas numbers the columns.
         is_numbering = len(numbers) == len(words) and counts_up(np.array(numbers))
-        return (has_corner and is_numbering) or 2 * len(numbers) < len(words)
+        return (_has_corner(line) and is_numbering) or 2 * len(numbers) < len(words)
     if len(numbers) == len(words) - 1 and counts_up(np.array(numbers)):
         return _INDEX_NAME.fullmatch(words[0]) is not None or len(words) == 2
     return 2 * len(numbers) < len(words) or (2 * len(numbers) == len(words) and line[0].isalpha())
+
+
+def _has_corner(header: str) -> bool:
+    """pandas and R leave the corner above their index empty."""
+    return re.match(r'("")?[,;\t]', header) is not None
 
 
 def _delimiter(line: str) -> str | None:
@@ -156,13 +182,27 @@ def _rows(
         yield row
 
 
-def _heads_an_index(names: list[str], table: Array) -> bool:
-    """Whether the first column counts the lines, and the header calls it so or gives it no name."""
-    if table.shape[1] < 2 or not counts_up(table[:, 0]):
+def _has_unnamed_index(names: list[str], table: Array, header: str) -> bool:
+    """Whether the first column counts the lines, and the header names all columns but that one."""
+    if not 0 < len(names) == table.shape[1] - 1:
         return False
-    if len(names) == table.shape[1]:
-        return _INDEX_NAME.fullmatch(names[0]) is not None
-    return bool(len(names) == table.shape[1] - 1 > 1)
+    if _has_corner(header):
+        return bool((np.diff(table[:, 0]) > 0).all())
+    return len(names) > 1 and counts_up(table[:, 0])
+
+
+def _is_index(label: str, values: Array, name: object) -> bool:
+    """Whether a column, wherever it stands, holds frame numbers or times by its label."""
+    if not _INDEX_NAME.fullmatch(label):
+        return False
+    if label.lower() == "t":  # It may just be the twentieth letter.
+        return counts_up(values) or bool(values[0] == 0 and (np.diff(values) > 0).all())
+    if not (np.diff(values) > 0).all():
+        raise NoraError(
+            f"The column {label} of {name} does not rise from line to line; give each frame one "
+            "line, in order, with all its values."
+        )
+    return True
 
 
 def _check_column_order(names: list[str], name: object) -> None:

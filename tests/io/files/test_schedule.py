@@ -178,3 +178,23 @@ def test_damage_never_gives_a_traceback(tmp_path_factory, form, place, removed, 
         assert rows.ndim == 2
         assert rows.size
         assert (rows >= -0.5).all()
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "a,b,c,frame\n0,10,20,0\n5,15,25,1",
+        "a,Frame No.,b,c\n0,100,10,20\n5,101,15,25",
+        ",frame,time (s),a,b,c\n0,1,0.0,0,10,20\n1,2,0.033,5,15,25",
+        "r,s,t\n0,10,20\n5,15,25",
+    ],
+)
+def test_columns_of_frame_numbers_or_times_may_stand_anywhere(tmp_path, text):
+    (tmp_path / "rows.csv").write_text(text)
+    assert read_schedule(tmp_path / "rows.csv").tolist() == [[0, 10, 20], [5, 15, 25]]
+
+
+def test_a_table_with_a_line_for_each_row_is_refused(tmp_path):
+    (tmp_path / "rows.csv").write_text("frame,row\n0,0\n0,10\n1,5\n1,15")
+    with pytest.raises(NoraError, match="each frame one line"):
+        read_schedule(tmp_path / "rows.csv")

@@ -44,8 +44,14 @@ def write_blur(
 def _read_calibration(path: Path) -> Blur:
     with reading(path, "a blur file"):
         stored = json.loads(read_text(path))
+    # A file that was typed by hand needs only the width.
+    is_typed = isinstance(stored, dict) and "fwhm_px" in stored
+    stored = {"format": _FORMAT, "format_version": 1} | stored if is_typed else stored
     if not isinstance(stored, dict) or stored.get("format") != _FORMAT:
-        raise NoraError(f"{path} is no blur file; give the one that nora calibrate -o wrote.")
+        raise NoraError(
+            f"{path} is no blur file; give the one that nora calibrate -o wrote, or one such as "
+            '{"fwhm_px": 3.2}.'
+        )
     if check_count(f"format_version in {path}", stored.get("format_version")) > _FORMAT_VERSION:
         raise NoraError(f"{path} was written by a newer NORA; upgrade nora-microscopy to read it.")
     return Blur(check_number(f"fwhm_px in {path}", stored.get("fwhm_px"), at_least=0))
