@@ -108,7 +108,7 @@ def as_text(value: object) -> str:
 
 
 def fill_array(target: Any, movie: Movie) -> None:
-    """Copy a movie into an HDF5 or Zarr array, a few frames at a time."""
+    """Copy a movie into an HDF5 dataset, a few frames at a time."""
     for start, frames in movie.chunks():
         target[start : start + len(frames)] = frames
         stop_if_write_failed()

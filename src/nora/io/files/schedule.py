@@ -10,6 +10,7 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.core.limits import MAX_SIDE
 from nora.io.atomic import atomic_output
+from nora.io.formats.npy import npy_bytes
 from nora.io.reading import AnyPath
 from nora.io.tables import is_text_table, read_table
 from nora.io.text_table import counts_up
@@ -57,7 +58,7 @@ def write_schedule(rows: Array, path: AnyPath, *, overwrite: bool = False) -> No
     suffix = check_schedule_name(path).suffix.lower()
     with atomic_output(path, overwrite=overwrite) as draft, draft.open("wb") as file:
         if suffix == ".npy":
-            np.save(file, rows)
+            file.write(npy_bytes(rows))
         elif suffix == ".mat":
             scipy_io.savemat(file, {"rows": np.asarray(rows, np.float64)})
         else:

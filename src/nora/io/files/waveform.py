@@ -7,6 +7,7 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.io.atomic import atomic_output
+from nora.io.formats.npy import npy_bytes
 from nora.io.reading import AnyPath
 
 
@@ -22,6 +23,6 @@ def write_waveform(volts: Array, path: AnyPath, *, overwrite: bool = False) -> N
     check_waveform_name(path)
     with atomic_output(path, overwrite=overwrite) as draft, draft.open("wb") as file:
         if draft.suffix.lower() == ".npy":
-            np.save(file, volts.ravel())
+            file.write(npy_bytes(volts.ravel()))
         else:
             np.savetxt(file, volts.ravel(), fmt="%.9g")

@@ -1,5 +1,6 @@
 """NumPy's npy. NORA's metadata follows the movie as a second array, which other readers skip."""
 
+import io
 import json
 import math
 from dataclasses import replace
@@ -9,6 +10,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy_format
 
+from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.core.movie import Movie
 from nora.io.formats.raw import RawArray
@@ -69,7 +71,14 @@ def write_npy(movie: Movie, path: Path, metadata: Metadata) -> None:
         npy_format.write_array_header_1_0(file, header)
         for _, frames in movie.chunks():
             file.write(frames.data)
-        np.save(file, np.array(json.dumps(metadata.to_attributes()).encode("ascii")))
+        file.write(npy_bytes(np.array(json.dumps(metadata.to_attributes()).encode("ascii"))))
+
+
+def npy_bytes(array: Array) -> bytes:
+    """Return an npy file's bytes. Saving straight to a full disk, NumPy loses the end unawares."""
+    buffer = io.BytesIO()
+    np.save(buffer, array)
+    return buffer.getvalue()
 
 
 def _read_attributes(file: IO[bytes]) -> dict[str, Any]:

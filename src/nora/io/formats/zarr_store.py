@@ -10,7 +10,6 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError, import_extra
 from nora.core.movie import Movie
 from nora.io.axes import labelled_axes
-from nora.io.hdf5 import fill_array
 from nora.io.reading import reading
 from nora.io.recording import Metadata, Recording, Request
 from nora.io.stored import StoredArray, array_recording, no_pixels
@@ -42,19 +41,47 @@ def open_zarr(path: Path, request: Request) -> Recording:
 
 
 def write_zarr(movie: Movie, path: Path, metadata: Metadata) -> None:
-    """Write a group whose only entry is `data`, in format 2, which every Zarr release reads."""
+    """Write OME-Zarr 0.4, whose one level is `data`. Every Zarr release reads its format 2."""
     zarr = import_extra("zarr", "zarr")
     frames, height, width = movie.shape
-    data = zarr.open_group(path, mode="w", zarr_format=2).create_array(
+    step = min(frames, max(1, _CHUNK_PIXELS // (height * width)))
+    # Zarr's own threads go on writing after one has met a full disk, so it only encodes here.
+    encoded: dict[str, Any] = {}
+    store = zarr.storage.MemoryStore(encoded)
+    group = zarr.create_group(store, zarr_format=2, attributes=_ome_attributes(metadata))
+    data = group.create_array(
         "data",
         shape=movie.shape,
         dtype=movie.dtype,
-        chunks=(min(frames, max(1, _CHUNK_PIXELS // (height * width))), height, width),
+        chunks=(step, height, width),
+        chunk_key_encoding={"name": "v2", "separator": "/"},
         fill_value=0,
         config={"write_empty_chunks": True},
         attributes={**metadata.to_attributes(), "_ARRAY_DIMENSIONS": list("tyx")},
     )
-    fill_array(data, movie)
+    for start, block in movie.chunks():
+        stop = start + len(block)
+        data[start:stop] = block
+        unfinished = f"data/{stop // step}/0/0" if stop < frames else None
+        for key in encoded.keys() - {unfinished}:
+            (path / key).parent.mkdir(parents=True, exist_ok=True)
+            (path / key).write_bytes(encoded.pop(key).to_bytes())
+
+
+def _ome_attributes(metadata: Metadata) -> dict[str, Any]:
+    """An axis whose scale is unknown has no unit, and counts frames or pixels."""
+    period = metadata.frame_rate_hz and 1 / metadata.frame_rate_hz
+    steps = {
+        "t": ("time", "second", period),
+        **dict.fromkeys("yx", ("space", "micrometer", metadata.pixel_size_um)),
+    }
+    axes = [
+        {"name": name, "type": kind, **({"unit": unit} if size else {})}
+        for name, (kind, unit, size) in steps.items()
+    ]
+    scale = {"type": "scale", "scale": [size or 1.0 for _, _, size in steps.values()]}
+    levels = [{"path": "data", "coordinateTransformations": [scale]}]
+    return {"multiscales": [{"version": "0.4", "name": "movie", "axes": axes, "datasets": levels}]}
 
 
 def _stored(path: Path, name: str, array: Any) -> StoredArray:
@@ -79,13 +106,14 @@ def _apply_pyramid(arrays: dict[str, StoredArray], group: str, pyramid: Any) -> 
         for transform in holder.get("coordinateTransformations", []):
             steps *= transform.get("scale", 1)
     step = {axis["name"]: (size, axis.get("unit")) for axis, size in zip(axes, steps, strict=True)}
-    arrays[full] = replace(
-        arrays[full],
-        axes=labelled_axes(step, len(arrays[full].array.shape)),
-        metadata=Metadata(
-            rate_hz(*step.get("t", (None, None))), length_um(*step.get("x", (None, None)))
-        ),
+    own = arrays[full].metadata
+    metadata = replace(
+        own,
+        frame_rate_hz=own.frame_rate_hz or rate_hz(*step.get("t", (None, None))),
+        pixel_size_um=own.pixel_size_um or length_um(*step.get("x", (None, None))),
     )
+    labels = labelled_axes(step, len(arrays[full].array.shape))
+    arrays[full] = replace(arrays[full], axes=labels, metadata=metadata)
 
 
 class _ZarrArray:
