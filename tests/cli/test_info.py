@@ -1,5 +1,6 @@
 import json
 
+import h5py
 import numpy as np
 import pytest
 import tifffile
@@ -59,3 +60,27 @@ def test_a_mistake_gets_one_line_on_stderr(run_nora, hyperstack, options, messag
     result = run_nora("info", hyperstack, "--json", *options)
     assert (result.status, result.out, result.err.count("\n")) == (2, "", 1)
     assert message in result.err
+
+
+def test_an_ambiguous_file_is_described_with_every_choice(run_nora, tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["green"], file["red"] = np.ones((2, 2, 9, 12, 16), "u2")
+    info = json.loads(run_nora("info", tmp_path / "a.h5", "--json").out)
+    assert info["choices"] == {
+        "dataset": ["green", "red"],
+        "axes": ["ctyx", "ztyx", "tzyx", "tcyx"],
+    }
+    assert info["described"] == {"dataset": "green", "axes": "ctyx"}
+    assert [info[name] for name in ("frames", "channels", "height", "width")] == [9, 2, 12, 16]
+    ran = run_nora("info", tmp_path / "a.h5")
+    assert ran.status == 0
+    assert "choose --dataset from green (2, 9, 12, 16), red" in ran.out
+    assert "Choose --channel from 0, 1." in ran.out
+
+
+def test_a_folder_of_several_series_and_a_tiff_without_axes_are_described(run_nora, tmp_path):
+    for name in ("trial_1", "trial_2", "mean"):
+        tifffile.imwrite(tmp_path / f"{name}.tif", np.ones((5, 2, 6, 8), "u2"))
+    info = json.loads(run_nora("info", tmp_path, "--json").out)
+    assert info["choices"]["path"] == [str(tmp_path / name) for name in ("trial_*.tif", "mean.tif")]
+    assert (info["frames"], info["channels"]) == (10, 2)

@@ -6,6 +6,7 @@ from typing import Any
 
 from nora.cli.console import answer, answer_json
 from nora.cli.options import JsonFlag, MovieOptions
+from nora.core.wording import listed
 
 _LABELS = {
     "frame_rate": "frame rate (Hz)",
@@ -18,7 +19,8 @@ _LABELS = {
 def run(path: Path, /, *, as_json: JsonFlag = False, options: MovieOptions | None = None) -> None:
     """Describe a movie or scan file: its size, channels, planes, frame rate and origin.
 
-    Only headers are read, so this is a quick way to see how NORA will read a recording.
+    Only headers are read, so this is a quick way to see how NORA will read a recording. If
+    the file can be read in several ways, this describes the likeliest and lists the choices.
 
     Example: nora info recording.tif
 
@@ -40,10 +42,19 @@ def run(path: Path, /, *, as_json: JsonFlag = False, options: MovieOptions | Non
     if as_json:
         answer_json(summary)
         return
+    questions, choices = summary.pop("questions", []), summary.pop("choices", {})
+    described = summary.pop("described", {})
+    summary |= {f"{option} described": choice for option, choice in described.items()}
+    summary |= {f"{option} choices": ", ".join(values) for option, values in choices.items()}
     labels = {name: _LABELS.get(name, name.replace("_", " ")) for name in summary}
     margin = max(map(len, labels.values())) + 2
     for name, value in summary.items():
         answer(f"{labels[name]:<{margin}}{_spelt(value)}")
+    for axis in ("channel", "plane"):
+        if (count := summary.get(f"{axis}s") or 1) > 1 and getattr(options, axis) is None:
+            questions.append(f"Choose --{axis} from {listed(range(count))}.")
+    for question in questions:
+        answer(_spelt(question))
 
 
 def _spelt(value: Any) -> str:
@@ -51,6 +62,7 @@ def _spelt(value: Any) -> str:
         return "unknown"
     if isinstance(value, float):
         return f"{value:.6g}"
-    # JSON's escapes keep a file's own text from steering the terminal.
-    text = json.dumps(value)
-    return text[1:-1] if isinstance(value, str) else text
+    # Escapes keep a file's own text from steering the terminal.
+    if isinstance(value, str):
+        return "".join(sign if sign.isprintable() else json.dumps(sign)[1:-1] for sign in value)
+    return json.dumps(value)

@@ -1,12 +1,14 @@
 """Which stored axis is time, plane, channel, row and column."""
 
-from collections.abc import Iterable
+import itertools
+from collections.abc import Iterable, Sequence
 from typing import Any, Protocol
 
 import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
+from nora.io.reading import OpenChoice
 from nora.io.recording import Request, Sizes
 
 AXES = "tzcyx"
@@ -88,15 +90,47 @@ def resolve_axes(
         axes = usual
         _check_time_axis(name, shape, shape if len(shape) == 3 else tuple(long), usual, request)
     else:
-        example = "tzyxc" if len(shape) > 4 else "tcyx" if usual[0] == "t" else "yxct"
-        raise NoraError(
-            f"{name} has shape {shape} and does not say which axis is which; "
-            f"give --axes, such as --axes {example} ({LEGEND})."
-        )
+        raise unlabelled_axes(name, shape, likely_axes(shape if len(shape) < 6 else long, usual))
     if len(axes) == len(shape):
         return axes
     letters = iter(axes)
     return "".join(_SPARE if length == 1 else next(letters) for length in shape)
+
+
+def likely_axes(shape: Sequence[int], usual: str) -> list[str]:
+    """Return orders that fit a shape: the frame is where it is squarest, and time is long."""
+    if not 2 < len(shape) <= len(AXES):
+        return []
+    pairs = range(len(shape) - 1)
+    at = max(
+        reversed(pairs) if usual[0] == "t" else pairs,
+        key=lambda at: min(shape[at : at + 2]) ** 2 / max(*shape[at : at + 2], 1),
+    )
+    return orders_around_frame([*shape[:at], *shape[at + 2 :]], at)
+
+
+def orders_around_frame(others: Sequence[int], at: int) -> list[str]:
+    """Return the ways to name the `others`, with `yx` at place `at` and the longest time first."""
+    orders = ["".join(order) for order in itertools.permutations("tcz", len(others))]
+    timed = sorted(
+        (order for order in orders if "t" in order),
+        key=lambda order: (-others[order.index("t")], others[order.find("c")] > 4 and "c" in order),
+    )
+    return [f"{order[:at]}yx{order[at:]}" for order in timed]
+
+
+def unlabelled_axes(name: object, shape: Sequence[int], orders: Sequence[str]) -> NoraError:
+    """Return the error for four or more axes without names."""
+    if not orders:
+        return NoraError(
+            f"{name} has shape {tuple(shape)}, which fits no movie; save five axes at most."
+        )
+    return OpenChoice(
+        f"{name} has shape {tuple(shape)} and does not say which axis is which; "
+        f"give --axes, such as --axes {orders[0]} ({LEGEND}).",
+        "axes",
+        orders,
+    )
 
 
 def _check_time_axis(
@@ -109,10 +143,12 @@ def _check_time_axis(
     as_usual, otherwise = _elongation(middle, far), _elongation(time, middle)
     other_frame_is_likely = min(time, middle) >= 10 and otherwise <= 3
     if other_frame_is_likely and otherwise < as_usual and (as_usual > 2 or otherwise == 1):
-        raise NoraError(
+        raise OpenChoice(
             f"{name} has shape {shape} and does not say which axis is time; give --axes yxt "
             f"for {lengths[2]} frames of {lengths[0]} rows by {lengths[1]} columns, or "
-            f"--axes tyx for {lengths[0]} frames of {lengths[1]} by {lengths[2]}."
+            f"--axes tyx for {lengths[0]} frames of {lengths[1]} by {lengths[2]}.",
+            "axes",
+            ["yxt", "tyx"] if usual[0] == "t" else ["tyx", "yxt"],
         )
 
 

@@ -7,18 +7,21 @@ import h5py
 
 from nora.core.errors import NoraError
 from nora.io.files.scan import is_scan_file
-from nora.io.formats import mat, npy, thorimage, tiff_pages, vendors
+from nora.io.formats import mat, npy, thorimage, tiff_pages
 from nora.io.formats.bruker import find_prairie_xml, open_bruker
+from nora.io.formats.femtonics import open_femtonics
+from nora.io.formats.inscopix import open_inscopix
 from nora.io.formats.numbered import expand_glob, is_glob, list_folder
 from nora.io.formats.nwb import is_nwb, open_nwb
 from nora.io.formats.plain_hdf5 import open_plain_hdf5
+from nora.io.formats.scanbox import open_scanbox
 from nora.io.formats.series import join_in_time, open_series, open_tiffs
 from nora.io.formats.zarr_store import open_zarr
 from nora.io.reading import AnyPath, existing_path, first_bytes, is_zarr_store, reading
 from nora.io.recording import Metadata, Recording, Request, check_sizes
 
 _READABLE = "TIFF, HDF5, NWB, MAT, npy, Zarr, Bruker, ThorImage, Scanbox, Femtonics or Inscopix"
-_WITH_DATASETS = ("HDF5", "MAT", "NWB", "Zarr", "OME-TIFF", "Femtonics")
+_WITH_DATASETS = ("HDF5", "MAT", "NWB", "Zarr", "OME-TIFF", "Femtonics", "Bruker")
 
 
 def open_recording(path: AnyPath, request: Request) -> Recording:
@@ -42,7 +45,7 @@ def _open_path(path: Path, request: Request) -> Recording:
     if is_zarr_store(path):
         return open_zarr(path, request)
     if xml := find_prairie_xml(path):
-        return open_bruker(xml)
+        return open_bruker(xml, request.dataset)
     if raw := thorimage.find_raw_file(path):
         return thorimage.open_thorimage(raw)
     if not path.is_dir():
@@ -50,7 +53,7 @@ def _open_path(path: Path, request: Request) -> Recording:
     recording = _open_files(list_folder(path), request)
     if (path / thorimage.EXPERIMENT).is_file() and recording.metadata == Metadata():
         settings = thorimage.read_experiment(path)
-        return replace(recording, metadata=thorimage.experiment_metadata(settings))
+        return replace(recording, metadata=thorimage.experiment_metadata(settings, path))
     return recording
 
 
@@ -66,8 +69,12 @@ def _open_files(paths: list[Path], request: Request) -> Recording:
 
 def _open_file(path: Path, request: Request) -> Recording:
     head = first_bytes(path)
-    if path.suffix.lower() in vendors.SUFFIXES:
-        return vendors.open_vendor_file(path, request)
+    if path.suffix.lower() == ".sbx":
+        return open_scanbox(path)
+    if path.suffix.lower() == ".mesc":
+        return open_femtonics(path, request)
+    if path.suffix.lower() == ".isxd":
+        return open_inscopix(path)
     if head.startswith(npy.SIGNATURE):
         return npy.open_npy(path, request)
     if head.startswith(mat.SIGNATURE):

@@ -2,14 +2,27 @@
 
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, TypeAlias
 
-from nora.core.errors import NoraError
+from nora.core.errors import NoraError, NoraWarning
 
 AnyPath: TypeAlias = str | os.PathLike[str]
+
+
+class OpenChoice(NoraError):
+    """A file can be read in several ways, and the user has not said which.
+
+    Attributes:
+        option: What settles it: `dataset`, `axes`, or another `path`.
+        choices: The values that it could take, with the likeliest first.
+    """
+
+    def __init__(self, message: str, option: str = "", choices: Iterable[object] = ()) -> None:
+        super().__init__(message)
+        self.option, self.choices = option, [str(choice) for choice in choices]
 
 
 def existing_path(path: AnyPath) -> Path:
@@ -24,15 +37,16 @@ def reading(path: AnyPath, kind: str) -> Iterator[None]:
     """Turn a failure to read `path` as `kind` (such as "a TIFF file") into a `NoraError`.
 
     Parsers meet damaged bytes with almost any exception, so no list of them would be whole.
+    Some even raise a `UserWarning`.
     """
     try:
         yield
-    except (NoraError, MemoryError, Warning):
+    except (NoraError, MemoryError, NoraWarning):
         raise
     except FileNotFoundError as error:
         raise NoraError(f"{error.filename or path} does not exist; check the path.") from error
     except Exception as error:
-        if Path(path).is_dir() and isinstance(error, IsADirectoryError | PermissionError):
+        if isinstance(error, IsADirectoryError | PermissionError) and os.path.isdir(path):  # noqa: PTH112
             raise NoraError(f"{path} is a folder that cannot be read as {kind}.") from error
         if isinstance(error, PermissionError):
             raise NoraError(

@@ -205,3 +205,18 @@ class JoinedSource:
             pieces.append(self._parts[part].read(start - first, end - first, plane, channel))
             start = end
         return np.concatenate(pieces)
+
+
+class GridSource:
+    """Sources of one plane and channel each, as `[plane][channel]`."""
+
+    def __init__(self, grid: list[list[Source]]) -> None:
+        self._grid = grid
+        frames = min(source.sizes.frames for plane in grid for source in plane)
+        self.sizes = grid[0][0].sizes._replace(
+            frames=frames, planes=len(grid), channels=len(grid[0])
+        )
+        self.dtype = grid[0][0].dtype
+
+    def read(self, start: int, stop: int, plane: int, channel: int) -> Array:
+        return self._grid[plane][channel].read(start, stop, 0, 0)

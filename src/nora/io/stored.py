@@ -7,6 +7,7 @@ from pathlib import Path
 from nora.core.errors import NoraError
 from nora.core.wording import listed
 from nora.io.axes import ArraySource, Sliceable, resolve_axes
+from nora.io.reading import OpenChoice
 from nora.io.recording import Metadata, Recording, Request, check_sizes
 
 # Beside a movie, a smaller 3-D array is metadata: a colour map, a transform for each frame.
@@ -20,7 +21,7 @@ class StoredArray:
     Attributes:
         axes: The file's own word on its axes, if it has one.
         usual_axes: What the format's users mean by three axes that have no labels.
-        doubt: Why the axes cannot be trusted, as the end of a sentence.
+        doubt: Why rows and columns may be swapped, as the end of a sentence.
     """
 
     name: str
@@ -44,9 +45,11 @@ def choose_array(
         found = [stored for stored in images if stored.name == wanted] or [
             stored for stored in images if f"/{wanted}/" in f"/{stored.name}/"
         ]
-        if len(found) != 1:
-            cure = f"choose --dataset from {listed(found or images)}" if images else "it has none"
-            raise NoraError(f"{path} has no single array of images named {dataset}; {cure}.")
+        if len(found) > 1:
+            raise _several(path, found)
+        if not found:
+            cure = f"choose --dataset from {listed(images)}" if images else "it has none"
+            raise NoraError(f"{path} has no array of images named {dataset}; {cure}.")
         return found[0]
     found = [stored for stored in images if _could_be_movie(stored)]
     if not found and len(arrays) == 1:
@@ -55,8 +58,13 @@ def choose_array(
         seen = f", only {listed(images, 4)}" if images else ""
         raise NoraError(f"{path} holds no movie{seen}; give a file with a stack of frames.")
     if len(found) > 1:
-        raise NoraError(f"{path} holds several movies; choose --dataset from {listed(found)}.")
+        raise _several(path, found)
     return found[0]
+
+
+def _several(path: Path, found: Sequence[StoredArray]) -> OpenChoice:
+    message = f"{path} holds several movies; choose --dataset from {listed(found)}."
+    return OpenChoice(message, "dataset", (stored.name for stored in found))
 
 
 def array_recording(
@@ -66,7 +74,8 @@ def array_recording(
     stored = choose_array(path, arrays, request.dataset)
     name = f"{stored.name} in {path}" if stored.name else str(path)
     if stored.doubt and request.axes is None:
-        raise NoraError(f"{name} {stored.doubt}.")
+        either = [f"t{frame}z"[: len(stored.array.shape)] for frame in ("yx", "xy")]
+        raise OpenChoice(f"{name} {stored.doubt}.", "axes", either)
     axes = resolve_axes(
         name, stored.array.shape, request, labelled=stored.axes, usual=stored.usual_axes
     )

@@ -1,14 +1,19 @@
 """What `nora info` says of a path."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from nora.core.errors import NoraError
 from nora.io.detect import open_recording
 from nora.io.files.scan import is_scan_file, open_scan, read_scan_provenance
 from nora.io.movies import Frames, frame_range
-from nora.io.reading import AnyPath
+from nora.io.reading import AnyPath, OpenChoice
 from nora.io.recording import Request
+
+_ALWAYS_GIVEN = ("frames", "height", "width", "channels", "planes", "dtype", "frame_rate")
 
 
 def summarise(
@@ -19,11 +24,47 @@ def summarise(
     plane: int | None = None,
     frames: Frames = None,
 ) -> dict[str, Any]:
-    """Describe a recording or scan file in values that JSON can hold, reading only headers."""
+    """Describe a recording or scan file in values that JSON can hold, reading only headers.
+
+    Where the file leaves the dataset, axes or path open, the likeliest is described. `choices` then
+    lists them all, `described` names that one, and `questions` has what other commands will ask.
+    """
+    try:
+        return _summarise(path, request, channel, plane, frames)
+    except OpenChoice as error:
+        question = error
+    option, described = question.option, {}
+    summary: dict[str, Any] = {"kind": "movie", "format": None, **dict.fromkeys(_ALWAYS_GIVEN)}
+    for choice in question.choices:
+        place, asked = (
+            (choice, request) if option == "path" else (path, _with(request, option, choice))
+        )
+        if (str(place), asked) == (str(path), request):
+            continue
+        with suppress(NoraError):
+            summary = summarise(place, asked, channel=channel, plane=plane, frames=frames)
+            described = {option: choice}
+            break
+    return summary | {
+        "choices": {**summary.get("choices", {}), option: question.choices},
+        "described": described | summary.get("described", {}),
+        "questions": [str(question), *summary.get("questions", [])],
+    }
+
+
+def _with(request: Request, option: str, choice: str) -> Request:
+    return replace(request, axes=choice) if option == "axes" else replace(request, dataset=choice)
+
+
+def _summarise(
+    path: AnyPath, request: Request, channel: int | None, plane: int | None, frames: Frames
+) -> dict[str, Any]:
     if request == Request() and is_scan_file(path):
         return _summarise_scan(path, frames)
     recording = open_recording(path, request)
-    movie = recording.movie(str(path), channel=channel or 0, plane=plane or 0)
+    if plane is None:
+        plane = next((at for at, crop in enumerate(recording.crops) if len(crop.rows)), 0)
+    movie = recording.movie(str(path), channel=channel or 0, plane=plane)
     start, stop = frame_range(frames, len(movie))
     metadata, sizes = recording.metadata, recording.source.sizes
     optional = {

@@ -115,3 +115,92 @@ def test_multi_page_files(tmp_path, pixels):
     (tmp_path / "TSeries-001.xml").write_text(xml, encoding="utf-8")
     assert_array_equal(open_movie(tmp_path), movie)
     assert open_movie(tmp_path).frame_rate_hz == 20
+
+
+def write_cycles(folder, stack, places, *, one_header=True):
+    """Write `(cycle, t, z, c, y, x)` with no XML, and an OME image for each cycle."""
+    cycles, frames, planes, channels, height, width = stack.shape
+    sizes = f'SizeT="{frames}" SizeZ="{planes}" SizeC="{channels}" SizeY="{height}" SizeX="{width}"'
+    images = []
+    for cycle, (x, direction) in enumerate(places):
+        body = "".join(
+            f'<TiffData FirstT="{t}" FirstZ="{z}" FirstC="{c}" IFD="0" PlaneCount="1">'
+            f'<UUID FileName="{name(cycle, c, t + z)}">{cycle}</UUID></TiffData>'
+            f'<Plane TheT="{t}" TheZ="{z}" PositionX="{x}" PositionZ="{direction * (z - 1) * 20}"/>'
+            for t, z, c in np.ndindex(frames, planes, channels)
+        )
+        images.append(f'<Image><Pixels DimensionOrder="XYZCT" {sizes}>{body}</Pixels></Image>')
+    for cycle, t, z, c in np.ndindex(cycles, frames, planes, channels):
+        file, holder = name(cycle, c, t + z), name(0 if one_header else cycle, 0, 0)
+        header = "".join(images) if one_header else images[cycle]
+        header = header if file == holder else f'<BinaryOnly MetadataFile="{holder}" />'
+        image = stack[cycle, t, z, c]
+        tifffile.imwrite(folder / file, image, description=OME.format(header), metadata=None)
+
+
+@pytest.mark.parametrize("one_header", [True, False])
+def test_cycles_at_one_position_are_one_recording_without_the_xml(tmp_path, pixels, one_header):
+    stack = pixels(3, 2, 1, 2, 6, 8)
+    write_cycles(tmp_path, stack, [(0, 1), (0.3, 1), (0, 1)], one_header=one_header)
+    whole = stack[:, :, 0, 1].reshape(6, 6, 8)
+    for entry in ("", "*.tif", name(0, 0, 0)):
+        assert_array_equal(open_movie(tmp_path / entry, channel=1), whole)
+    assert_array_equal(open_movie(tmp_path / "*Ch2*.tif"), whole)
+    assert_array_equal(open_movie(tmp_path, channel=1, dataset="1"), whole[2:4])
+    for file in tmp_path.glob("*Cycle00002_Ch?_000002*"):
+        file.unlink()
+    with pytest.raises(NoraError, match="lacks files"), pytest.warns(NoraWarning):
+        open_movie(tmp_path, channel=1)
+
+
+def test_cycles_that_are_volumes_without_the_xml(tmp_path, pixels):
+    stack = pixels(2, 1, 3, 1, 6, 8)
+    write_cycles(tmp_path, stack, [(0, 1), (0, -1)])
+    assert_array_equal(open_movie(tmp_path, plane=0), stack[[0, 1], 0, [0, 2], 0])
+
+
+def shard(**axes):
+    values = "".join(
+        f'<SubindexedValues index="{axis}Axis"><SubindexedValue subindex="0" value="{value}" />'
+        "</SubindexedValues>"
+        for axis, value in axes.items()
+    )
+    return (
+        f'<PVStateShard><PVStateValue key="positionCurrent">{values}</PVStateValue></PVStateShard>'
+    )
+
+
+@pytest.mark.parametrize("has_xml", [True, False])
+def test_stage_positions_are_never_joined(tmp_path, pixels, has_xml):
+    stack, places = pixels(4, 1, 1, 1, 6, 8), [0, 400, 0, 400]
+    write_cycles(tmp_path, stack, [(x, 1) for x in places])
+    if has_xml:
+        body = "".join(
+            f'<Sequence>{shard(X=x) if x else ""}<Frame><File filename="{name(cycle, 0, 0)}" />'
+            "</Frame></Sequence>"
+            for cycle, x in enumerate(places)
+        )
+        (tmp_path / "TSeries-001.xml").write_text(f"<PVScan>{shard(X=0)}{body}</PVScan>")
+    with pytest.raises(NoraError, match=r"--dataset from position0 .*, position1 \(at 400"):
+        open_movie(tmp_path)
+    assert_array_equal(open_movie(tmp_path, dataset="position1"), stack[1::2, 0, 0, 0])
+
+
+def test_a_frame_inherits_from_its_sequence_and_then_the_scan_but_not_its_neighbour(
+    tmp_path, pixels
+):
+    stack = pixels(2, 1, 2, 1, 6, 8)
+    write_cycles(tmp_path, stack, [(0, 1)] * 2)
+    faster = '<PVStateShard><PVStateValue key="framePeriod" value="0.025" /></PVStateShard>'
+    body = ""
+    for cycle, (own, depths) in enumerate([(faster, [0, None]), (shard(Z=0), [20, None])]):
+        frames = "".join(
+            f'<Frame><File filename="{name(cycle, 0, z)}" />'
+            f"{'' if depth is None else shard(Z=depth)}</Frame>"
+            for z, depth in enumerate(depths)
+        )
+        body += f'<Sequence type="TSeries ZSeries" bidirectionalZ="True">{own}{frames}</Sequence>'
+    (tmp_path / "TSeries-001.xml").write_text(f"<PVScan>{STATE}{shard(Z=20)}{body}</PVScan>")
+    movie = open_movie(tmp_path, plane=0)
+    assert_array_equal(movie, stack[[0, 1], 0, [0, 1], 0])
+    assert movie.frame_rate_hz == 20

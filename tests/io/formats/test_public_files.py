@@ -41,14 +41,13 @@ def test_info_gives_the_true_layout(formats, run_nora, name):
 @pytest.mark.parametrize(
     ("name", "message"),
     [
-        ("hdf5/example.h5", "--axes yxt for 20 frames of 128 rows by 256 columns"),
         ("mat/testfile1.mat", "holds no movie"),
         ("scanimage/headers_only", "holds no movie"),
         ("scanimage/headers_only/metadata.json", "no format that NORA reads"),
         ("thorlabs/raw/ROIMask.raw", "holds no movie"),
     ],
 )
-def test_what_is_ambiguous_or_no_movie_gets_a_message(formats, run_nora, name, message):
+def test_what_is_no_movie_gets_a_message(formats, run_nora, name, message):
     result = run_nora("info", formats / name)
     assert result.status == 2
     assert message in result.err
@@ -96,3 +95,33 @@ def test_arrays_keep_lines_as_rows(formats):
     assert_array_equal(open_movie(formats / "nwb/dandi_compliant_movie.nwb"), expected)
     expected = scipy.io.loadmat(formats / "mat/PSF.mat")["PSF"].transpose(2, 0, 1)
     assert_array_equal(open_movie(formats / "mat/PSF.mat"), expected)
+
+
+@pytest.mark.parametrize(
+    ("name", "axes"), [("hdf5/example.h5", "yxt"), ("hdf5/example-volume.h5", "tzyxc")]
+)
+def test_an_ambiguous_file_is_described_in_its_true_layout(formats, run_nora, name, axes):
+    info = json.loads(run_nora("info", formats / name, "--json").out)
+    assert info["axes"] == axes
+
+
+@pytest.mark.filterwarnings("ignore:.*uneven")
+@pytest.mark.parametrize(
+    ("name", "options", "shape", "rate", "first"),
+    [
+        ("scanimage_averaged.tif", {"plane": 0}, (8, 6, 8), 5, [0] * 8),
+        ("scanimage_fields.tif", {"plane": 1}, (8, 4, 8), 15, [2] * 8),
+        ("scanimage_repeats.tif", {"plane": 2}, (16, 6, 8), 10, [2] * 16),
+        ("scanimage_volume.tif", {"plane": 1, "axes": "tz3yx"}, (8, 6, 8), 10, [1] * 8),
+        ("thor_fast_z", {"plane": 0}, (4, 6, 8), 7.5, None),
+        ("thor_time_lapse", {}, (4, 6, 8), 0.1, None),
+        ("bruker_both_ways", {"plane": 0}, (4, 6, 8), 1 / 0.099, [0] * 4),
+        ("scanbox_v3.sbx", {}, (4, 8, 10), 991.25, range(0, 320, 80)),
+        ("scanbox_fold.sbx", {}, (8, 4, 10), 1982.5, range(0, 320, 40)),
+        ("femtonics.mesc", {}, (4, 6, 8), 25, [100] * 4),
+    ],
+)
+def test_made_up_files(formats, name, options, shape, rate, first):
+    movie = open_movie(formats / "made" / name, **options)
+    assert (movie.shape, movie.frame_rate_hz) == (shape, pytest.approx(rate))
+    assert first is None or movie[:][:, 0, 0].tolist() == list(first)

@@ -40,13 +40,15 @@ scanimage.SI4.stackNumSlices = 3""",
 }
 
 
-def write(path, pages, header, *, channels=1, first_page=0, rois=None, epoch=1):
+def write(path, pages, header, *, channels=1, first_page=0, rois=None, epoch=1, averaged=1):
     """Up to version 5 the header is in each page's description, and then in the Software tag."""
     is_old = header.startswith(("scanimage", "state"))
     tags = [(ARTIST_TAG, "s", 0, json.dumps(rois))] if rois else []
     with tifffile.TiffWriter(path) as tiff:
         for number, page in enumerate(pages, first_page):
-            own = f"frameNumbers = {number // channels + 1}\nepoch = [2020 1 {epoch}]\n"
+            frame = (number // channels + 1) * averaged
+            own = f"frameNumbers = {frame}\nframeTimestamps_sec = {frame / 10}\n"
+            own += f"epoch = [2020 1 {epoch}]\n"
             tiff.write(
                 page,
                 description=own + header if is_old else own,
@@ -175,3 +177,74 @@ def test_a_real_mesoscope_header(tmp_path, formats, pixels):
     movie = open_movie(tmp_path / "a.tif", dataset="2")
     assert_array_equal(movie, pages[:, 2 * 586 : 2 * 586 + 464])
     assert movie.frame_rate_hz == pytest.approx(4.5584, rel=1e-4)
+
+
+def stack_header(planes, repeats, flyback=0, averaged=1, mode="fast"):
+    return f"""SI.hChannels.channelSave = [1 2]
+SI.hRoiManager.scanFrameRate = 30
+SI.hScan2D.logAverageFactor = {averaged}
+SI.hStackManager.actualNumSlices = {planes}
+SI.hStackManager.enable = true
+SI.hStackManager.framesPerSlice = {repeats}
+SI.hStackManager.numFramesPerVolume = {planes * repeats}
+SI.hStackManager.numFramesPerVolumeWithFlyback = {planes * repeats + flyback}
+SI.hStackManager.stackMode = '{mode}'
+SI.hStackManager.zs = {np.repeat(50 * np.arange(planes), repeats)}"""
+
+
+def test_averaged_volumes_across_files(tmp_path, pixels):
+    stack, header = pixels(5, 4, 2, 6, 8), stack_header(3, 2, flyback=2, averaged=2)
+    pages = stack.reshape(-1, 6, 8)
+    write(tmp_path / "a_1.tif", pages[:10], header, channels=2, averaged=2)
+    write(tmp_path / "a_2.tif", pages[10:], header, channels=2, averaged=2, first_page=10)
+    movie = open_movie(tmp_path, plane=2, channel=1)
+    assert_array_equal(movie, stack[:, 2, 1])
+    assert movie.frame_rate_hz == 30 / 8
+    with pytest.warns(NoraWarning, match="begins inside a volume"):
+        assert_array_equal(open_movie(tmp_path / "a_2.tif", plane=0, channel=0), stack[2:, 0, 0])
+
+
+@pytest.mark.parametrize(("repeats", "flyback"), [(1, 1), (2, 1), (3, 1)])
+def test_averages_that_straddle_planes_are_refused(tmp_path, pixels, repeats, flyback):
+    header = stack_header(3, repeats, flyback, averaged=2)
+    write(tmp_path / "a.tif", pixels(28, 6, 8), header, channels=2, averaged=2)
+    with pytest.raises(NoraError, match="mix planes"):
+        open_movie(tmp_path / "a.tif", plane=0, channel=0)
+
+
+@pytest.mark.parametrize(
+    ("planes", "flyback", "mode", "rate"),
+    [(3, 0, "fast", 10), (1, 1, "fast", 20), (3, 0, "slow", 10 / 3)],
+)
+def test_repeats_have_a_mean_rate_and_a_warning(tmp_path, pixels, planes, flyback, mode, rate):
+    stack = pixels(4, 2 * planes + flyback, 2, 6, 8)
+    header = stack_header(planes, 2, flyback, mode=mode)
+    write(tmp_path / "a.tif", stack.reshape(-1, 6, 8), header, channels=2)
+    with pytest.warns(NoraWarning, match="uneven"):
+        movie = open_movie(tmp_path / "a.tif", plane=0, channel=1)
+    assert_array_equal(movie, stack[:, :2, 1].reshape(8, 6, 8))
+    assert movie.frame_rate_hz == pytest.approx(rate)
+
+
+def test_fields_follow_their_depths_when_planes_are_averaged(tmp_path, pixels):
+    header = stack_header(2, 2, averaged=2) + "\nSI.hRoiManager.mroiEnable = true"
+    rois = [roi(6, discretePlaneMode=1), roi(4, zs=50, discretePlaneMode=1)]
+    stack, groups = pixels(3, 2, 2, 6, 8), {"RoiGroups": {"imagingRoiGroup": {"rois": rois}}}
+    write(tmp_path / "a.tif", stack.reshape(-1, 6, 8), header, channels=2, averaged=2, rois=groups)
+    assert_array_equal(open_movie(tmp_path / "a.tif", plane=1, channel=0), stack[:, 1, 0, :4])
+
+
+@pytest.mark.parametrize(("axes", "rate"), [("tz3c2yx", 10), ("tc2yx", 30), ("zt4c2yx", 30)])
+def test_planes_given_by_hand_share_the_frame_rate(tmp_path, pixels, axes, rate):
+    write(tmp_path / "a.tif", pixels(24, 6, 8), stack_header(1, 1), channels=2)
+    assert open_movie(tmp_path / "a.tif", axes=axes, plane=0, channel=0).frame_rate_hz == rate
+
+
+@pytest.mark.parametrize(("stored", "shape", "rate"), [("TYX", [12], 10), ("TZYX", [4, 3], 30)])
+def test_and_so_they_do_in_other_tiffs_unless_the_header_knows_them(
+    tmp_path, pixels, stored, shape, rate
+):
+    metadata = {"axes": stored, "finterval": 1 / 30}
+    tifffile.imwrite(tmp_path / "a.tif", pixels(*shape, 6, 8), imagej=True, metadata=metadata)
+    movie = open_movie(tmp_path / "a.tif", axes="tz3yx", plane=0)
+    assert movie.frame_rate_hz == pytest.approx(rate)

@@ -1,42 +1,24 @@
 """Bruker (Prairie View) folders: TIFFs, and an XML file that says which is which."""
 
 import re
-from dataclasses import dataclass, field
-from pathlib import Path, PureWindowsPath
-from xml.etree import ElementTree
-from xml.etree.ElementTree import Element
+from pathlib import Path
 
 import numpy as np
 from natsort import natsorted
 
+from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.core.wording import listed
 from nora.io.formats.page_order import whole_frames
+from nora.io.formats.prairie_xml import Cycle, Image, read_cycles
+from nora.io.formats.stage import cycles_at_position
 from nora.io.formats.tiff_pages import PageSource, index_tiffs, page_starts
-from nora.io.reading import positive, reading
+from nora.io.reading import OpenChoice, positive, reading
 from nora.io.recording import Metadata, Recording
 from nora.io.units import rate_hz
 
 _KIND = "a Prairie View XML file"
 _FIRST_FILE = re.compile(r"(.+)_Cycle0*1_.*Ch\d+_0*1(\.ome)?\.tiff?", re.IGNORECASE)
-
-
-@dataclass
-class _Image:
-    """One plane at one time. `pages` gives each channel's file and page."""
-
-    time_s: float
-    depth: float
-    pages: dict[str, tuple[str, int]]
-
-
-@dataclass
-class _Listing:
-    """The parts of the XML that matter here. `frames[time][plane]` is an image."""
-
-    frames: list[list[_Image]] = field(default_factory=list)
-    period_s: float | None = None
-    pixel_size_um: float | None = None
 
 
 def find_prairie_xml(path: Path) -> Path | None:
@@ -45,21 +27,25 @@ def find_prairie_xml(path: Path) -> Path | None:
         found = [file for file in natsorted(path.glob("*.xml"), key=str) if _is_prairie(file)]
         if len(found) > 1:
             names = listed(file.name for file in found)
-            raise NoraError(f"{path} holds several recordings; give one of {names}.")
+            raise OpenChoice(
+                f"{path} holds several recordings; give one of {names}.", "path", found
+            )
         return found[0] if found else None
     if first := _FIRST_FILE.fullmatch(path.name):
         path = path.with_name(f"{first[1]}.xml")
     return path if path.suffix.lower() == ".xml" and _is_prairie(path) else None
 
 
-def open_bruker(xml: Path) -> Recording:
+def open_bruker(xml: Path, dataset: str | None) -> Recording:
     with reading(xml, _KIND):
-        listing = _read_listing(xml)
-    if not listing.frames:
+        cycles = read_cycles(xml)
+    if not cycles:
         raise NoraError(f"{xml} lists no frames; give the folder of a T-series.")
-    listed_frames = len(listing.frames)
+    chosen = cycles_at_position(_places(cycles), dataset, xml)
+    listing = _frames(xml, [cycles[at] for at in chosen])
+    listed_frames = len(listing)
     on_disk = {file.name for file in xml.parent.iterdir()}
-    first = listing.frames[0]
+    first = listing[0]
     channels = [name for name, (file, _) in first[0].pages.items() if file in on_disk]
     if not channels:
         is_raw = any("RAWDATA" in name for name in on_disk)
@@ -70,7 +56,7 @@ def open_bruker(xml: Path) -> Recording:
 
     wanted = [
         [image.pages.get(channel, ("", 0)) for image in frame for channel in channels]
-        for frame in listing.frames
+        for frame in listing
     ]
     names = dict.fromkeys(file for frame in wanted for file, _ in frame if file in on_disk)
     files = index_tiffs([xml.with_name(name) for name in names])
@@ -87,8 +73,9 @@ def open_bruker(xml: Path) -> Recording:
     frames = source.sizes.frames
     if frames < listed_frames:
         warn(f"{xml} lists {listed_frames} frames, but {frames} are whole; trusting the files.")
-    _warn_of_unlisted(xml, on_disk - names.keys())
-    metadata = Metadata(_frame_rate(xml, listing, frames), listing.pixel_size_um)
+    images = (image for cycle in cycles for image in cycle.images)
+    _warn_of_unlisted(xml, on_disk - {file for image in images for file, _ in image.pages.values()})
+    metadata = Metadata(_frame_rate(xml, listing[:frames]), first[0].pixel_size_um)
     return Recording("Bruker", source, metadata, channels, details={"files": len(files)})
 
 
@@ -99,99 +86,53 @@ def _is_prairie(path: Path) -> bool:
         return b"<PVScan" in file.read(1024)
 
 
-def _read_listing(xml: Path) -> _Listing:
-    """Stream through the XML, which can run to hundreds of MB, and is cut off if a scan crashed."""
-    listing = _Listing()
-    images: list[_Image] = []
-    sequence = Element("Sequence")
-    with xml.open("rb") as file:
-        try:
-            for event, node in ElementTree.iterparse(file, ("start", "end")):
-                if node.tag == "Sequence" and event == "start":
-                    sequence = node
-                elif event == "start":
-                    continue
-                elif node.tag == "PVStateShard" and not (
-                    listing.period_s and listing.pixel_size_um
-                ):
-                    _read_state(node, listing)
-                elif node.tag == "Frame":
-                    images.append(_image(node))
-                    node.clear()
-                elif node.tag == "Sequence":
-                    _add_sequence(xml, listing, sequence, images)
-                    images = []
-        except ElementTree.ParseError:
-            if not listing.frames and not images:
-                raise
-            warn(f"{xml} is cut off or damaged: reading the frames that it lists up to there.")
-            _add_sequence(xml, listing, sequence, images)
-    return listing
+def _places(cycles: list[Cycle]) -> list[Array]:
+    """Return where each cycle lies. A last volume that was cut short has no telling depth."""
+    places = [np.mean([image.place for image in cycle.images], axis=0) for cycle in cycles]
+    if cycles[-1].is_volume and len(cycles[-1].images) < len(cycles[0].images):
+        places[-1][2] = np.nan
+    return places
 
 
-def _read_state(shard: Element, listing: _Listing) -> None:
-    """Version 5.2 changed `<Key>` to `<PVStateValue>`, with an element inside for each axis."""
-
-    def value(*paths: str) -> float | None:
-        nodes = (shard.find(path) for path in paths)
-        return next((positive(node.get("value")) for node in nodes if node is not None), None)
-
-    listing.period_s = listing.period_s or value("*[@key='framePeriod']")
-    listing.pixel_size_um = listing.pixel_size_um or value(
-        "*[@key='micronsPerPixel_XAxis']", "*[@key='micronsPerPixel']/*[@index='XAxis']"
-    )
-
-
-def _image(frame: Element) -> _Image:
-    pages = {
-        file.get("channelName") or f"Ch{file.get('channel')}": (
-            PureWindowsPath(file.attrib["filename"]).name,
-            int(file.get("page", 1)) - 1,
-        )
-        for file in frame.iterfind("File")
-    }
-    stages = frame.findall("*/*[@key='positionCurrent']/*[@index='ZAxis']/*")
-    depth = sum(float(stage.attrib["value"]) for stage in stages) if stages else np.nan
-    return _Image(
-        float(frame.get("absoluteTime") or frame.get("relativeTime", "nan")), depth, pages
-    )
+def _frames(xml: Path, cycles: list[Cycle]) -> list[list[Image]]:
+    """Return the images as `[time][plane]`, with the planes in the order of the first volume."""
+    frames: list[list[Image]] = []
+    for cycle in cycles:
+        images = cycle.images
+        if not cycle.is_volume:
+            frames += [[image] for image in images]
+            continue
+        if cycle.goes_both_ways and frames and len(images) == len(frames[0]) > 1:
+            agreement = _descent(images) * _descent(frames[0])
+            if not abs(agreement) > 0:
+                raise NoraError(
+                    f"{xml} scans its planes in both directions and does not give their depths; "
+                    "give a glob of the TIFFs of one plane."
+                )
+            images = images[::-1] if agreement < 0 else images
+        frames.append(images)
+    return frames
 
 
-def _add_sequence(xml: Path, listing: _Listing, sequence: Element, images: list[_Image]) -> None:
-    if not images:
-        return
-    if "ZSeries" not in sequence.get("type", ""):
-        listing.frames += [[image] for image in images]
-        return
-    if sequence.get("bidirectionalZ") == "True" and listing.frames:
-        first = listing.frames[0]
-        agreement = (images[-1].depth - images[0].depth) * (first[-1].depth - first[0].depth)
-        if np.isnan(agreement):
-            raise NoraError(
-                f"{xml} scans its planes in both directions and does not give their depths; "
-                "give a glob of the TIFFs of one plane."
-            )
-        if agreement < 0:
-            images = images[::-1]
-    listing.frames.append(images)
+def _descent(volume: list[Image]) -> float:
+    return float(volume[-1].place[2] - volume[0].place[2])
 
 
-def _frame_rate(xml: Path, listing: _Listing, frames: int) -> float | None:
+def _frame_rate(xml: Path, listing: list[list[Image]]) -> float | None:
     """The frames' own times allow for averaging, planes and waits; the stated period does not."""
-    steps = np.diff(
-        [np.mean([image.time_s for image in frame]) for frame in listing.frames[:frames]]
-    )
+    stated = listing[0][0].period_s
+    steps = np.diff([np.mean([image.time_s for image in frame]) for frame in listing])
     period = positive(np.median(steps)) if len(steps) else None
     if period is None:
-        return rate_hz(listing.period_s and listing.period_s * len(listing.frames[0]))
+        return rate_hz(stated and stated * len(listing[0]))
     pauses = np.flatnonzero(steps > 1.5 * period)
     if len(pauses):
         warn(
             f"{xml} pauses for up to {steps.max():.3g} s before frames {listed(pauses + 1, 6)}; "
             "to read one stretch alone, give --frames."
         )
-    is_as_stated = listing.period_s and abs(period / listing.period_s - 1) < 0.01
-    return rate_hz(listing.period_s if is_as_stated else period)
+    is_as_stated = stated and abs(period / stated - 1) < 0.01
+    return rate_hz(stated if is_as_stated else period)
 
 
 def _warn_of_unlisted(xml: Path, others: set[str]) -> None:

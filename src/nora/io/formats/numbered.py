@@ -12,8 +12,10 @@ from natsort import natsorted, ns
 from nora.core.errors import NoraError, warn
 from nora.core.wording import listed
 from nora.io.formats import tiff_pages
+from nora.io.reading import OpenChoice
 
-_ARRAY_SUFFIXES = (".h5", ".hdf5", ".npy", ".mat")
+# A folder's movie is in the first of these kinds that it has. Scanbox keeps a MAT file beside each.
+_KINDS = (tiff_pages.SUFFIXES, (".sbx",), (".h5", ".hdf5", ".npy", ".mat"), (".mesc", ".nwb"))
 _CHANNEL = re.compile(r"(?<![a-z])(?:ch(?:an|annel)?[_-]?\d+|chan[a-d](?![a-z])|c\d+)", re.I)
 _PLANE = re.compile(r"(?<![a-z])(?:z|plane[_-]?|slice[_-]?)\d+", re.I)
 # ThorImage names its TIFFs channel_well_tile_plane_time.
@@ -47,17 +49,18 @@ def list_folder(folder: Path) -> list[Path]:
         for path in folder.iterdir()
         if not path.name.startswith(".") and not path.stem.endswith("_Preview") and path.is_file()
     ]
-    found = [path for path in files if path.suffix.lower() in tiff_pages.SUFFIXES] or [
-        path for path in files if path.suffix.lower() in _ARRAY_SUFFIXES
-    ]
+    by_kind = ([path for path in files if path.suffix.lower() in kind] for kind in _KINDS)
+    found = next(filter(None, by_kind), None)
     if not found:
         raise NoraError(f"{folder} holds no movie; give a movie file, or the folder that has them.")
     patterns = _name_patterns(found)
     if len(patterns) > 1:
         choices = listed(f'"{pattern}" ({count})' for pattern, count in patterns.most_common())
-        raise NoraError(
+        raise OpenChoice(
             f"{folder} holds files that are not one numbered series; give one file, or one of "
-            f"the globs {choices} in that folder."
+            f"the globs {choices} in that folder.",
+            "path",
+            (folder / pattern for pattern, _ in patterns.most_common()),
         )
     return _in_order(found)
 

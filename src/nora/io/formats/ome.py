@@ -13,7 +13,7 @@ from nora.core.errors import NoraError, warn
 from nora.core.wording import listed
 from nora.io.formats.page_order import arrange_pages, borne_out, time_axis, whole_frames
 from nora.io.formats.tiff_pages import PageSource, TiffPages, index_tiff, index_tiffs, page_starts
-from nora.io.reading import reading
+from nora.io.reading import OpenChoice, reading
 from nora.io.recording import Metadata, Recording, Sizes, check_sizes
 from nora.io.text import read_text
 from nora.io.units import length_um, rate_hz
@@ -23,22 +23,48 @@ def is_ome(file: TiffPages) -> bool:
     return file.description.rstrip().endswith("OME>")
 
 
+def open_image(file: TiffPages, dataset: str | None) -> "OmeImage":
+    """Return the image with this number or name, or the only one."""
+    return choose_image(read_images(file), dataset, file.path)
+
+
+def read_images(file: TiffPages) -> "list[OmeImage]":
+    """Return every image in the header that a file holds or points to."""
+    with reading(file.path, "an OME-TIFF file"):
+        root, own_uuid = _read_header(file)
+        images: list[OmeImage] = []
+        images += [OmeImage(file, node, own_uuid, images) for node in root.iterfind("{*}Image")]
+        return images
+
+
+def choose_image(images: "Sequence[OmeImage]", dataset: str | None, name: Path) -> "OmeImage":
+    chosen = [at for at, image in enumerate(images) if dataset in (None, str(at), image.name)]
+    chosen = [at for at in chosen if str(at) == dataset] or chosen
+    if len(chosen) == 1:
+        return images[chosen[0]]
+    names = listed(f"{at} ({image.name})" for at, image in enumerate(images))
+    message = f"{name} holds {len(images)} images; choose --dataset from {names}."
+    raise OpenChoice(message, "dataset", chosen) if chosen else NoraError(message)
+
+
 class OmeImage:
     """One image of the OME header that a file holds or points to.
 
     Attributes:
         claim: The lengths that the header gives to t, z and c, from the slowest to the fastest.
         paths: The files that the header names for this image, whether or not they exist.
+        siblings: All the images in the header, this one among them.
     """
 
-    def __init__(self, file: TiffPages, dataset: str | None) -> None:
-        self._file = file
-        with reading(file.path, "an OME-TIFF file"):
-            self._root, self._own_uuid = _read_header(file)
-            self._pixels = self._choose(dataset)
-            order = self._pixels.get("DimensionOrder", "XYCZT")[:1:-1]
-            self.claim = {axis.lower(): int(self._pixels.get(f"Size{axis}", 1)) for axis in order}
-            self._runs = [(self._path(run), run) for run in self._pixels.iterfind("{*}TiffData")]
+    def __init__(
+        self, file: TiffPages, node: Element, own_uuid: str | None, siblings: "list[OmeImage]"
+    ) -> None:
+        self._file, self._own_uuid, self.siblings = file, own_uuid, siblings
+        self.name = node.get("Name", "")
+        self._pixels = node.findall("{*}Pixels")[0]
+        order = self._pixels.get("DimensionOrder", "XYCZT")[:1:-1]
+        self.claim = {axis.lower(): int(self._pixels.get(f"Size{axis}", 1)) for axis in order}
+        self._runs = [(self._path(run), run) for run in self._pixels.iterfind("{*}TiffData")]
         self.paths = list(dict.fromkeys(path for path, _ in self._runs)) or [file.path]
 
     def is_one_series(self, paths: Sequence[Path]) -> bool:
@@ -52,22 +78,23 @@ class OmeImage:
         single_pages = all(run.get("PlaneCount", "1") == "1" for run in runs)
         return len(places) == 1 and (runs_along_time or single_pages)
 
-    def recording(self) -> Recording:
+    def recording(self, *, is_volume: bool = False) -> Recording:
+        """Open the image. A lone stack's slices are frames, unless it `is_volume`."""
         pixels, claim, name = self._pixels, self.claim, self._file.path
         with reading(name, "an OME-TIFF file"):
             check_sizes(Sizes(claim["t"], claim["z"], claim["c"], *self._file.shape), name)
             present = [path for path in self.paths if path.is_file()] or [name]
             files = [self._file] if present == [name] else index_tiffs(present)
-            index = self._index(files, claim)
+            index = self._index(files, claim, is_volume)
             names = [channel.get("Name", "") for channel in pixels.iterfind("{*}Channel")]
             are_named = all(names) and len(names) == index.shape[2]
             return Recording(
                 "OME-TIFF", PageSource(files, index), self.metadata(), names if are_named else ()
             )
 
-    def _index(self, files: Sequence[TiffPages], claim: dict[str, int]) -> Array:
+    def _index(self, files: Sequence[TiffPages], claim: dict[str, int], is_volume: bool) -> Array:
         name, pages = self._file.path, int(page_starts(files)[-1])
-        is_alone = len(self.paths) == 1 and len(self._root.findall("{*}Image")) == 1
+        is_alone = len(self.paths) == 1 and len(self.siblings) == 1
         if files[0].samples > 1 and is_alone:
             return arrange_pages(pages, {"t": 1, "c": claim["c"]}, name)
         if is_alone and (pages != math.prod(claim.values()) or not self._runs):
@@ -84,7 +111,8 @@ class OmeImage:
             numbers = numbers[: len(index) - first]
             index[first : first + len(numbers)] = numbers
         index = index.reshape(list(claim.values())).transpose([list(claim).index(a) for a in "tzc"])
-        return _whole_part(index.swapaxes(0, "tzc".index(time_axis(claim))), name)
+        time = "t" if is_volume else time_axis(claim)
+        return _whole_part(index.swapaxes(0, "tzc".index(time)), name)
 
     def metadata(self) -> Metadata:
         pixels = self._pixels
@@ -100,19 +128,14 @@ class OmeImage:
         size = length_um(pixels.get("PhysicalSizeX"), pixels.get("PhysicalSizeXUnit", "um"))
         return Metadata(rate, size)
 
-    def _choose(self, dataset: str | None) -> Element:
-        images = self._root.findall("{*}Image")
-        chosen = [
-            image
-            for at, image in enumerate(images)
-            if dataset in (None, str(at), image.get("Name"))
-        ]
-        if len(chosen) != 1:
-            names = listed(f"{at} ({image.get('Name', '')})" for at, image in enumerate(images))
-            raise NoraError(
-                f"{self._file.path} holds {len(images)} images; choose --dataset from {names}."
-            )
-        return chosen[0].findall("{*}Pixels")[0]
+    def positions(self) -> Array:
+        """Return the stage's `(x, y, z)` at each plane of the first volume, NaN where not given."""
+        found = {
+            int(plane.get("TheZ", 0)): [float(plane.get(f"Position{a}", "nan")) for a in "XYZ"]
+            for plane in self._pixels.iterfind("{*}Plane")
+            if plane.get("TheT", "0") == "0"
+        }
+        return np.array([found[depth] for depth in sorted(found)] or [[np.nan] * 3])
 
     def _path(self, run: Element) -> Path:
         """Return the file that holds a run of pages. A file knows itself by UUID, if renamed."""
@@ -131,9 +154,11 @@ def _read_header(file: TiffPages) -> tuple[Element, str | None]:
         return root, root.get("UUID")
     holder = _beside(file.path, pointer.attrib["MetadataFile"])
     if not holder.is_file():
-        raise NoraError(
+        raise OpenChoice(
             f"{file.path} keeps its header in {holder.name}, which is missing; "
-            "copy that too, or read every page as a frame with --axes tyx."
+            "copy that too, or read every page as a frame with --axes tyx.",
+            "axes",
+            ["tyx"],
         )
     is_tiff = holder.suffix.lower().startswith(".tif")
     text = index_tiff(holder).description if is_tiff else read_text(holder)

@@ -2,6 +2,7 @@
 
 import math
 import re
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,27 @@ from nora.io.axes import LEGEND, are_valid
 
 _NOUNS = {"t": "frames", "z": "planes", "c": "channels"}
 _MOST_DETECTORS = 4
+
+
+class Volume(NamedTuple):
+    """One pass through the planes: `repeats` frames at each, and then the flyback frames."""
+
+    planes: int = 1
+    repeats: int = 1
+    flyback: int = 0
+    is_fast: bool = False
+
+    @property
+    def frames(self) -> int:
+        return self.planes * self.repeats + self.flyback
+
+
+def warn_of_bursts(name: object, repeats: int, mean_rate_hz: float | None) -> None:
+    mean = f"; their rate of {mean_rate_hz:.4g} Hz is a mean" if mean_rate_hz else ""
+    warn(
+        f"{name} takes {repeats} frames at a plane and then leaves it, so frames are uneven "
+        f"in time{mean}."
+    )
 
 
 def arrange_pages(pages: int, lengths: dict[str, int], name: object) -> Array:
@@ -53,6 +75,11 @@ def with_time(claim: dict[str, int]) -> dict[str, int]:
     time = time_axis(claim)
     axes = {"t" if axis == time else axis: length for axis, length in claim.items() if length > 1}
     return axes if "t" in axes else {"t": 1, **axes}
+
+
+def pages_per_step(claim: dict[str, int]) -> int:
+    """Return the planes times the channels that a header gives to each of its time steps."""
+    return math.prod(length for axis, length in with_time(claim).items() if axis != "t")
 
 
 def warn_if_volumes(claims: list[dict[str, int]], name: object) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from nora.core.errors import NoraError, warn
 from nora.core.wording import listed
 from nora.io.formats.scanimage_header import Header, as_list
-from nora.io.reading import positive
+from nora.io.reading import OpenChoice, positive
 from nora.io.recording import Crop
 
 
@@ -22,6 +22,10 @@ class Field(NamedTuple):
 def find_fields(header: Header, planes: int) -> list[list[Field]]:
     """Return the fields on the pages of each plane, from the top down."""
     depths = header.numbers("hStackManager.zs", "hFastZ.userZs")
+    repeats = len(depths) // planes
+    if repeats > 1 and depths == np.repeat(depths[::repeats], repeats).tolist():
+        # The list has a depth for each frame of a volume, and not for each plane.
+        depths = depths[::repeats]
     if len(depths) < planes:
         depths = [0.0] * planes
     micrometres_per_degree = header.number("objectiveResolution")
@@ -72,9 +76,11 @@ def _fly_to_rows(path: Path, by_plane: list[list[Field]], page_height: int) -> i
     gaps = [(page_height - sum(plane)) // (len(plane) - 1) for plane in heights if len(plane) > 1]
     gap = max(min(gaps, default=0), 0)
     if max((sum(plane) + gap * (len(plane) - 1) for plane in heights), default=0) != page_height:
-        raise NoraError(
+        raise OpenChoice(
             f"The header of {path} lists fields with heights {listed(heights, 3)}, which do not "
-            f"fit its pages of {page_height} rows; read whole pages with --axes tyx."
+            f"fit its pages of {page_height} rows; read whole pages with --axes tyx.",
+            "axes",
+            ["tyx"],
         )
     return gap
 

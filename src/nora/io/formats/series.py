@@ -4,16 +4,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.io.formats.numbered import group_by_name
-from nora.io.formats.ome import OmeImage, is_ome
-from nora.io.formats.page_order import warn_if_volumes
+from nora.io.formats.ome import OmeImage, is_ome, open_image
+from nora.io.formats.ome_cycles import open_cycles
+from nora.io.formats.page_order import pages_per_step, warn_if_volumes
 from nora.io.formats.scanimage import open_scanimage, scanimage_metadata
-from nora.io.formats.scanimage_header import is_scanimage, read_header
-from nora.io.formats.tiff import open_pages, pages_as_requested, tiff_metadata
-from nora.io.formats.tiff_pages import TiffPages, index_tiffs
-from nora.io.recording import JoinedSource, Recording, Request, ScaledSource, Source
+from nora.io.formats.scanimage_header import is_scanimage
+from nora.io.formats.tiff import open_pages, pages_as_requested, stated_step, tiff_metadata
+from nora.io.formats.tiff_pages import PageSource, TiffPages, index_tiffs
+from nora.io.recording import (
+    GridSource,
+    JoinedSource,
+    Metadata,
+    Recording,
+    Request,
+    ScaledSource,
+    Source,
+)
 
 
 def open_series(paths: Sequence[Path], open_run: Callable[[list[Path]], Recording]) -> Recording:
@@ -39,7 +47,7 @@ def open_series(paths: Sequence[Path], open_run: Callable[[list[Path]], Recordin
         )
     if len(lengths) > 1:
         warn(f"Not every plane and channel has the last frame; reading {min(lengths)} frames.")
-    source = _GridSource([[recording.source for recording in plane] for plane in grid])
+    source = GridSource([[recording.source for recording in plane] for plane in grid])
     return replace(first, source=source, channel_names=channel_names if all(channel_names) else ())
 
 
@@ -80,12 +88,16 @@ def _check_alike(paths: Sequence[Path], recordings: Sequence[Recording]) -> None
 
 def open_tiffs(paths: Sequence[Path], request: Request) -> Recording:
     """Open one TIFF or many. An OME header that names exactly these files lays them all out."""
+    if request.axes is None and (cycles := open_cycles(paths, request.dataset)):
+        return cycles
     if len(paths) == 1:
         return _open_tiff_run(paths, request)
     (first,) = index_tiffs(paths[:1])
     if request.axes is None and is_ome(first):
-        image = OmeImage(first, request.dataset)
-        if {path for path in image.paths if path.is_file()} == {path.absolute() for path in paths}:
+        image = open_image(first, request.dataset)
+        given = {path.absolute() for path in paths}
+        named = {path for each in image.siblings for path in each.paths if path.is_file()}
+        if given in (named, named.intersection(image.paths)):
             return replace(image.recording(), details={"files": len(paths)})
     return open_series(paths, lambda run: _open_tiff_run(run, request, is_part=True))
 
@@ -94,29 +106,43 @@ def _open_tiff_run(paths: Sequence[Path], request: Request, *, is_part: bool = F
     files = index_tiffs(paths)
     first = files[0]
     if request.axes is not None:
-        if is_scanimage(first):
-            metadata = scanimage_metadata(first, read_header(first))
-        elif is_ome(first) and "BinaryOnly" not in first.description:
-            metadata = OmeImage(first, request.dataset or "0").metadata()
-        else:
-            metadata = tiff_metadata(first)
         source = pages_as_requested(files, request)
+        metadata = _metadata_as_requested(files, source, request)
         return Recording("TIFF", source, metadata, details={"axes": request.axes})
     if is_scanimage(first):
         return open_scanimage(files, request.dataset)
     if is_ome(first):
-        image = OmeImage(first, request.dataset)
+        image = open_image(first, request.dataset)
         if not is_part:
             return image.recording()
         if len(image.paths) > 1:
             return _open_part_of_set(image, files)
-        images = [OmeImage(file, request.dataset) for file in files]
+        images = [open_image(file, request.dataset) for file in files]
         warn_if_volumes([image.claim for image in images], first.path)
         return join_in_time([file.path for file in files], [image.recording() for image in images])
     if any("\nnora=" in file.description for file in files):
         # NORA's own files may each have a scale of their own.
         return join_in_time([file.path for file in files], [open_pages([file]) for file in files])
     return open_pages(files)
+
+
+def _metadata_as_requested(
+    files: Sequence[TiffPages], source: Source, request: Request
+) -> Metadata:
+    """Planes that the header does not know of share its frame rate."""
+    first, step = files[0], 1
+    if isinstance(source, PageSource):
+        index = source.index
+        step = int(index[1, 0, 0] - index[0, 0, 0]) if len(index) > 1 else index.size
+    if is_scanimage(first):
+        return scanimage_metadata(files, step)
+    if is_ome(first) and "BinaryOnly" not in first.description:
+        image = open_image(first, request.dataset or "0")
+        metadata, stated = image.metadata(), pages_per_step(image.claim)
+    else:
+        metadata, stated = tiff_metadata(first), stated_step(first)
+    rate, sharing = metadata.frame_rate_hz, max(min(source.sizes.planes, step / stated), 1)
+    return replace(metadata, frame_rate_hz=rate and rate / sharing)
 
 
 def _open_part_of_set(image: OmeImage, files: Sequence[TiffPages]) -> Recording:
@@ -127,18 +153,3 @@ def _open_part_of_set(image: OmeImage, files: Sequence[TiffPages]) -> Recording:
             "channels; give its first file, and choose with --plane, --channel and --frames."
         )
     return replace(open_pages(files), format="OME-TIFF", metadata=image.metadata())
-
-
-class _GridSource:
-    """Sources of one plane and channel each, as `[plane][channel]`."""
-
-    def __init__(self, grid: list[list[Source]]) -> None:
-        self._grid = grid
-        frames = min(source.sizes.frames for plane in grid for source in plane)
-        self.sizes = grid[0][0].sizes._replace(
-            frames=frames, planes=len(grid), channels=len(grid[0])
-        )
-        self.dtype = grid[0][0].dtype
-
-    def read(self, start: int, stop: int, plane: int, channel: int) -> Array:
-        return self._grid[plane][channel].read(start, stop, 0, 0)

@@ -1,17 +1,20 @@
 """ThorImage's raw files, described by the Experiment.xml beside them."""
 
+from collections import deque
 from pathlib import Path
 from xml.etree import ElementTree
 
 import numpy as np
 from natsort import natsorted
 
+from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.core.wording import listed
-from nora.io.axes import ArraySource
+from nora.io.formats.page_order import Volume, warn_of_bursts
 from nora.io.formats.raw import RawArray
-from nora.io.reading import positive, reading
+from nora.io.reading import OpenChoice, positive, reading
 from nora.io.recording import Metadata, Recording, Sizes, check_sizes
+from nora.io.units import rate_hz
 
 EXPERIMENT = "Experiment.xml"
 _CHANNELS = ("ChanA", "ChanB", "ChanC", "ChanD")
@@ -34,7 +37,7 @@ def find_raw_file(path: Path) -> Path | None:
     found = natsorted(folder.glob("Image*.raw"), key=str)
     if len(found) > 1:
         names = listed(file.name for file in found)
-        raise NoraError(f"{folder} holds several recordings; give one of {names}.")
+        raise OpenChoice(f"{folder} holds several recordings; give one of {names}.", "path", found)
     return found[0] if found else None
 
 
@@ -42,16 +45,38 @@ def read_experiment(folder: Path) -> dict[str, str]:
     """Return the settings as `{"Element.attribute": value}`."""
     with reading(folder / EXPERIMENT, "ThorImage settings"):
         root = ElementTree.parse(folder / EXPERIMENT).getroot()
-    return {f"{node.tag}.{key}": value for node in root.iter() for key, value in node.items()}
+    settings: dict[str, str] = {}
+    # The steps of a capture sequence repeat some elements further down, so the outermost counts.
+    waiting = deque([root])
+    while waiting:
+        node = waiting.popleft()
+        settings = {f"{node.tag}.{key}": value for key, value in node.items()} | settings
+        waiting.extend(node)
+    return settings
 
 
-def experiment_metadata(settings: dict[str, str]) -> Metadata:
-    rate = positive(settings.get("LSM.frameRate"))
-    averaged = _count(settings, "LSM.averageNum") if settings.get("LSM.averageMode") == "1" else 1
-    return Metadata(
-        rate and rate / averaged / sum(_planes_and_flyback(settings)),
-        positive(settings.get("LSM.pixelSizeUM") or settings.get("LSM.pixelWidthUM")),
-    )
+def experiment_metadata(settings: dict[str, str], name: Path) -> Metadata:
+    size = positive(settings.get("LSM.pixelSizeUM") or settings.get("LSM.pixelWidthUM"))
+    return Metadata(_frame_rate(settings, name), size)
+
+
+def _frame_rate(settings: dict[str, str], name: Path) -> float | None:
+    volume, is_streamed = _volume(settings), _is_streamed(settings)
+    frame_s = 1 / (positive(settings.get("LSM.frameRate")) or np.inf)
+    # Fast Z ignores the averaging that is set.
+    is_fast_z = is_streamed and settings.get("Streaming.zFastEnable") == "1"
+    if settings.get("LSM.averageMode") == "1" and not is_fast_z:
+        frame_s *= _count(settings, "LSM.averageNum")
+    if is_streamed:
+        return rate_hz(frame_s * volume.frames)
+    if volume.repeats > 1 and _count(settings, "Timelapse.timepoints") == 1:
+        return rate_hz(frame_s)
+    # The interval runs from start to start, and a time point that takes longer delays the next.
+    period = max(positive(settings.get("Timelapse.intervalSec")) or 0, frame_s * volume.frames)
+    rate = rate_hz(period / volume.repeats)
+    if volume.repeats > 1:
+        warn_of_bursts(name, volume.repeats, rate)
+    return rate
 
 
 def open_thorimage(raw: Path) -> Recording:
@@ -60,21 +85,21 @@ def open_thorimage(raw: Path) -> Recording:
         height, width = int(settings["LSM.pixelY"]), int(settings["LSM.pixelX"])
         mask = int(settings.get("ChannelEnable.Set") or settings["LSM.channel"])
     names = [name for bit, name in enumerate(_CHANNELS) if mask >> bit & 1]
-    planes, flyback = _planes_and_flyback(settings)
-    check_sizes(Sizes(1, planes + flyback, len(names), height, width), raw)
+    volume = _volume(settings)
+    check_sizes(Sizes(1, volume.frames, len(names), height, width), raw)
 
     pages, spare_bytes = divmod(raw.stat().st_size, height * width * _DTYPE.itemsize)
-    if settings.get("Streaming.enable", "1") == "1":
+    if _is_streamed(settings):
         claimed = _count(settings, "Streaming.frames", 0)
     else:
-        claimed = _count(settings, "Timelapse.timepoints", 0) * planes
+        claimed = _count(settings, "Timelapse.timepoints", 0) * volume.frames
     # Unless told otherwise, ThorImage stores all four channels when more than one is on.
     only_enabled = settings.get("RawData.onlyEnabledChannels")
     has_all = only_enabled == "0" or (only_enabled is None and pages == claimed * len(_CHANNELS))
     if has_all and len(names) > 1 and pages != claimed * len(names):
         names = list(_CHANNELS)
-    frames, spare_pages = divmod(pages, (planes + flyback) * len(names))
-    check_sizes(Sizes(frames, planes, len(names), height, width), raw)
+    frames, spare_pages = divmod(pages, volume.frames * len(names))
+    check_sizes(Sizes(frames, volume.planes, len(names), height, width), raw)
     if spare_bytes or spare_pages:
         warn(f"{raw} is cut off: reading its {frames} whole frames.")
     elif claimed and claimed * len(names) != pages:
@@ -82,18 +107,40 @@ def open_thorimage(raw: Path) -> Recording:
             f"{EXPERIMENT} claims {claimed} frames, but {raw} holds {pages // len(names)}; "
             "trusting the data."
         )
-    shape = (frames, planes + flyback, len(names), height, width)
-    source = ArraySource(RawArray(raw.absolute(), shape, _DTYPE), "tzcyx")
-    source.sizes = source.sizes._replace(planes=planes)
-    return Recording("ThorImage raw", source, experiment_metadata(settings), names)
+    shape = (frames * volume.frames, len(names), height, width)
+    source = _RawSource(RawArray(raw.absolute(), shape, _DTYPE), volume)
+    return Recording("ThorImage raw", source, experiment_metadata(settings, raw), names)
 
 
-def _planes_and_flyback(settings: dict[str, str]) -> tuple[int, int]:
-    if settings.get("Streaming.enable", "1") != "1":
-        return (_count(settings, "ZStage.steps") if settings.get("ZStage.enable") != "0" else 1), 0
-    if settings.get("Streaming.zFastEnable") == "1":
-        return _count(settings, "ZStage.steps"), _count(settings, "Streaming.flybackFrames", 0)
-    return 1, 0
+class _RawSource:
+    def __init__(self, images: RawArray, volume: Volume) -> None:
+        self._images, self._volume = images, volume
+        frames = images.shape[0] // volume.frames * volume.repeats
+        self.sizes = Sizes(frames, volume.planes, *images.shape[1:])
+        self.dtype = images.dtype.newbyteorder("=")
+
+    def read(self, start: int, stop: int, plane: int, channel: int) -> Array:
+        volume = self._volume
+        volumes, repeats = np.divmod(np.arange(start, stop), volume.repeats)
+        return self._images[volumes * volume.frames + plane * volume.repeats + repeats, channel]
+
+
+def _is_streamed(settings: dict[str, str]) -> bool:
+    """The capture mode decides, where there is one: the other mode's settings stay in the file."""
+    mode = settings.get("CaptureMode.mode")
+    return mode == "1" if mode in ("0", "1") else settings.get("Streaming.enable", "1") == "1"
+
+
+def _volume(settings: dict[str, str]) -> Volume:
+    steps = _count(settings, "ZStage.steps")
+    if _is_streamed(settings):
+        flyback = _count(settings, "Streaming.flybackFrames", 0)
+        return (
+            Volume(steps, 1, flyback) if settings.get("Streaming.zFastEnable") == "1" else Volume()
+        )
+    has_repeats = _count(settings, "ZStage.zStreamMode", 0)
+    repeats = _count(settings, "ZStage.zStreamFrames") if has_repeats else 1
+    return Volume(steps if settings.get("ZStage.enable") != "0" else 1, repeats)
 
 
 def _count(settings: dict[str, str], key: str, default: int = 1) -> int:

@@ -11,16 +11,17 @@ import tifffile
 from nora.core.errors import NoraError
 from nora.core.movie import Movie
 from nora.core.version import __version__
-from nora.io.axes import LEGEND, ArraySource, resolve_axes
+from nora.io.axes import ArraySource, orders_around_frame, resolve_axes, unlabelled_axes
 from nora.io.formats.page_order import (
     arrange_pages,
     borne_out,
+    pages_per_step,
     requested_lengths,
     warn_if_volumes,
     with_time,
 )
 from nora.io.formats.tiff_pages import PageSource, TiffPages, open_tiff, page_starts, stated_shape
-from nora.io.reading import positive
+from nora.io.reading import OpenChoice, positive
 from nora.io.recording import Metadata, Recording, Request, Source
 from nora.io.units import length_um, rate_hz
 
@@ -56,6 +57,11 @@ def pages_as_requested(files: Sequence[TiffPages], request: Request) -> Source:
     stack = in_order.movie(str(name), channel=0, plane=0)
     axes = resolve_axes(str(name), stack.shape, request, labelled=None, usual="tyx")
     return ArraySource(stack, axes)
+
+
+def stated_step(file: TiffPages) -> int:
+    """Return how many pages lie between two frames, by an ImageJ header's own account."""
+    return pages_per_step((_claim(file) or {}) if _imagej(file) else {})
 
 
 def tiff_metadata(file: TiffPages) -> Metadata:
@@ -132,9 +138,11 @@ def _claim(file: TiffPages) -> dict[str, int] | None:
         shape = shape[:-1]
     letters = (axes or "q" * len(shape)).lower()
     if letters.endswith("xy") or set(letters[len(shape) - 2 : len(shape)]) & set(_IMAGEJ_AXES):
-        raise NoraError(
+        raise OpenChoice(
             f"{file.path} has axes {axes}, so its pages are not frames; confirm them with "
-            f"--axes {letters}, or save it as TYX."
+            f"--axes {letters}, or save it as TYX.",
+            "axes",
+            [letters, "tyx"],
         )
     across = [(axis, size) for axis, size in zip(letters, shape[:-2], strict=False) if size > 1]
     if len(across) <= 1 and not any(axis == "c" for axis, _ in across):
@@ -144,10 +152,8 @@ def _claim(file: TiffPages) -> dict[str, int] | None:
         return None if is_piece else {"t": claimed}
     claim = dict(across)
     if len(claim) < len(across) or not set(claim) <= set(_IMAGEJ_AXES):
-        raise NoraError(
-            f"{file.path} has shape {tuple(shape)} and does not say which axis is which; "
-            f"give --axes, such as --axes {'tcyx' if len(across) == 2 else 'tzcyx'} ({LEGEND})."
-        )
+        orders = orders_around_frame([size for _, size in across], len(across))
+        raise unlabelled_axes(file.path, shape, orders or ["tyx"])
     return claim
 
 
