@@ -26,8 +26,8 @@ def run(
 
     Args:
         movie: A registered movie, such as a reconstruction.
-        profiles: Where the cells are: a simulation file, a label image (0 is background), a stack
-            with one mask for each cell, or a Suite2p folder.
+        profiles: Where the cells are: a label image, a binary mask, a stack of masks, RoiSet.zip,
+            Cellpose's _seg.npy, a Suite2p folder, CaImAn's HDF5, a cells file or a simulation.
         output: The file to write: csv, with a row for each frame, or h5.
         method: pals fits all profiles and the background at once, which separates overlapping
             cells; mean is the weighted mean under each profile.

@@ -6,6 +6,7 @@ from pathlib import Path
 import h5py
 
 from nora.core.errors import NoraError
+from nora.io.cells.hdf5 import is_cells_file
 from nora.io.files.scan import is_scan_file
 from nora.io.formats import mat, npy, thorimage, tiff_pages
 from nora.io.formats.bruker import find_prairie_xml, open_bruker
@@ -89,6 +90,8 @@ def _open_file(path: Path, request: Request) -> Recording:
             f"{path} is a scan and not a movie; turn it into one with nora reconstruct, "
             "or read its lines with --dataset lines."
         )
+    if request.dataset is None and is_cells_file(path):
+        raise NoraError(f"{path} holds cells and no movie; give a movie, or this as --profiles.")
     if path.suffix.lower() == ".mat":
         return mat.open_mat(path, request)
     return open_plain_hdf5(path, request)

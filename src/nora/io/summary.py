@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from nora.core.errors import NoraError
+from nora.io.cells.hdf5 import is_cells_file, read_cells
 from nora.io.detect import open_recording
 from nora.io.files.scan import is_scan_file, open_scan, read_scan_provenance
 from nora.io.movies import Frames, frame_range
@@ -61,6 +62,8 @@ def _summarise(
 ) -> dict[str, Any]:
     if request == Request() and is_scan_file(path):
         return _summarise_scan(path, frames)
+    if request == Request() and is_cells_file(path):
+        return _summarise_cells(path, frames)
     recording = open_recording(path, request)
     if plane is None:
         plane = next((at for at, crop in enumerate(recording.crops) if len(crop.rows)), 0)
@@ -114,4 +117,24 @@ def _summarise_scan(path: AnyPath, frames: Frames) -> dict[str, Any]:
         "tilt": scan.tilt,
         "bidirectional": scan.bidirectional,
         "provenance": read_scan_provenance(path),
+    }
+
+
+def _summarise_cells(path: AnyPath, frames: Frames) -> dict[str, Any]:
+    cells = read_cells(path)
+    start, stop = frame_range(frames, cells.frames)
+    return {
+        "kind": "cells",
+        "format": "NORA cells",
+        "frames": stop - start,
+        "height": cells.mean_image.shape[0],
+        "width": cells.mean_image.shape[1],
+        "channels": 1,
+        "planes": 1,
+        "dtype": "float32",
+        "frame_rate": cells.frame_rate_hz,
+        "pixel_size_um": cells.pixel_size_um,
+        "cells": len(cells),
+        "accepted": int(cells.accepted.sum()),
+        "provenance": cells.provenance,
     }

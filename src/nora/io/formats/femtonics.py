@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from natsort import natsorted
 
+from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.wording import listed
 from nora.io.axes import ArraySource
@@ -75,7 +76,7 @@ def _text(value: Any) -> str:
     """MESc stores text as numbers: UTF-16 code units, or bytes of UTF-8 or Latin-1."""
     if not isinstance(value, np.ndarray) or value.dtype.kind not in "iu":
         return as_text(value)
-    codes = value[value != 0]
+    codes: Array = value[value != 0]
     if value.itemsize > 1:
         return codes.astype("<u2").tobytes().decode("utf-16-le", "replace")
     try:
