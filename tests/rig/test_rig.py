@@ -19,7 +19,7 @@ def test_a_plan_in_python_is_the_commands(run_nora, tmp_path):
     assert made.figures["frame_rate"] == 15840 / (8 + 32)
     np.testing.assert_allclose(made.rows, read_schedule(tmp_path / "rows.csv"), atol=1e-5)
     np.testing.assert_allclose(made.waveform(0.1).ravel(), np.load(tmp_path / "w.npy"))
-    with pytest.raises(NoraError, match="max-volts"):
+    with pytest.raises(NoraError, match="over the limit of 1"):
         made.waveform(0.1, max_volts=1, offset_volts=0.5)
 
 
