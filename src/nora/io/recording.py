@@ -165,6 +165,7 @@ class _RecordedMovie(Movie):
             frame_rate_hz=metadata.frame_rate_hz,
             pixel_size_um=metadata.pixel_size_um,
         )
+        self.provenance = metadata.provenance
         self._recording, self._plane, self._channel = recording, plane, channel
 
     def read(self, start: int, stop: int) -> Array:
