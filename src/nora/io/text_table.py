@@ -17,8 +17,10 @@ _FAULT = (
 )
 _COMMENT = re.compile(rf"(?!{_FAULT})#.*|^\s*(%|//|```).*")
 # What stands where a number was meant: such a fault, a missing value, or a fraction with a slip.
-_FAILED_NUMBER = re.compile(rf"{_FAULT}|(?i:N/?A|NULL|NONE|Err:\d+)|[-?]|[-+]?[\dOo]*\.\d\S*")
+_FAILED_NUMBER = re.compile(rf"{_FAULT}|(?i:N/?A|NULL|NONE|Err:\d+)|[-+]?[\dOo]*\.\d\S*")
 _WORD = re.compile(r"""[^\s,;|"'\[\]]+""")
+# How a table of one column writes an empty cell, to tell it from a blank line.
+_EMPTY_CELL = '""'
 _GROUPED = {mark: re.compile(rf"[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ",."}
 _INDEX_NAME = re.compile(
     r"(frames?|index|idx|t|time|timestamps?|unnamed: 0)"
@@ -27,6 +29,8 @@ _INDEX_NAME = re.compile(
 )
 # Brackets come from MATLAB and JSON; the rest, from word processors and web pages.
 _TIDY = str.maketrans({"[": None, "]": None, "\u2212": "-", "\u200b": None, "\ufeff": None})
+# East Asian keyboards type ASCII in full width.
+_TIDY |= {code: chr(code - 0xFEE0) for code in range(0xFF01, 0xFF3B)}
 
 
 class _Line(NamedTuple):
@@ -44,7 +48,7 @@ def parse_table(text: str, name: object, most_values: int) -> Array:
     lines = [
         _Line(number, content)
         for number, line in enumerate(text.translate(_TIDY).split("\n"), 1)
-        if _WORD.search(content := _COMMENT.sub("", line))
+        if _WORD.search(content := _COMMENT.sub("", line)) or line == _EMPTY_CELL
     ]
     first = next((at for at, line in enumerate(lines) if not _is_heading(line.text)), None)
     if first is None:
@@ -87,7 +91,7 @@ def _is_heading(line: str) -> bool:
     """A line with one slip in it is still data, so that it gets an error and is not skipped."""
     words = _WORD.findall(line)
     numbers = [number for word in words if (number := _number(word)) is not None]
-    if any(re.match(_FAULT, word) for word in words):
+    if not words or any(re.match(_FAULT, word) for word in words):
         return False
     if not numbers and all(map(_FAILED_NUMBER.fullmatch, words)):
         return False
@@ -149,10 +153,7 @@ def _has_decimal_comma(lines: list[_Line], delimiter: str | None, name: object) 
         if _GROUPED[mark].fullmatch(first[1]) and all(
             _GROUPED[mark].fullmatch(cell) for _, cell in marked
         ):
-            raise NoraError(
-                f"On line {first[0]} of {name}, {first[1]} could be a fraction or a number of "
-                "thousands; save it with no thousands separator and with commas between values."
-            )
+            raise _fraction_or_thousands(*first, name)
         return mark == ","
     return False
 
@@ -162,7 +163,9 @@ def _rows(
 ) -> Iterator[Array]:
     columns = None
     for number, text in lines:
-        cells = _cells(text, delimiter)
+        cells = _cells(text, delimiter) or [""]
+        if decimal_comma and "." in text:
+            _check_no_thousands(cells, number, name)
         words = [cell.replace(",", ".") for cell in cells] if decimal_comma else cells
         try:
             row = np.array([float(word) for word in words])
@@ -180,6 +183,18 @@ def _rows(
                 f"{columns}; give the same number on every line."
             )
         yield row
+
+
+def _check_no_thousands(cells: list[str], number: int, name: object) -> None:
+    if grouped := next((cell for cell in cells if _GROUPED["."].fullmatch(cell.strip())), None):
+        raise _fraction_or_thousands(number, grouped, name)
+
+
+def _fraction_or_thousands(number: int, cell: str, name: object) -> NoraError:
+    return NoraError(
+        f"On line {number} of {name}, {cell} could be a fraction or a number of thousands; "
+        "save it with no thousands separator and with commas between values."
+    )
 
 
 def _has_unnamed_index(names: list[str], table: Array, header: str) -> bool:

@@ -57,7 +57,9 @@ def test_a_file_typed_by_hand_needs_only_the_width(tmp_path):
     assert read_blur(tmp_path / "blur.json").fwhm_px == 3.2
 
 
-@pytest.mark.parametrize("fault", ["#N/A", "#n/a", "#DIV/0!", "#¡VALOR!", "#Н/Д", "NA", "O.25"])
+@pytest.mark.parametrize(
+    "fault", ["#N/A", "#n/a", "#DIV/0!", "#¡VALOR!", "#Н/Д", "NA", "O.25", '""']
+)
 @pytest.mark.parametrize("line", [1, 2, 3])
 def test_a_failed_cell_is_neither_a_comment_nor_a_header(tmp_path, fault, line):
     cells = ["0.25", "0.5", "0.25"]
@@ -68,5 +70,5 @@ def test_a_failed_cell_is_neither_a_comment_nor_a_header(tmp_path, fault, line):
 
 
 def test_the_index_that_pandas_gives_a_column_is_left_out(tmp_path):
-    (tmp_path / "kernel.csv").write_text("# NA 0.8\n,weight\n0,0.2\n1,0.5\n2,0.3\n")
+    (tmp_path / "kernel.csv").write_text("# NA 0.8\n,weight\n0,０．２\n1,0.5\n2,0.3\n", "utf-8")
     assert read_blur(tmp_path / "kernel.csv").kernel.tolist() == [[0.2], [0.5], [0.3]]

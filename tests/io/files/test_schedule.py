@@ -198,3 +198,9 @@ def test_a_table_with_a_line_for_each_row_is_refused(tmp_path):
     (tmp_path / "rows.csv").write_text("frame,row\n0,0\n0,10\n1,5\n1,15")
     with pytest.raises(NoraError, match="each frame one line"):
         read_schedule(tmp_path / "rows.csv")
+
+
+def test_a_point_among_decimal_commas_may_group_thousands(tmp_path):
+    (tmp_path / "rows.csv").write_text("0;10,5\n5;1.025")
+    with pytest.raises(NoraError, match=r"line 2 .* 1\.025 could be a fraction"):
+        read_schedule(tmp_path / "rows.csv")

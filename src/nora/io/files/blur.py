@@ -61,7 +61,10 @@ def _read_kernel(path: Path) -> Blur:
     from nora.io.tables import read_table
 
     weights = read_table(path)
-    blur = Blur(weights.ravel() if 1 in weights.shape else weights)
+    try:
+        blur = Blur(weights.ravel() if 1 in weights.shape else weights)
+    except NoraError as error:
+        raise NoraError(f"In {path}: {error}") from error
     if abs(weights.sum() - 1) > 0.01:
         warn(
             f"The kernel in {path} sums to {weights.sum():.4g}, so the movie comes out divided by "
