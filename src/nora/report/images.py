@@ -1,48 +1,58 @@
 """Mean and standard-deviation images, with scale bars and cell outlines."""
 
+from collections.abc import Iterable, Iterator
+from typing import Any
+
 import numpy as np
 from matplotlib import patheffects
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
-from scipy import ndimage
 
 from nora.core.arrays import Array
 from nora.evaluation.comparison import RECONSTRUCTION
 from nora.evaluation.scoring import TRUTH
-from nora.io.profiles import Profiles
+from nora.io.cells.outlines import Body, bodies
 from nora.report.clip import GAMMA
 from nora.report.material import Material
-from nora.report.style import WIDTH_IN
+from nora.report.style import NARROW_IN, WIDTH_IN, new_figure
 from nora.report.tables import plain_number
 
-_OUTLINE_LEVEL = 0.2
+OUTLINE = "#ffd23f"
 _HALO = [patheffects.withStroke(linewidth=2, foreground="black")]
 
 
-def draw_images(material: Material) -> Figure:
-    """Draw a row for each kind of image, and a column for the reconstruction and the truth."""
+def draw_images(material: Material, *, narrow: bool = False) -> Figure:
+    """Draw the mean images of the reconstruction and the truth, then their deviations."""
     movies = [material.movies[name] for name in (RECONSTRUCTION, TRUTH) if name in material.movies]
-    height, width = material.best.mean.shape
-    panel_in = float(np.clip(WIDTH_IN / 2 * height / width, 0.8, 4.6)) + 0.3
-    figure = Figure((WIDTH_IN, panel_in * len(movies)))
-    panels = iter(figure.subplots(len(movies), 2, squeeze=False).flat)
-    edges = _edges(material.cells)
-    mean_limits = _limits(material.best.mean)
+    figure, panels = image_panels(material.best.mean.shape, 2 * len(movies), narrow)
+    cells = material.cells
+    regions = list(bodies(cells.weights.tocsr(), cells.shape[1], np.arange(len(cells))))
+    mean_limits = image_limits(material.best.mean)
     for shown in movies:
         show_image(axes := next(panels), shown.mean, mean_limits, material.pixel_size_um)
         axes.set_title(f"{shown.label}: mean")
-        axes.add_collection(LineCollection(edges, colors="#ffd23f", linewidths=0.6, alpha=0.9))
-        _number_cells(axes, material)
+        outline(axes, regions)
+        for cell in material.plotted:
+            number(axes, regions[cell], cells.ids[cell])
     # A recording's deviation is mostly noise, and needs a scale of its own.
     own_scales = material.evaluation is None or material.evaluation.reference.noisy
     for shown in movies:
-        limits = _limits((shown if own_scales else material.best).deviation)
+        limits = image_limits((shown if own_scales else material.best).deviation)
         show_image(axes := next(panels), shown.deviation, limits, material.pixel_size_um, "magma")
         low, high = map(plain_number, limits)
-        axes.set_title(f"{shown.label}: standard deviation, {low} to {high}")
+        name = "SD" if narrow else "standard deviation"
+        axes.set_title(f"{shown.label}: {name}, {low} to {high}")
     return figure
+
+
+def image_panels(shape: tuple[int, ...], count: int, narrow: bool) -> tuple[Figure, Iterator[Axes]]:
+    """Return a figure with room for an even number of images, two abreast unless it is narrow."""
+    columns, width_in = (1, NARROW_IN) if narrow else (2, WIDTH_IN / 2)
+    panel_in = float(np.clip(width_in * shape[0] / shape[1], 0.8, 4.6)) + 0.3
+    figure = new_figure(panel_in * count / columns, narrow)
+    return figure, iter(figure.subplots(count // columns, columns, squeeze=False).flat)
 
 
 def show_image(
@@ -73,42 +83,30 @@ def show_image(
     )
 
 
-def _limits(image: Array) -> tuple[float, float]:
+def image_limits(image: Array) -> tuple[float, float]:
     low, high = (float(end) for end in np.quantile(image, [0.002, 0.998]))
     return low, high if high > low else low + max(1.0, abs(low))
 
 
-def _edges(cells: Profiles) -> list[Array]:
-    """Return the segments, as `(2, 2)` points in (x, y), along the border of every cell."""
-    segments: list[Array] = []
-    for cell in range(len(cells)):
-        rows, columns = _body(cells, cell)
-        corner = np.array([columns.min(), rows.min()]) - 1
-        mask = np.zeros((np.ptp(rows) + 3, np.ptp(columns) + 3), bool)
-        mask[rows - corner[1], columns - corner[0]] = True
-        mask = ndimage.binary_fill_holes(mask)
-        for axis, ends in enumerate(([[-0.5, 0.5], [0.5, 0.5]], [[0.5, -0.5], [0.5, 0.5]])):
-            places = np.argwhere(np.diff(mask, axis=axis))[:, ::-1] + corner
-            segments += list(places[:, None] + np.array(ends))
-    return segments
+def outline(axes: Axes, regions: Iterable[Body], colour: str = OUTLINE, **style: Any) -> None:
+    """Draw the border of each region on an image."""
+    loops = [np.vstack([loop, loop[:1]]) - 0.5 for body in regions for loop in body.outlines()]
+    if loops:
+        lines = LineCollection(loops, colors=colour, **{"linewidths": 0.6, "alpha": 0.9} | style)
+        axes.add_collection(lines, autolim=False)
 
 
-def _body(cells: Profiles, cell: int) -> tuple[Array, Array]:
-    weights = cells.weights[[cell]]
-    strong = weights.indices[weights.data >= _OUTLINE_LEVEL * weights.data.max()]
-    rows, columns = np.divmod(strong, cells.shape[1])
-    return rows, columns
-
-
-def _number_cells(axes: Axes, material: Material) -> None:
-    for cell in material.plotted:
-        rows, columns = _body(material.cells, cell)
-        axes.annotate(
-            str(material.cells.ids[cell]),
-            (float(columns.mean()), float(rows.min())),
-            (0, 3),
-            textcoords="offset points",
-            color="#ffd23f",
-            ha="center",
-            path_effects=_HALO,
-        ).set_in_layout(False)
+def number(axes: Axes, body: Body, name: object) -> None:
+    """Write a name above a region, or below one at the image's upper edge."""
+    rows, _ = body.box
+    is_high = rows.start < 0.05 * max(axes.get_ylim())
+    axes.annotate(
+        str(name),
+        (float(body.centre[1]), rows.stop - 0.5 if is_high else rows.start - 0.5),
+        (0, -2 if is_high else 1),
+        textcoords="offset points",
+        color=OUTLINE,
+        ha="center",
+        va="top" if is_high else "bottom",
+        path_effects=_HALO,
+    ).set_in_layout(False)

@@ -66,16 +66,43 @@ class Material:
         scanned = self.subject.scan.pixel_size_um if self.subject.scan else None
         return self.subject.movie.pixel_size_um or scanned or self.best.movie.pixel_size_um
 
+    @property
+    def flagged(self) -> Array:
+        """`(count, 2)`, the start and stop of each run of the movie's frames with flagged lines."""
+        try:
+            runs = np.array(self.subject.record["flagged"]["frames"], np.int64).reshape(-1, 2)
+        except (KeyError, TypeError, ValueError, OverflowError):
+            runs = np.zeros((0, 2), np.int64)
+        flagged = np.zeros(len(self.subject.movie), bool)
+        for start, stop in runs.clip(0):
+            flagged[start // self.bin_frames : -(-stop // self.bin_frames)] = True
+        return runs_of(flagged)
+
     def busiest(self, length: int) -> range:
         """Return the `length` frames in which the cells are most active."""
-        traces = self.best.traces
-        frames = traces.shape[1]
-        if frames <= length or not len(traces):
-            return range(min(frames, length))
-        activity = np.sum(np.maximum(standardise(traces), 0) ** 2, axis=0)
-        middle = int(ndimage.uniform_filter1d(activity, length, mode="constant").argmax())
-        start = min(max(middle - length // 2, 0), frames - length)
-        return range(start, start + length)
+        return busiest_frames(self.best.traces, length)
+
+
+def busiest_frames(traces: Array, length: int) -> range:
+    """Return at most `length` frames in which `(cells, frames)` traces rise the most."""
+    frames = traces.shape[1]
+    if frames <= length or not len(traces):
+        return range(min(frames, length))
+    activity = np.sum(np.maximum(standardise(traces), 0) ** 2, axis=0)
+    middle = int(ndimage.uniform_filter1d(activity, length, mode="constant").argmax())
+    start = min(max(middle - length // 2, 0), frames - length)
+    return range(start, start + length)
+
+
+def runs_of(marks: Array) -> Array:
+    """Return the start and stop of each run of true values, as `(count, 2)`."""
+    return np.flatnonzero(np.diff(marks, prepend=False, append=False)).reshape(-1, 2)
+
+
+def evenly_spaced(ranked: Array) -> Array:
+    """Return a few of some ranked cells, with the best and the worst, so as not to flatter."""
+    places = np.linspace(0, len(ranked) - 1, min(_SHOWN_CELLS, len(ranked)))
+    return np.asarray(ranked[np.rint(places).astype(int)])
 
 
 def gather(source: Evaluation | Subject, progress: Progress) -> Material:
@@ -96,10 +123,7 @@ def gather(source: Evaluation | Subject, progress: Progress) -> Material:
         )
         for name, score in (source.scores | {TRUTH: source.truth}).items()
     }
-    # Evenly spaced ranks, the best and the worst included, so that the sample does not flatter.
-    ranked = np.argsort(-source.scores[RECONSTRUCTION].trace_r, kind="stable")
-    places = np.linspace(0, len(ranked) - 1, min(_SHOWN_CELLS, len(ranked)))
-    plotted = ranked[np.rint(places).astype(int)]
+    plotted = evenly_spaced(np.argsort(-source.scores[RECONSTRUCTION].trace_r, kind="stable"))
     return Material(
         source.subject, source, movies, source.reference.profiles.select(active), plotted
     )

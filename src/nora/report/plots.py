@@ -1,5 +1,7 @@
 """The report's plots: traces, correlations, motion and row coverage."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,28 +12,35 @@ from nora.core.scan import Scan
 from nora.evaluation.comparison import INTERPOLATION, RECONSTRUCTION
 from nora.evaluation.metrics import pair_correlations
 from nora.evaluation.scoring import TRUTH
-from nora.evaluation.verdict import row_visits
+from nora.recovery.trust.coverage import row_visits
 from nora.report.material import Material
-from nora.report.style import COLOURS, INK, MUTED, WIDTH_IN
+from nora.report.style import COLOURS, FLAGGED, INK, INVENTED, MUTED, new_figure
 
-TRACE_FRAMES = 1200
+TRACE_FRAMES, NARROW_TRACE_FRAMES = 1200, 400
 _MOST_POINTS = 4000
 _SCHEDULE_FRAMES = 60
-_INVENTED = "#c62828"
 
 
-def draw_traces(material: Material) -> Figure:
-    figure = Figure((WIDTH_IN, 0.9 + 0.62 * len(material.plotted)))
-    plot_traces(figure.subplots(), material, material.plotted)
-    figure.legend(loc="outside upper left", ncols=4)
+def draw_traces(material: Material, *, narrow: bool = False) -> Figure:
+    figure = new_figure(0.9 + 0.3 * narrow + 0.62 * len(material.plotted), narrow)
+    length = NARROW_TRACE_FRAMES if narrow else TRACE_FRAMES
+    plot_traces(figure.subplots(), material, material.plotted, length=length)
+    figure.legend(loc="outside upper left", ncols=2 if narrow else 5)
     return figure
 
 
-def plot_traces(axes: Axes, material: Material, cells: Array, *, baseline: bool = True) -> None:
+def plot_traces(
+    axes: Axes,
+    material: Material,
+    cells: Array,
+    *,
+    baseline: bool = True,
+    length: int = TRACE_FRAMES,
+) -> None:
     """Stack the cells' traces. Those of one cell share a scale, and each has its mean removed."""
-    frames = material.busiest(TRACE_FRAMES)
+    frames = material.busiest(length)
     window = slice(frames.start, frames.stop)
-    times = _time_axis(axes, np.array(frames), material.frame_rate_hz)
+    times = time_axis(axes, np.array(frames), material.frame_rate_hz)
     widths = {TRUTH: 0.8, RECONSTRUCTION: 1.3} | ({INTERPOLATION: 0.6} if baseline else {})
     movies = {name: material.movies[name] for name in widths if name in material.movies}
     evaluation = material.evaluation
@@ -59,6 +68,7 @@ def plot_traces(axes: Axes, material: Material, cells: Array, *, baseline: bool 
     axes.tick_params(axis="y", length=0)
     axes.spines["left"].set_visible(False)
     axes.margins(x=0, y=0.02)
+    shade_flagged(axes, material.flagged, material.frame_rate_hz)
 
 
 def _mark_invented(
@@ -76,12 +86,12 @@ def _mark_invented(
         if cell in places and frame in frames
     ]
     if marks:
-        axes.plot(*np.transpose(marks), "v", color=_INVENTED, ms=5, label="Invented transient")
+        axes.plot(*np.transpose(marks), "v", color=INVENTED, ms=5, label="Invented transient")
 
 
-def draw_correlations(material: Material) -> Figure:
+def draw_correlations(material: Material, *, narrow: bool = False) -> Figure:
     """Draw how each cell agrees with the truth and how pairs do, or pairs alone without one."""
-    figure = Figure((WIDTH_IN, 3.5 if material.evaluation else 2.4))
+    figure = new_figure((6.2 if narrow else 3.5) if material.evaluation else 2.4, narrow)
     pairs = pair_correlations(material.movies[RECONSTRUCTION].traces)
     if material.evaluation is None:
         axes = figure.subplots()
@@ -89,7 +99,7 @@ def draw_correlations(material: Material) -> Figure:
         axes.set(xlabel="Correlation between two cells", ylabel="Pairs", xlim=(-1, 1))
         axes.yaxis.set_major_locator(MaxNLocator(integer=True))
         return figure
-    each, between = figure.subplots(1, 2, width_ratios=[1.7, 1])
+    each, between = figure.subplots(2) if narrow else figure.subplots(1, 2, width_ratios=[1.7, 1])
     scores = material.evaluation.scores
     lowest = min(0.0, np.floor(10 * min(score.trace_r.min() for score in scores.values())) / 10)
     each.hist(
@@ -103,7 +113,7 @@ def draw_correlations(material: Material) -> Figure:
     )
     each.set(title="Each cell against the truth", xlabel="Correlation", ylabel="Cells")
     each.yaxis.set_major_locator(MaxNLocator(integer=True))
-    each.margins(y=0.3)
+    each.margins(y=0.5 if narrow else 0.3)
     each.legend(loc="upper left")
     true_pairs = pair_correlations(material.best.traces)
     step = -(-max(len(pairs), 1) // (5 * _MOST_POINTS))
@@ -123,33 +133,65 @@ def draw_correlations(material: Material) -> Figure:
     return figure
 
 
-def draw_motion(material: Material) -> Figure | None:
-    """Draw the tracked and the true motion, each about its mean, if either is known."""
+def draw_motion(material: Material, *, narrow: bool = False) -> Figure:
     reference = material.evaluation.reference if material.evaluation else None
-    known = "In the full recording" if reference and reference.noisy else "True"
-    courses = [
-        (known, reference.motion if reference else None, INK, 1.6),
-        ("Tracked from the lines", material.subject.shifts, COLOURS[RECONSTRUCTION], 0.9),
-    ]
-    if all(shifts is None for _, shifts, _, _ in courses):
-        return None
-    figure = Figure((WIDTH_IN, 3.2))
-    panels = figure.subplots(2, sharex=True, sharey=True)
-    rate = material.frame_rate_hz and material.frame_rate_hz * material.bin_frames
+    figure = new_figure(3.2, narrow)
+    plot_motion(
+        panels := figure.subplots(2, sharex=True, sharey=True),
+        material.subject.shifts,
+        material.frame_rate_hz and material.frame_rate_hz * material.bin_frames,
+        known=reference.motion if reference else None,
+        known_label="In the full recording" if reference and reference.noisy else "True",
+    )
+    for axes in panels:
+        rate = material.frame_rate_hz or 1 / material.bin_frames
+        shade_flagged(axes, material.flagged, rate, label=axes is panels[0])
+    figure.legend(loc="outside upper left", ncols=2 if narrow else 3, columnspacing=1)
+    return figure
+
+
+def plot_motion(
+    panels: Sequence[Axes],
+    tracked: Array | None,
+    rate_hz: float | None,
+    *,
+    first_frame: int = 0,
+    known: Array | None = None,
+    known_label: str = "True",
+) -> None:
+    """Draw `(frames, 2)` shifts about their mean, on one panel for rows and one for columns."""
+    courses = (known_label, known, INK, 1.6), ("Tracked", tracked, COLOURS[RECONSTRUCTION], 0.9)
     for label, shifts, colour, width in courses:
         if shifts is None:
             continue
         for axes, course in zip(panels, (shifts - shifts.mean(axis=0)).T, strict=True):
             frames = _extremes(course)
-            times = _time_axis(panels[1], frames, rate)
+            times = time_axis(panels[1], first_frame + frames, rate_hz)
             name = label if axes is panels[0] else None
             axes.plot(times, course[frames], color=colour, linewidth=width, label=name)
     for axes, name in zip(panels, ("Rows (px)", "Columns (px)"), strict=True):
         low, high = axes.get_ylim()
         axes.set(ylabel=name, ylim=(min(low, -1), max(high, 1)))
         axes.margins(x=0)
-    figure.legend(loc="outside upper left", ncols=2)
-    return figure
+
+
+def shade_flagged(axes: Axes, runs: Array, rate_hz: float | None, *, label: bool = True) -> None:
+    """Shade the `(count, 2)` runs of frames that lie within the time axis, as it now stands."""
+    left, right = axes.get_xlim()
+    times = (runs - 0.5) / (rate_hz or 1)
+    times = times[(times[:, 1] > left) & (times[:, 0] < right)]
+    if len(times):
+        axes.broken_barh(
+            [(start, stop - start) for start, stop in times],
+            (0, 1),
+            transform=axes.get_xaxis_transform(),
+            color=FLAGGED,
+            alpha=0.45,
+            linewidth=0.5,  # so that one frame shows in an hour
+            zorder=0.5,
+            label="Flagged" if label else None,
+        )
+        axes.set_xlim(left, right)
 
 
 def _extremes(course: Array) -> Array:
@@ -160,10 +202,10 @@ def _extremes(course: Array) -> Array:
     return np.unique([part[[course[part].argmin(), course[part].argmax()]] for part in parts])
 
 
-def draw_coverage(scan: Scan) -> Figure:
-    figure = Figure((WIDTH_IN, 2.7))
+def draw_coverage(scan: Scan, *, narrow: bool = False) -> Figure:
+    figure = new_figure(2.7, narrow)
     schedule, totals = figure.subplots(1, 2, sharey=True, width_ratios=[1.7, 1])
-    rows = scan.rows[:_SCHEDULE_FRAMES]
+    rows = scan.rows[: _SCHEDULE_FRAMES // (3 if narrow else 1)]
     frames = np.indices(rows.shape)[0]
     colour = COLOURS[RECONSTRUCTION]
     schedule.hlines(rows.ravel(), frames.ravel() - 0.45, frames.ravel() + 0.45, colour, lw=0.8)
@@ -171,10 +213,11 @@ def draw_coverage(scan: Scan) -> Figure:
     schedule.set(xlim=(-0.5, len(rows) - 0.5), ylim=(scan.height - 0.5, -0.5))
     edges = np.arange(scan.height + 1) - 0.5
     totals.stairs(row_visits(scan), edges, orientation="horizontal", fill=True, color="#9cc5ee")
-    totals.set(title="Visits to each row", xlabel="Visits")
+    totals.set(title="All frames" if narrow else "Visits to each row", xlabel="Visits")
     return figure
 
 
-def _time_axis(axes: Axes, frames: Array, rate_hz: float | None) -> Array:
+def time_axis(axes: Axes, frames: Array, rate_hz: float | None) -> Array:
+    """Label the axis, and return where the frames lie on it."""
     axes.set_xlabel("Time (s)" if rate_hz else "Frame")
     return frames / (rate_hz or 1)

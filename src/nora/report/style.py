@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from nora.report.clip import data_uri
 
 WIDTH_IN = 10.0
+NARROW_IN = 3.7  # on a phone, 9-point text is then 12 pixels high
 INK, MUTED = "#1c2430", "#5d6878"
 COLOURS = {
     "reconstruction": "#0b6fd1",
@@ -18,7 +19,8 @@ COLOURS = {
     "interpolation": "#e08a1e",
     "conventional": "#8d97a5",
 }
-_DPI = 170
+FLAGGED, INVENTED = "#f3c64b", "#c62828"
+_DPI, _NARROW_DPI = 170, 230
 _SETTINGS: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -44,7 +46,12 @@ def report_style() -> Iterator[None]:
         yield
 
 
+def new_figure(height_in: float, narrow: bool) -> Figure:
+    return Figure((NARROW_IN if narrow else WIDTH_IN, height_in))
+
+
 def as_uri(figure: Figure) -> str:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=_DPI, metadata={"Software": None})
+    dpi = _NARROW_DPI if figure.get_figwidth() <= NARROW_IN else _DPI
+    figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
     return data_uri(buffer.getvalue(), "png")
