@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, signal
 
 from nora.evaluation.pilot import leading_components, recommend
+from nora.recovery.trust.limits import FIGURES
 
 
 def noise(rng, shape):
@@ -28,12 +29,16 @@ def test_the_rank_counts_the_mean_and_what_stands_above_the_noise(active, noisy)
     [
         ({}, 20),
         ({"trace_r": 0.79}, 5),
-        ({"invented_transients": 0.06}, 5),
-        ({"missed_transients": 0.11}, 5),
+        ({"invented_transients": FIGURES["invented_transients"].good + 0.01}, 5),
+        ({"missed_transients": FIGURES["missed_transients"].good + 0.01}, 5),
+        ({"transient_amplitude": FIGURES["transient_amplitude"].good - 0.01}, 5),
+        ({"pair_error": FIGURES["pair_error"].good + 0.01}, 5),
+        ({"warnings": ["The lines do not bear out a blur of 3; check it."]}, 5),
+        ({"warnings": ["Motion tracking was lost in 2 frames; look at them."]}, 20),
     ],
 )
 def test_no_speedup_beyond_a_failure_is_recommended(middle, best):
-    good = {"trace_r": 0.85, "invented_transients": None, "missed_transients": 0.1}
+    good = {"trace_r": 0.85, "invented_transients": None, "missed_transients": 0.05, "warnings": []}
     trials = [good | {"speedup": 5}, good | middle | {"speedup": 10}, good | {"speedup": 20}]
     assert recommend(trials, 0.8) == best
     assert recommend(trials, 0.9) is None

@@ -19,13 +19,13 @@ from nora.evaluation.reference import RecordedReference
 from nora.evaluation.scoring import score_movies
 from nora.pipeline.subsampling import subsample
 from nora.recovery.local import Local
+from nora.recovery.trust.causes import judge_warnings
+from nora.recovery.trust.limits import FIGURES, grade_figures, worst
 
 _FEWEST_FRAMES = 50
 _FEW_CELLS = 5
 # Noise that correlates along the lines reaches up to 1.5 times the semicircle's radius.
 _EDGE_MARGIN = 1.6
-MOST_INVENTED, MOST_MISSED = 0.05, 0.1
-_FIGURES = ("trace_r", "pair_error", "invented_transients", "missed_transients")
 
 
 def crop_middle(movie: Movie, side: int) -> Movie:
@@ -83,7 +83,7 @@ def run_pilot(
         samples = frames * count * width
         trials.append(
             {"speedup": speedup}
-            | {name: figures[name] for name in _FIGURES}
+            | {name: figures[name] for name in FIGURES}
             | {
                 "visits_per_row": frames * count / height,
                 "samples_over_unknowns": samples / unknowns,
@@ -99,8 +99,8 @@ def run_pilot(
         "rank": rank,
         "coherence": measured_coherence,
         "quality": quality,
-        "most_invented": MOST_INVENTED,
-        "most_missed": MOST_MISSED,
+        "most_invented": FIGURES["invented_transients"].good,
+        "most_missed": FIGURES["missed_transients"].good,
         "trials": trials,
         "recommended_speedup": recommend(trials, quality),
     }
@@ -110,12 +110,14 @@ def recommend(trials: list[dict[str, Any]], quality: float) -> float | None:
     """Return the last speedup before the first that fails, since a pass after that one is luck.
 
     A trial must keep a mean trace correlation of `quality`. Correlation is ruled by the largest
-    transients, so it must also invent and miss few of them all.
+    transients, so the verdict's other figures must be good too, and no warning may name a fault.
     """
 
     def passes(trial: dict[str, Any]) -> bool:
-        invented, missed = trial["invented_transients"] or 0, trial["missed_transients"] or 0
-        return trial["trace_r"] >= quality and invented <= MOST_INVENTED and missed <= MOST_MISSED
+        others = grade_figures(trial | {"trace_r": None})
+        warnings = judge_warnings(trial["warnings"])
+        faulty = any(finding.level == "bad" and finding.is_cause for finding in warnings)
+        return trial["trace_r"] >= quality and worst(others.values()) == "good" and not faulty
 
     passed = list(itertools.takewhile(passes, trials))
     return passed[-1]["speedup"] if passed else None
