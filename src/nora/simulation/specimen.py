@@ -14,7 +14,7 @@ from nora.core.limits import MAX_SIMULATED_VALUES
 from nora.core.movie import ArrayMovie, Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan, tilt_offsets
-from nora.core.truth import Simulation, SourceMovie, Truth
+from nora.core.truth import Layer, Simulation, SourceMovie, Truth
 from nora.simulation.anatomy import grow_tissue
 from nora.simulation.cells import Cells, find_cells
 from nora.simulation.indicators import INDICATORS, add_subthreshold, bleach, respond
@@ -169,14 +169,15 @@ class Specimen:
     def _still(self, settings: Settings) -> tuple[SourceMovie, Cells]:
         psf, tissue = conventional_psf(settings.optics), settings.tissue
         if self._last_still is None or self._last_still[0] != psf:
-            shadow = self._shadow(settings)
-            views = [self._projector.focus_view(psf, shadow)]
-            views += self._projector.halo_views(psf, shadow)
-            layers = [view.layer(tissue.size) for view in views]
-            rate_hz = settings.activity.frame_rate_hz
+            layers, rate_hz = self._layers(settings, psf), settings.activity.frame_rate_hz
             photons = SourceMovie(layers, self._activity, rate_hz, tissue.pixel_size_um)
             self._last_still = psf, photons, find_cells(self._tissue, photons, tissue.pixel_size_um)
         return self._last_still[1:]
+
+    def _layers(self, settings: Settings, psf: Psf) -> list[Layer]:
+        shadow = self._shadow(settings)
+        views = self._projector.focus_view(psf, shadow), *self._projector.halo_views(psf, shadow)
+        return [view.layer(settings.tissue.size) for view in views]
 
     def _shadow(self, settings: Settings) -> Array:
         """Return what multiplies the light across the block, the indicator's own level included."""
