@@ -7,6 +7,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from PIL import Image
 
 from nora.report.clip import data_uri
 
@@ -21,6 +22,7 @@ COLOURS = {
 }
 FLAGGED, INVENTED = "#f3c64b", "#c62828"
 _DPI, _NARROW_DPI = 170, 230
+_LARGEST_PNG_BYTES = 600_000  # only grainy images pass it, and JPEG suits those
 _SETTINGS: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -54,4 +56,8 @@ def as_uri(figure: Figure) -> str:
     buffer = io.BytesIO()
     dpi = _NARROW_DPI if figure.get_figwidth() <= NARROW_IN else _DPI
     figure.savefig(buffer, format="png", dpi=dpi, metadata={"Software": None})
-    return data_uri(buffer.getvalue(), "png")
+    if buffer.tell() <= _LARGEST_PNG_BYTES:
+        return data_uri(buffer.getvalue(), "png")
+    with Image.open(buffer) as image:
+        image.convert("RGB").save(smaller := io.BytesIO(), "jpeg", quality=85, subsampling=0)
+    return data_uri(smaller.getvalue(), "jpeg")

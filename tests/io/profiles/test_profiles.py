@@ -110,3 +110,8 @@ def test_a_reference_is_an_image_or_the_mean_of_a_movie(tissue, tmp_path):
     for source, message in ((mean[:9], r"shape \(9, 72\), but .* 72 x 72"), (0 * mean, "blank")):
         with pytest.raises(NoraError, match=message):
             read_reference(source, (72, 72))
+
+
+def test_a_microscopes_own_file_is_refused_however_dark(formats):
+    with pytest.raises(NoraError, match="a movie as the microscope saved it"):
+        as_profiles(formats / "scanimage/Blank-IPA_1s_16r_032.tif", (64, 64))

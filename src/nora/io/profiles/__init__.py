@@ -34,6 +34,7 @@ _KINDS = (
     "a label image, masks, RoiSet.zip, Cellpose's _seg.npy, a Suite2p folder, CaImAn's HDF5 or "
     "a cells file"
 )
+_MICROSCOPES = "ScanImage", "Bruker", "ThorImage", "Scanbox", "Femtonics"
 _FRAMES_AVERAGED = 500
 
 
@@ -139,6 +140,10 @@ def _read(path: Path, shape: tuple[int, int]) -> Any:
             raise NoraError(f"{path} is a colour image; save the labels as grey levels.")
         return image
     recording = _open(path, _KINDS)
+    if recording.format.startswith(_MICROSCOPES):
+        raise NoraError(
+            f"{path} is a movie as the microscope saved it ({recording.format}); give {_KINDS}."
+        )
     if (sizes := recording.source.sizes).channels > 1:
         raise NoraError(
             f"{path} has {sizes.channels} channels; save the labels as grey levels, or the masks "
