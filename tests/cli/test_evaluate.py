@@ -43,7 +43,8 @@ def test_the_scan_channel_and_frames_are_found_after_the_files_move(run_nora, re
 def test_a_movie_without_a_record_has_a_baseline_only_with_the_scan(run_nora, recipe, tmp_path):
     full = tifffile.imread(recipe / "full.tif")[20:, 1]
     np.save(movie := tmp_path / "movie.npy", full)
-    alone = run_nora("evaluate", movie, "--truth", movie)
+    np.save(other := tmp_path / "other.npy", full + 1)
+    alone = run_nora("evaluate", movie, "--truth", other)
     assert "give it with --scan" in alone.out
     given = run_nora(
         "evaluate", movie, "--truth", recipe / "full.tif", "--scan", recipe / "scan.h5"
@@ -62,6 +63,28 @@ def test_lines_with_a_schedule_are_found_too(run_nora, recipe, tmp_path):
     assert printed["interpolation"]["trace_r"] > 0.9
 
 
+def test_swapped_arguments_are_refused(run_nora, recipe):
+    for first in ("full.tif", "scan.h5"):
+        ran = run_nora("evaluate", recipe / first, "--truth", recipe / "movie.tif")
+        assert (ran.status, ran.out) == (2, "")
+        assert "give the reconstruction first" in ran.err
+
+
+def test_another_reconstruction_gives_figures_but_no_verdict(run_nora, recipe, tmp_path):
+    other, flags = tmp_path / "other.tif", ("--frames", "10:", "--output-frames", "5:165")
+    assert run_nora("reconstruct", recipe / "scan.h5", *flags, "--rank", 2, "-o", other).status == 0
+    printed = json.loads(run_nora("evaluate", recipe / "movie.tif", "--truth", other, "--json").out)
+    assert printed["verdict"]["level"] == "unknown"
+    assert "itself a reconstruction" in printed["verdict"]["headline"]
+    assert printed["reconstruction"]["trace_r"] > 0.95
+
+
+def test_python_takes_paths_as_the_command_does(run_nora, recipe):
+    files = str(recipe / "movie.tif"), recipe / "full.tif"
+    printed = json.loads(run_nora("evaluate", files[0], "--truth", files[1], "--json").out)
+    assert nora.evaluate(*files).figures == printed["reconstruction"]
+
+
 def test_both_commands_write_a_report(run_nora, recipe, tmp_path):
     page, truth = tmp_path / "page.html", ("--truth", recipe / "full.tif")
     shifts = "--shifts", recipe / "s.csv"
@@ -76,6 +99,7 @@ def test_both_commands_write_a_report(run_nora, recipe, tmp_path):
     ("arguments", "message"),
     [
         ("--truth scan.h5", "scan without a truth"),
+        ("--truth movie.tif", "are the same"),
         ("--truth absent.tif", "does not exist"),
         ("--truth full.tif --scan full.tif", "not a scan file"),
         ("--truth full.tif --report page.pdf", ".html"),

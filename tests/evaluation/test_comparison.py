@@ -113,7 +113,7 @@ def test_a_moving_recording_is_registered_and_so_is_a_movie_that_moves_with_it(t
     assert still.figures["trace_r"] > 0.98
     assert not still.scores["reconstruction"].registered
 
-    assert nora.evaluate(full, full).figures["trace_r"] == pytest.approx(1)
+    assert nora.evaluate(full + 1, full).figures["trace_r"] == pytest.approx(1)
 
 
 @pytest.mark.parametrize("pattern", ["comb", "random"])
@@ -136,6 +136,12 @@ def test_mismatched_input_is_named(tissue, simulation):
         nora.evaluate(tissue.clean[:100], tissue.noisy)
     with pytest.raises(nora.NoraError, match="scan that was cut from it"):
         nora.evaluate(tissue.clean, tissue.noisy, scan=simulation.scan)
+    with pytest.raises(nora.NoraError, match="transposed"):
+        nora.evaluate(tissue.clean[:, :60], tissue.noisy[:, :60].transpose(0, 2, 1))
+    with pytest.raises(nora.NoraError, match="are the same"):
+        nora.evaluate(tissue.noisy, tissue.noisy.copy())
+    with pytest.raises(nora.NoraError, match="reconstruction first"):
+        nora.evaluate(simulation, tissue.noisy)
     with pytest.raises(nora.NoraError, match="nothing but zeros"):
         nora.evaluate(tissue.clean, 0 * tissue.noisy)
     with pytest.raises(nora.NoraError, match="shifts for 3 frames"):

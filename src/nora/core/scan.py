@@ -113,11 +113,6 @@ class Scan:
         )
 
 
-def present_lines(lines: Array) -> Array:
-    """Return which of `(..., width)` lines were recorded: not all zero, and finite throughout."""
-    return np.asarray(np.isfinite(lines).all(axis=-1) & lines.any(axis=-1))
-
-
 def zero_missing_lines(lines: Array) -> tuple[Array, Array]:
     """Return the lines as float32 with the missing ones zeroed, and which are present.
 

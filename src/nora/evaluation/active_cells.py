@@ -30,6 +30,8 @@ _FEWEST_PIXELS = 12
 _SMALLEST_SOMA_PX = 7.5
 _LEAST_FILL = 0.7
 _FEWEST_SOMATA = 3
+_POLARITY_BINS = 256
+_CLEARLY_DIMS = 2.0
 
 
 def find_active_cells(movie: Movie, *, most: int = 300, progress: Progress = silent) -> Profiles:
@@ -86,11 +88,22 @@ def _load_activity(movie: Movie, factor: int, progress: Progress) -> Array:
         progress("Finding cells", done, len(chosen))
     activity = np.concatenate(pieces)
     pieces.clear()
+    if _dims(activity):
+        np.negative(activity, out=activity)
     # Transients go up, so what lies below the baseline measures the noise.
     downward = sum(np.minimum(_smooth(frame), 0) ** 2 for frame in activity)
     noise = np.sqrt(ndimage.gaussian_filter(2 * downward / len(activity), 3.0))
     activity /= np.maximum(noise, 0.2 * np.median(noise) + 1e-3 * noise.max() + 1e-30)
     return activity
+
+
+def _dims(activity: Array) -> bool:
+    """Whether the changes that stand out go down, as those of some voltage indicators do."""
+    smoothed = _smooth(activity[:: -(-len(activity) // _POLARITY_BINS)])
+    spread = ndimage.gaussian_filter(np.abs(smoothed).mean(axis=0), 3.0)
+    smoothed /= 1.25 * np.maximum(spread, 0.2 * np.median(spread) + 1e-30)
+    up, down = (np.sum(_strength(sign * smoothed) ** 2) for sign in (1, -1))
+    return bool(down > _CLEARLY_DIMS * up)
 
 
 def _bin_length(movie: Movie, factor: int) -> int:

@@ -1,6 +1,8 @@
 """Evaluating a reconstruction against its truth, beside the baselines."""
 
-from dataclasses import dataclass, field
+import os
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,54 +10,21 @@ from numpy.typing import ArrayLike
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
-from nora.core.movie import Movie, as_movie
+from nora.core.kernels import spans
+from nora.core.movie import Movie, frames_per_chunk
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.core.truth import Simulation
 from nora.core.version import __version__
+from nora.evaluation.inputs import open_inputs, swapped
 from nora.evaluation.reference import RecordedReference, Reference, SimulatedReference
 from nora.evaluation.scoring import TRUTH, Score, check_same_shape, score_movies
+from nora.evaluation.subject import Subject as Subject
+from nora.io.reading import AnyPath
 from nora.pipeline.result import Result
-from nora.recovery.method import HeldOutCheck
-from nora.recovery.trust.record import section, stored_check, stored_warnings
 from nora.recovery.views import Interpolated, Timeline
 
 RECONSTRUCTION, INTERPOLATION, CONVENTIONAL = "reconstruction", "interpolation", "conventional"
-
-
-@dataclass(frozen=True, eq=False)
-class Subject:
-    """A reconstructed movie, with whatever is known of how it was made.
-
-    Attributes:
-        scan: The frames of the scan that the movie shows, before any binning.
-        record: The provenance that `Result` gives, and that saved movies carry.
-    """
-
-    movie: Movie
-    scan: Scan | None = None
-    shifts: Array | None = None
-    record: dict[str, Any] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, source: "Subject | Result | Movie | ArrayLike") -> "Subject":
-        if isinstance(source, Subject):
-            return source
-        if isinstance(source, Result):
-            return cls(source.movie, source.scan, source.shifts, source.provenance)
-        return cls(as_movie(source))
-
-    @property
-    def details(self) -> dict[str, Any]:
-        return section(self.record, "details")
-
-    @property
-    def check(self) -> HeldOutCheck | None:
-        return stored_check(self.record)
-
-    @property
-    def warnings(self) -> list[str]:
-        return stored_warnings(self.record)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,6 +37,7 @@ class Evaluation:
         truth: The true movie's own traces and images, as a score against itself.
         noise_ceiling: For each scored cell, the `trace_r` that a noise-free trace would reach. It
             is 1 for a simulation.
+        truth_is_reconstruction: Whether the truth's own record says so.
     """
 
     scores: dict[str, Score]
@@ -76,6 +46,7 @@ class Evaluation:
     median: bool
     reference: Reference
     subject: Subject
+    truth_is_reconstruction: bool = False
 
     @property
     def figures(self) -> dict[str, float | None]:
@@ -95,6 +66,8 @@ class Evaluation:
             "frames": len(self.subject.movie),
             "cells": len(self.cell_ids),
             "median_filter": self.median,
+            "shared_change_removed": self.reference.shared is not None,
+            "polarity": self.truth.polarity,
             "offset_px": self.scores[RECONSTRUCTION].offset_px.round(2).tolist(),
             "noise_ceiling": float(ceiling.mean()) if len(ceiling) else None,
             **{name: score.figures for name, score in self.scores.items()},
@@ -116,10 +89,10 @@ def _per_cell(score: Score) -> dict[str, Any]:
 
 
 def evaluate(
-    movie: Result | Subject | Movie | ArrayLike,
-    truth: Simulation | Movie | ArrayLike,
+    movie: Result | Subject | Movie | ArrayLike | AnyPath,
+    truth: Simulation | Result | Subject | Movie | ArrayLike | AnyPath,
     *,
-    scan: Scan | None = None,
+    scan: Scan | AnyPath | None = None,
     profiles: Any = None,
     median: bool = False,
     baselines: bool = True,
@@ -128,6 +101,7 @@ def evaluate(
     """Score a reconstruction, reading a few frames at a time.
 
     A constant offset between the movie and the truth is undone first, to a fraction of a pixel.
+    The movie, the truth and the scan may each be given as a path.
 
     Args:
         movie: What `reconstruct` returned, or any `(frames, height, width)` movie.
@@ -138,14 +112,13 @@ def evaluate(
         median: Take traces after the paper's 9 × 9 × 9 median filter.
         baselines: Also score interpolation in time and, for a simulation, the conventional scan.
     """
-    subject = Subject.of(movie)
+    subject, truth = _open(movie, truth, scan)
     if isinstance(truth, Simulation):
         if profiles is not None:
             raise NoraError("A simulation has its own cells; leave out the profiles.")
-        shape, scan = truth.scan.movie_shape, scan or subject.scan or truth.scan
+        shape, scan = truth.scan.movie_shape, subject.scan or truth.scan
     else:
-        truth = as_movie(truth, "The truth")
-        shape, scan = truth.shape, scan or subject.scan
+        shape, scan = truth.movie.shape, subject.scan
     timeline = Timeline.of(subject.details, shape[0])
     check_same_shape(subject.movie, (len(timeline), *shape[1:]))
     scan = scan and _shown_part(scan, timeline, shape)
@@ -167,8 +140,9 @@ def evaluate(
         if baselines:
             movies[CONVENTIONAL] = simulated.conventional
     else:
+        skipped = subject.flagged_frames(timeline.stop - timeline.start)
         reference = recorded = RecordedReference(
-            truth, profiles, scan=scan, timeline=timeline, progress=progress
+            truth.movie, profiles, scan=scan, timeline=timeline, skipped=skipped, progress=progress
         )
         ceiling = recorded.noise_ceiling(progress)
     scores = score_movies(
@@ -176,7 +150,42 @@ def evaluate(
     )
     subject = Subject(subject.movie, scan, subject.shifts, subject.record)
     own = scores.pop(TRUTH)
-    return Evaluation(scores, own, ceiling, median, reference, subject)
+    is_reconstruction = isinstance(truth, Subject) and truth.is_reconstruction
+    return Evaluation(scores, own, ceiling, median, reference, subject, is_reconstruction)
+
+
+def _open(movie: Any, truth: Any, scan: Any) -> tuple[Subject, Simulation | Subject]:
+    """Open what is a path, and refuse a pair whose comparison would mean nothing."""
+    movie, truth, scan = (
+        Path(each) if isinstance(each, str | os.PathLike) else each for each in (movie, truth, scan)
+    )
+    if isinstance(movie, Simulation | Scan):
+        raise NoraError(
+            "The movie is a scan or a simulation, not a reconstruction; give the reconstruction "
+            "first, and what it should look like as the truth."
+        )
+    subject, true = open_inputs(
+        movie if isinstance(movie, Path) else Subject.of(movie),
+        truth if isinstance(truth, Path | Simulation) else Subject.of(truth, "The truth"),
+        scan,
+    )
+    if isinstance(true, Subject):
+        if _are_equal(subject.movie, true.movie):
+            raise NoraError(
+                "The movie and the truth are the same, and a movie always agrees with itself; "
+                "give the full recording or the simulation as the truth."
+            )
+        if true.is_reconstruction and not subject.is_reconstruction:
+            raise swapped()
+    return subject, true
+
+
+def _are_equal(first: Movie, second: Movie) -> bool:
+    def same(start: int, stop: int) -> bool:
+        return np.array_equal(first.read(start, stop), second.read(start, stop), equal_nan=True)
+
+    parts = spans(len(first), frames_per_chunk(first))
+    return first.shape == second.shape and same(0, 1) and all(same(s.start, s.stop) for s in parts)
 
 
 def _shown_part(scan: Scan, timeline: Timeline, shape: tuple[int, int, int]) -> Scan:

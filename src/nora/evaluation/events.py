@@ -14,6 +14,16 @@ _CONFIRMING_SHARE = 1 / 3
 _TRANSIENT_SLACK = 3
 _BASELINE_FRAMES = 600
 _LONGEST_RESPONSE = 96
+_DIMMING_SKEW = -0.3
+
+
+def trace_polarity(traces: Array) -> int:
+    """Return -1 if the transients of `(cells, frames)` traces go down, and otherwise 1."""
+    if not len(traces):
+        return 1
+    changes = _above_baseline(traces).astype(np.float64)
+    skews = np.mean(changes**3, axis=1) / (np.mean(changes**2, axis=1) ** 1.5 + 1e-300)
+    return -1 if skews.mean() < _DIMMING_SKEW else 1
 
 
 def find_peaks(values: Array, spacing: int, height: float) -> Array:

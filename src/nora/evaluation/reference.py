@@ -15,11 +15,12 @@ from nora.core.scan import Scan
 from nora.core.truth import Simulation
 from nora.evaluation.active_cells import find_active_cells
 from nora.evaluation.alignment import inner_region
-from nora.evaluation.events import SpikeDetector
+from nora.evaluation.events import SpikeDetector, trace_polarity
 from nora.evaluation.metrics import correlate_rows
 from nora.evaluation.registration import Registered, track_frames, undo_shifts
+from nora.evaluation.shared_change import SharedChange, Steadied, find_shared_change
 from nora.io.profiles import Profiles, as_profiles
-from nora.recovery.views import Filled, Timeline, binned, mean_image
+from nora.recovery.views import Filled, Timeline, bin_means, binned, mean_image
 
 _FEWEST_FRAMES = 8
 _LEAK_SHARE = 0.2
@@ -39,6 +40,8 @@ class Reference(ABC):
         depth_motion_um: The range over which it moved in depth, where that is known.
         true_traces, spikes: `(cells, frames)`, where known.
         detector: Scores the active cells' traces against their spikes, where those are known.
+        compared: `(frames,)`, those that count in the figures of traces.
+        shared: The large change of the whole field that is taken out of every movie, if any.
     """
 
     movie: Movie
@@ -51,6 +54,7 @@ class Reference(ABC):
     true_traces: Array | None = None
     spikes: Array | None = None
     detector: SpikeDetector | None = None
+    shared: SharedChange | None = None
 
     def __init__(self, shape: tuple[int, int, int], timeline: Timeline) -> None:
         if len(timeline) < _FEWEST_FRAMES:
@@ -59,6 +63,7 @@ class Reference(ABC):
                 f"{_FEWEST_FRAMES} and work best with hundreds; give a longer recording."
             )
         self.timeline = timeline
+        self.compared = np.ones(len(timeline), bool)
         self.region = np.zeros(shape[1:], bool)
         self.region[inner_region(shape)] = True
 
@@ -96,7 +101,8 @@ class SimulatedReference(Reference):
         self.spikes = timeline.series(truth.spikes[self._watched]) * timeline.bin_frames
         self.active = truth.scored[self._watched] & self.spikes.any(axis=1)
         if self.active.any():
-            self.detector = SpikeDetector(self.spikes[self.active], self.true_traces[self.active])
+            own = self.true_traces[self.active]
+            self.detector = SpikeDetector(self.spikes[self.active], trace_polarity(own) * own)
 
     def traces(self, frames: Array) -> Array:
         return np.asarray(self._pals(frames)[self._watched])
@@ -110,6 +116,7 @@ class RecordedReference(Reference):
         profiles: Anything that `extract_traces` takes. By default, active cells are found.
         scan: The scan of the frames in `timeline`. Its lines share the recording's noise, so
             pixels are compared only away from them.
+        skipped: Which of the frames in `timeline` show no tissue, and so are not compared.
 
     Attributes:
         dropped: The share of the recording's rows that were all zero or not finite.
@@ -125,12 +132,18 @@ class RecordedReference(Reference):
         *,
         scan: Scan | None = None,
         timeline: Timeline | None = None,
+        skipped: Array | None = None,
         progress: Progress = silent,
     ) -> None:
         super().__init__(full.shape, timeline := timeline or Timeline(0, len(full)))
         given = None if profiles is None else as_profiles(profiles, full.shape[1:])
         self._scan = scan
-        self._filled = Filled(full.window(timeline.start, timeline.stop), progress)
+        if skipped is not None:
+            compared = bin_means(skipped, timeline.bin_frames) == 0
+            self.compared, skipped = (
+                (compared, skipped) if compared.sum() >= _FEWEST_FRAMES else (self.compared, None)
+            )
+        self._filled = Filled(full.window(timeline.start, timeline.stop), progress, skipped)
         self.dropped = self._filled.dropped
         if self.dropped == 1:
             raise NoraError("The true movie holds nothing but zeros or NaN; check its channel.")
@@ -138,6 +151,9 @@ class RecordedReference(Reference):
         at_rest = self._filled if self.motion is None else Registered(self._filled, self.motion)
         self.movie = binned(at_rest, timeline.bin_frames)
         self.mean = self._filled.mean if self.motion is None else mean_image(at_rest)
+        self.shared = find_shared_change(self.movie, self.mean)
+        if self.shared is not None:
+            self.movie = Steadied(self.movie, self.shared)
         self.found_cells = given is None
         cells = find_active_cells(self.movie, progress=progress) if given is None else given
         self.profiles = cells.select(_mostly_inside(cells, self.region))
@@ -149,14 +165,16 @@ class RecordedReference(Reference):
 
     def read(self, start: int, stop: int) -> tuple[Array, Array | None]:
         if self.timeline.bin_frames > 1:
-            return self.movie.read(start, stop), None
+            usable = np.repeat(self.compared[start:stop, None], len(self.mean), axis=1)
+            return self.movie.read(start, stop), usable
         frames, usable = self._filled.read_with_rows(start, stop)
         if self._scan is not None:
             usable &= _unseen_rows(self._scan, start, stop)
-        if self.motion is None:
-            return frames, usable
-        shifts = self.motion[start:stop]
-        return undo_shifts(frames, shifts), undo_shifts(usable[:, :, None], shifts)[:, :, 0] > 0
+        if self.motion is not None:
+            shifts = self.motion[start:stop]
+            frames = undo_shifts(frames, shifts)
+            usable = undo_shifts(usable[:, :, None], shifts)[:, :, 0] > 0
+        return frames if self.shared is None else self.shared.remove(frames), usable
 
     def register(self, movie: Movie, progress: Progress = silent) -> Movie:
         """A movie that still moves with the recording is registered too, as a lab would do."""
@@ -174,7 +192,8 @@ class RecordedReference(Reference):
         for start, frames in self.movie.chunks():
             blocks.append([half(frames) for half in halves])
             progress("Measuring the recording's noise", start + len(frames), len(self.movie))
-        agreement = np.clip(correlate_rows(*np.concatenate(blocks, axis=2)), 0, 1)
+        traces = np.concatenate(blocks, axis=2)[:, :, self.compared]
+        agreement = np.clip(correlate_rows(*traces), 0, 1)
         return np.asarray(np.sqrt(2 * agreement / (1 + agreement)))
 
 

@@ -12,10 +12,11 @@ from nora.core.kernels import spans
 from nora.core.movie import Movie, frames_per_chunk
 from nora.core.progress import Progress, silent
 from nora.evaluation.alignment import Aligned, find_offset, match
-from nora.evaluation.events import Transients, compare_transients
+from nora.evaluation.events import Transients, compare_transients, trace_polarity
 from nora.evaluation.metrics import correlate_rows, pair_correlations
 from nora.evaluation.pixels import PixelSums, TruthSums
 from nora.evaluation.reference import Reference
+from nora.evaluation.shared_change import Steadied
 from nora.recovery.views import mean_image
 
 TRUTH = "truth"
@@ -42,6 +43,7 @@ class Score:
         offset_px: How far it lay from the truth, as (rows, columns).
         match: The correlation of its mean image with the truth's.
         registered: Whether it moved with a recorded truth, and so was registered.
+        polarity: 1 if activity brightens the true cells, and -1 if it dims them.
     """
 
     figures: dict[str, float | None]
@@ -55,6 +57,7 @@ class Score:
     offset_px: Array
     match: float
     registered: bool
+    polarity: int = 1
 
     def __repr__(self) -> str:
         known = (f"{name}={value:.3f}" for name, value in self.figures.items() if value is not None)
@@ -63,8 +66,9 @@ class Score:
 
 @dataclass
 class _Tally:
-    movie: Aligned
+    movie: Movie
     sums: PixelSums
+    offset: Array
     registered: bool = False
     blocks: list[Array] = field(default_factory=list)
 
@@ -90,16 +94,20 @@ def score_movies(
     """
     frames = len(reference.movie)
     truth = TruthSums(reference.mean, frames, reference.noisy)
-    tallies = {TRUTH: _Tally(Aligned(reference.movie, np.zeros(2)), truth)}
+    still = np.zeros(2)
+    tallies = {TRUTH: _Tally(Aligned(reference.movie, still), truth, still)}
     for name, movie in movies.items():
         check_same_shape(movie, reference.movie.shape)
-        at_rest, offset = movie, np.zeros(2)
+        at_rest, offset = movie, still
         if name not in in_place:
             at_rest = reference.register(movie, progress)
             mean = mean_image(at_rest, progress, f"Aligning the {name}")
             offset = find_offset(mean, reference.mean, subpixel=subpixel)
         sums = PixelSums(reference.mean, frames)
-        tallies[name] = _Tally(Aligned(at_rest, offset), sums, at_rest is not movie)
+        aligned: Movie = Aligned(at_rest, offset)
+        if reference.shared is not None:
+            aligned = Steadied(aligned, reference.shared)
+        tallies[name] = _Tally(aligned, sums, offset, at_rest is not movie)
 
     step = 2 * median_filter.STEP if median else frames_per_chunk(reference.movie)
     for span in spans(frames, step):
@@ -122,17 +130,25 @@ def check_same_shape(movie: Movie, shape: tuple[int, int, int], other: str = "th
     if movie.shape != shape:
         sizes = ("{} frames of {} x {}".format(*each) for each in (movie.shape, shape))
         cure = "give the same --frames" if movie.shape[1:] == shape[1:] else "check the files"
+        if movie.shape[1:] == shape[:0:-1] != shape[1:]:
+            cure = "one of them is transposed, so give its order of axes with --axes"
         raise NoraError(f"The movie has {next(sizes)}, but {other} has {next(sizes)}; {cure}.")
 
 
 def _score(reference: Reference, tally: _Tally, truth: TruthSums, true_traces: Array) -> Score:
-    active, traces = reference.active, np.hstack(tally.blocks)
+    active, every_frame = reference.active, np.hstack(tally.blocks)
+    true_traces = true_traces[:, reference.compared]
+    known = true_traces if reference.true_traces is None else reference.true_traces
+    polarity = trace_polarity(known[active])
+    traces = every_frame[:, reference.compared]
     figures: dict[str, float | None] = dict.fromkeys(FIGURES) | truth.compare(tally.sums)
     trace_r, true_r, transients = correlate_rows(traces[active], true_traces[active]), None, None
     if reference.true_traces is not None:
         true_r = correlate_rows(traces[active], reference.true_traces[active])
     if active.any():
-        transients = compare_transients(traces, true_traces, active)
+        transients = compare_transients(polarity * traces, polarity * true_traces, active)
+        invented = transients.invented
+        invented[:, 1] = np.flatnonzero(reference.compared)[invented[:, 1]]
         figures |= {
             "trace_r": float(trace_r.mean()),
             "true_r": None if true_r is None else float(true_r.mean()),
@@ -145,7 +161,7 @@ def _score(reference: Reference, tally: _Tally, truth: TruthSums, true_traces: A
         figures["pair_error"] = float(np.sqrt(np.mean(errors**2)))
         figures["pair_bias"] = float(errors.mean())
     if reference.detector is not None:
-        detection = reference.detector.score(traces[active])
+        detection = reference.detector.score(polarity * traces[active])
         figures |= {
             "event_f1": detection.f1,
             "event_precision": detection.precision,
@@ -157,14 +173,15 @@ def _score(reference: Reference, tally: _Tally, truth: TruthSums, true_traces: A
         figures,
         trace_r,
         true_r,
-        traces,
+        every_frame,
         transients,
         tally.movie,
         tally.sums.mean,
         tally.sums.deviation,
-        tally.movie.offset,
+        tally.offset,
         match(tally.sums.mean, truth.mean),
         tally.registered,
+        polarity,
     )
 
 

@@ -1,4 +1,6 @@
-"""Whether a reconstruction can be trusted, in plain words. docs/own-data.md lists the limits."""
+"""Whether a reconstruction can be trusted, in plain words."""
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from nora.evaluation.comparison import (
     Evaluation,
     Subject,
 )
+from nora.evaluation.mismatch import find_mismatch
 from nora.recovery.trust import rules
 from nora.recovery.trust.causes import judge_warnings
 from nora.recovery.trust.coverage import judge_coverage as judge_coverage
@@ -24,20 +27,24 @@ _LEAST_MATCH = 0.8
 _CLEAR_DIFFERENCE = 0.02
 _FULL_HEIGHT = 0.8
 
-_WITH_TRUTH: dict[Level, tuple[str, str]] = {
-    "good": (
-        "This reconstruction can be trusted.",
-        "That holds for cells as active as those scored, in recordings like this one.",
-    ),
-    "caution": (
-        "Use this reconstruction with care.",
-        "Check that your analysis can bear the points marked below.",
-    ),
-    "bad": ("Do not trust this reconstruction.", ""),
-    "unknown": (
-        "There is too little activity to judge this reconstruction.",
-        "Use a longer recording with clearly active cells.",
-    ),
+_HEADLINES: dict[Level, str] = {
+    "good": "This reconstruction can be trusted.",
+    "caution": "Use this reconstruction with care.",
+    "bad": "Do not trust this reconstruction.",
+    "unknown": "There is too little activity to judge this reconstruction.",
+}
+_ADVICE = {
+    "good": "That holds for cells as active as those scored, in recordings like this one.",
+    "caution": "Check that your analysis can bear the points marked below.",
+}
+_MORE_ACTIVITY = "Use a longer recording with clearly active cells."
+# Each figure's words and style, and by how much two movies must differ in it.
+_COMPARED = {
+    "trace_r": ("trace correlation", ".2f", _CLEAR_DIFFERENCE),
+    "invented_transients": ("invented transients", ".0%", 0.05),
+    "missed_transients": ("missed transients", ".0%", 0.05),
+    "transient_amplitude": ("transient height", ".0%", 0.1),
+    "pair_error": ("error between cells", ".2f", _CLEAR_DIFFERENCE),
 }
 
 
@@ -45,19 +52,27 @@ def judge(source: Evaluation | Subject) -> Verdict:
     """Judge by the truth where there is one, and otherwise by the held-out lines."""
     if isinstance(source, Subject):
         return rules.judge_record(source.record, source.scan)
+    # The comparison with the truth outweighs a poor held-out check, but no fault of the input.
+    warned = [
+        finding if finding.is_cause else replace(finding, level="caution")
+        for finding in judge_warnings(source.subject.warnings)[: rules.MOST_WARNINGS]
+    ]
+    faulty = any(finding.level == "bad" for finding in warned)
+    if mismatch := find_mismatch(source, blame_movie=faulty):
+        level = overall_level(mismatch, [mismatch, *warned])
+        headline = _HEADLINES["bad"] if faulty else f"No verdict. {mismatch.answer}"
+        advice = advise([mismatch, *warned] if faulty else [mismatch])
+        return Verdict(level, headline, advice, (mismatch, *warned))
     decisive = _judge_traces(source)
     findings = [*_wrong_image(source), decisive]
     if decisive.level != "unknown":
-        others = _invented(source), _missed(source), _pairs(source), _baseline(source)
-        findings += [finding for finding in others if finding]
+        others = _invented(source), _missed(source), _heights(source), _pairs(source)
+        findings += [finding for finding in (*others, _baseline(source)) if finding]
         findings += _few_cells(source)
-    # The comparison with the truth outweighs a poor held-out check, but no fault of the input.
-    warned = judge_warnings(source.subject.warnings)
-    findings += [finding for finding in warned if finding.is_cause][: rules.MOST_WARNINGS]
+    findings += warned
     level = overall_level(decisive, findings)
-    headline, advice = _WITH_TRUTH[level]
-    advice = f"{advice} {advise(findings)}".strip()
-    if level != "unknown":
+    headline, advice = _HEADLINES[level], f"{_ADVICE.get(level, '')} {advise(findings)}".strip()
+    if level != "unknown" and not faulty:
         if [finding for finding in findings if finding.level == "bad"] == [_pairs(source)]:
             headline = "Do not trust the correlations between these cells."
         if level != "good":
@@ -90,24 +105,24 @@ def _wrong_image(evaluation: Evaluation) -> list[Finding]:
     match = evaluation.scores[RECONSTRUCTION].match
     if match >= _LEAST_MATCH or np.ptp(evaluation.truth.mean_image) == 0:
         return []
-    answer = (
-        f"No: it correlates with the true one at only {match:.2f}. Check that the movie "
-        "was made from this truth with the right schedule, and that motion was undone."
-    )
-    return [Finding("Is the mean image right?", "caution", answer)]
+    answer = f"No: it correlates with the true one at only {match:.2f}."
+    cure = "Check the schedule, the blur and the tilt, and that motion was undone."
+    return [Finding("Is the mean image right?", "caution", answer, cure, is_cause=True)]
 
 
 def _judge_traces(evaluation: Evaluation) -> Finding:
     question, cells = "Do the traces follow the truth?", evaluation.scores[RECONSTRUCTION].trace_r
     if not len(cells):
-        return Finding(question, "unknown", "The truth holds no active cell to compare.")
+        return Finding(
+            question, "unknown", "The truth holds no active cell to compare.", _MORE_ACTIVITY
+        )
     ceiling = float(evaluation.noise_ceiling.mean())
     if ceiling < _LEAST_CEILING:
         answer = (
             "The full recording is too noisy to tell: even perfect traces would correlate with it "
             f"at only {ceiling:.2f}."
         )
-        return Finding(question, "unknown", answer)
+        return Finding(question, "unknown", answer, _MORE_ACTIVITY)
     poor = int(np.sum(cells < FIGURES["trace_r"].bad * evaluation.noise_ceiling))
     answer = f"They correlate at {cells.mean():.2f}, on average over {counted(len(cells), 'cell')}"
     if evaluation.reference.noisy:
@@ -136,16 +151,20 @@ def _invented(evaluation: Evaluation) -> Finding | None:
 
 def _missed(evaluation: Evaluation) -> Finding:
     question, found = "Are the true transients kept?", evaluation.scores[RECONSTRUCTION].transients
-    if found is None or found.amplitude is None:
+    if found is None or not found.true:
         return Finding(question, "unknown", "The true traces hold no clear transient.")
-    answer = (
-        f"{found.missed} of {found.true} ({found.missed / found.true:.0%}) "
-        f"{'is' if found.missed == 1 else 'are'} lost. A typical one keeps "
-        f"{max(found.amplitude, 0):.0%} of its height."
-    )
-    return Finding(
-        question, FIGURES["missed_transients"].grade(found.missed / found.true), answer, MORE_DATA
-    )
+    share = found.missed / found.true
+    verb = "is" if found.missed == 1 else "are"
+    answer = f"{found.missed} of {found.true} ({share:.0%}) {verb} lost."
+    return Finding(question, FIGURES["missed_transients"].grade(share), answer, MORE_DATA)
+
+
+def _heights(evaluation: Evaluation) -> Finding | None:
+    if (kept := evaluation.figures["transient_amplitude"]) is None:
+        return None
+    answer = f"A typical one keeps {max(kept, 0):.0%} of its height."
+    level = FIGURES["transient_amplitude"].grade(kept)
+    return Finding("Do they keep their height?", level, answer, MORE_DATA)
 
 
 def _pairs(evaluation: Evaluation) -> Finding:
@@ -165,13 +184,33 @@ def _pairs(evaluation: Evaluation) -> Finding:
 def _baseline(evaluation: Evaluation) -> Finding | None:
     if INTERPOLATION not in evaluation.scores:
         return None
-    ours, plain = (
-        float(evaluation.scores[name].trace_r.mean()) for name in (RECONSTRUCTION, INTERPOLATION)
+    plain = evaluation.scores[INTERPOLATION].figures
+    better, worse = [], []
+    level: Level = "good"
+    for name, (words, style, margin) in _COMPARED.items():
+        ours, theirs, limit = evaluation.figures[name], plain[name], FIGURES[name]
+        if ours is None or theirs is None:
+            continue
+        lead = (ours - theirs) * (1 if limit.good > limit.bad else -1)
+        if name == "transient_amplitude":
+            lead = abs(theirs - 1) - abs(ours - 1)
+        figures = f"{words} ({ours:{style}} against {theirs:{style}})"
+        if lead > margin:
+            better.append(figures)
+        elif lead < -margin:
+            worse.append(figures)
+            if name == "trace_r" or limit.grade(ours) != "good":
+                level = "caution"
+    word = ("In part" if better else "No") if worse else "Yes" if better else ""
+    sides = [
+        f"{side} in {', '.join(figures)}"
+        for side, figures in (("worse", worse), ("better", better))
+        if figures
+    ]
+    answer = (
+        f"{word}: it is {', and '.join(sides)}." if word else "It is about level on every count."
     )
-    worse = ours < plain - _CLEAR_DIFFERENCE
-    word = "No" if worse else "Yes" if ours > plain + _CLEAR_DIFFERENCE else "It is about level"
-    answer = f"{word}: filling each row between its visits gives {plain:.2f}, against {ours:.2f}."
-    return Finding("Does it beat plain interpolation?", "caution" if worse else "good", answer)
+    return Finding("Does it beat plain interpolation?", level, answer)
 
 
 def _few_cells(evaluation: Evaluation) -> list[Finding]:

@@ -9,9 +9,9 @@ from nora.core.arrays import Array
 from nora.core.checks import check_count
 from nora.core.errors import NoraError
 from nora.core.kernels import spans
-from nora.core.movie import Movie
+from nora.core.movie import Movie, frames_per_chunk
 from nora.core.progress import Progress, silent
-from nora.core.scan import Scan, present_lines
+from nora.core.scan import Scan, zero_missing_lines
 from nora.recovery.interpolation import Interpolation
 
 _SHORTEST_BLOCK = 512
@@ -46,31 +46,40 @@ def mean_image(movie: Movie, progress: Progress = silent, stage: str = "Averagin
 class Filled(View):
     """A recorded movie with the mean image in place of its dropped rows.
 
+    Args:
+        skipped: `(frames,)`, those that show no tissue. They count as dropped.
+
     Attributes:
         mean: The mean of the rows that are present.
         dropped: The share of rows that were not.
     """
 
-    def __init__(self, source: Movie, progress: Progress = silent) -> None:
+    def __init__(
+        self, source: Movie, progress: Progress = silent, skipped: Array | None = None
+    ) -> None:
         super().__init__(source)
+        self._kept = np.ones(len(source), bool) if skipped is None else ~skipped
         total, visits = np.zeros(source.shape[1:]), np.zeros(source.shape[1])
-        for start, frames in source.chunks():
-            present = present_lines(frames)
+        for span in spans(len(source), frames_per_chunk(source)):
+            frames, present = self._load(span.start, span.stop)
             total += frames.sum(axis=0, dtype=np.float64, where=present[:, :, None])
             visits += present.sum(axis=0)
-            progress("Averaging the recording", start + len(frames), len(source))
+            progress("Averaging the recording", span.stop, len(source))
         self.mean = total / np.maximum(visits, 1)[:, None]
-        self.dropped = 1 - float(visits.mean()) / len(source)
+        self.dropped = 1 - float(visits.mean()) / max(int(self._kept.sum()), 1)
 
     def read(self, start: int, stop: int) -> Array:
         return self.read_with_rows(start, stop)[0]
 
     def read_with_rows(self, start: int, stop: int) -> tuple[Array, Array]:
         """Return the frames, and which of their rows were recorded."""
-        frames = np.array(self.source.read(start, stop), np.float32)
-        present = present_lines(frames)
+        frames, present = self._load(start, stop)
         frames[~present] = self.mean[np.nonzero(~present)[1]]
         return frames, present
+
+    def _load(self, start: int, stop: int) -> tuple[Array, Array]:
+        frames, present = zero_missing_lines(self.source.read(start, stop).copy())
+        return frames, present & self._kept[start:stop, None]
 
 
 @dataclass(frozen=True)

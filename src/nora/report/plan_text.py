@@ -104,6 +104,6 @@ def _describe_waveform(waveform: dict[str, Any]) -> list[tuple[str, str]]:
             f"at up to {waveform['peak_volts_per_ms']:.3g} V/ms",
         ),
     ]
-    if short := waveform["samples_short_of_frame"]:
-        rows.insert(1, ("", f"Played freely, it would gain {short:.2g} samples a frame."))
+    margin = f"Each frame ends {waveform['trigger_margin_us']:.0f} us before its next trigger."
+    rows.insert(1, ("", margin))
     return rows

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from nora.core.wording import counted
 from nora.evaluation.comparison import RECONSTRUCTION, Evaluation
 from nora.evaluation.reference import RecordedReference
 
@@ -67,6 +68,14 @@ def comparison_notes(evaluation: Evaluation) -> list[str]:
         )
         if reference.dropped:
             notes.append(f"{reference.dropped:.1%} of its rows were dropped; its mean stands in.")
+        if not reference.compared.all():
+            left_out = counted(int(np.sum(~reference.compared)), "frame")
+            notes.append(f"The figures leave out {left_out} in which lines showed no tissue.")
+        if reference.shared is not None:
+            notes.append(
+                "A large change that the whole field shares was taken out of every movie, so that "
+                "the figures are of the cells' own activity."
+            )
         if reference.motion is not None:
             also = ", and so was the reconstruction" if score.registered else ""
             notes.append(f"It moves, so it was registered first{also}.")
@@ -75,6 +84,8 @@ def comparison_notes(evaluation: Evaluation) -> list[str]:
             "Traces are least-squares fits of the true profiles (PALS). The conventional scan has "
             "every line at the same frame rate, and no motion."
         )
+    if evaluation.truth.polarity < 0:
+        notes.append("Activity dims these cells, so their transients are counted downward.")
     if evaluation.subject.scan is None:
         notes.append("The scan was not found, so there is no baseline; give it with --scan.")
     if score.offset_px.any():

@@ -41,8 +41,8 @@ def run(
         as_json: Print the verdict and the figures as JSON.
         overwrite: Replace the report if it exists.
     """
-    from nora.cli.evaluate.input import open_inputs
     from nora.evaluation.comparison import evaluate
+    from nora.evaluation.inputs import open_inputs
     from nora.evaluation.verdict import judge
     from nora.io.atomic import check_outputs
     from nora.report.summary import describe_evaluation
@@ -52,7 +52,7 @@ def run(
 
         check_outputs([report], inputs=[movie, truth, scan, profiles, shifts], overwrite=overwrite)
         check_report_output(report, overwrite=overwrite)
-    subject, true = open_inputs(movie, truth, scan, shifts, options or MovieOptions())
+    subject, true = open_inputs(movie, truth, scan, shifts, vars(options or MovieOptions()))
     with show_progress() as progress:
         evaluation = evaluate(subject, true, profiles=profiles, median=median, progress=progress)
         if report:

@@ -32,7 +32,7 @@ UNSEEN_ROWS = Limit(0.0, 0.1)
 FIGURES = {
     "trace_r": Limit(0.8, 0.6),
     "invented_transients": Limit(0.05, 0.15),
-    "missed_transients": Limit(0.2, 0.5),
+    "missed_transients": Limit(0.1, 0.4),
     "transient_amplitude": Limit(0.6, 0.4),
     "pair_error": Limit(0.1, 0.2),
 }
