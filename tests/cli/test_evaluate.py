@@ -42,8 +42,8 @@ def test_the_scan_channel_and_frames_are_found_after_the_files_move(run_nora, re
 
 def test_a_movie_without_a_record_has_a_baseline_only_with_the_scan(run_nora, recipe, tmp_path):
     full = tifffile.imread(recipe / "full.tif")[20:, 1]
-    np.save(movie := tmp_path / "movie.npy", full)
-    np.save(other := tmp_path / "other.npy", full + 1)
+    np.save(movie := tmp_path / "movie.npy", full + 1)
+    np.save(other := tmp_path / "other.npy", full)
     alone = run_nora("evaluate", movie, "--truth", other)
     assert "give it with --scan" in alone.out
     given = run_nora(

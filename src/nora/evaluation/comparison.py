@@ -3,12 +3,13 @@
 import os
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from nora.core.arrays import Array
+from nora.core.cells import CellRecord
 from nora.core.errors import NoraError
 from nora.core.kernels import spans
 from nora.core.movie import Movie, frames_per_chunk
@@ -16,10 +17,12 @@ from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.core.truth import Simulation
 from nora.core.version import __version__
+from nora.evaluation.cell_scores import CellScores, score_cells
 from nora.evaluation.inputs import open_inputs, swapped
 from nora.evaluation.reference import RecordedReference, Reference, SimulatedReference
 from nora.evaluation.scoring import TRUTH, Score, check_same_shape, score_movies
 from nora.evaluation.subject import Subject as Subject
+from nora.io.files.simulation import open_simulation
 from nora.io.reading import AnyPath
 from nora.pipeline.result import Result
 from nora.recovery.views import Interpolated, Timeline
@@ -88,23 +91,40 @@ def _per_cell(score: Score) -> dict[str, Any]:
     return {name: values.round(4).tolist() for name, values in known.items() if values is not None}
 
 
+AnyMovie: TypeAlias = Result | Subject | Movie | ArrayLike | AnyPath
+
+
+@overload
+def evaluate(movie: CellRecord, truth: Simulation | AnyPath) -> CellScores: ...
+@overload
 def evaluate(
-    movie: Result | Subject | Movie | ArrayLike | AnyPath,
-    truth: Simulation | Result | Subject | Movie | ArrayLike | AnyPath,
+    movie: AnyMovie,
+    truth: Simulation | AnyMovie,
     *,
     scan: Scan | AnyPath | None = None,
     profiles: Any = None,
     median: bool = False,
     baselines: bool = True,
     progress: Progress = silent,
-) -> Evaluation:
+) -> Evaluation: ...
+def evaluate(
+    movie: CellRecord | AnyMovie,
+    truth: Simulation | AnyMovie,
+    *,
+    scan: Scan | AnyPath | None = None,
+    profiles: Any = None,
+    median: bool = False,
+    baselines: bool = True,
+    progress: Progress = silent,
+) -> Evaluation | CellScores:
     """Score a reconstruction, reading a few frames at a time.
 
     A constant offset between the movie and the truth is undone first, to a fraction of a pixel.
     The movie, the truth and the scan may each be given as a path.
 
     Args:
-        movie: What `reconstruct` returned, or any `(frames, height, width)` movie.
+        movie: What `reconstruct` returned, or any `(frames, height, width)` movie. Or cells,
+            whose truth must be a simulation.
         truth: A simulation, or the full recording that the scan was cut from.
         scan: The scan of that recording, for the baseline. By default the result's own.
         profiles: The cells to score in a recording, as for `extract_traces`. By default the
@@ -112,6 +132,13 @@ def evaluate(
         median: Take traces after the paper's 9 × 9 × 9 median filter.
         baselines: Also score interpolation in time and, for a simulation, the conventional scan.
     """
+    if isinstance(movie, CellRecord):
+        true = open_simulation(truth) if isinstance(truth, str | os.PathLike) else truth
+        if not isinstance(true, Simulation):
+            raise NoraError("Cells are scored against the true cells; give a simulation as truth.")
+        if scan is not None or profiles is not None or median:
+            raise NoraError("scan, profiles and median apply to a movie; leave them out for cells.")
+        return score_cells(movie, true)
     subject, truth = _open(movie, truth, scan)
     if isinstance(truth, Simulation):
         if profiles is not None:

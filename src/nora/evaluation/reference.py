@@ -192,7 +192,7 @@ class RecordedReference(Reference):
         for start, frames in self.movie.chunks():
             blocks.append([half(frames) for half in halves])
             progress("Measuring the recording's noise", start + len(frames), len(self.movie))
-        traces = np.concatenate(blocks, axis=2)[:, :, self.compared]
+        traces: Array = np.concatenate(blocks, axis=2)[:, :, self.compared]
         agreement = np.clip(correlate_rows(*traces), 0, 1)
         return np.asarray(np.sqrt(2 * agreement / (1 + agreement)))
 

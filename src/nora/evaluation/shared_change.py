@@ -1,8 +1,7 @@
 """Taking out of a recording the large changes that its whole field shares.
 
 A wave, or a step in the laser's power, is easy to reconstruct and can outweigh all that the cells
-do themselves. Left in, it makes any trace correlate with the truth and hides what was lost. So it
-is cut down to the size of ordinary neuropil's changes, and ordinary recordings stay as they are.
+do themselves. Left in, it makes any trace correlate with the truth and hides what was lost.
 """
 
 from dataclasses import dataclass
@@ -20,8 +19,9 @@ _WINDOW_BLOCKS = 11
 _SAMPLE_PIXELS = 2**24
 _RUNS = 64
 # The variance of broad changes over that of local ones is 0.1 to 0.35 in recordings of cortex.
-_ORDINARY_SHARE, _LARGE_SHARE = 0.35, 0.6
+_LARGE_SHARE = 0.6
 _LEAST_GAIN = 0.2
+_STEEP = 8.0
 
 
 @dataclass(frozen=True)
@@ -29,26 +29,27 @@ class SharedChange:
     """Frames of the form `mean + change * image + (1 + gain * change) * own`.
 
     The `change` is smooth, apart from fronts. `image` mixes light that is added everywhere with
-    light in proportion to the tissue's, and `gain` is that proportion. What is kept
-    of the change lies within `limit` of its `usual` value.
+    light in proportion to the tissue's, and `gain` is that proportion. Where the
+    change steps by more than `steepest` across a cell, the cell's own light cannot be told from it.
     """
 
     mean: Array
     image: Array
     gain: float
-    usual: Array
-    limit: float
+    steepest: float
 
     def remove(self, frames: Array) -> Array:
         coarse = _broad(shrink(frames - self.mean, _BLOCK_PX) / shrink(self.image, _BLOCK_PX))
-        kept = np.clip(coarse - self.usual, -self.limit, self.limit)
         down, across = (
             _enlarging(*sizes) for sizes in zip(frames.shape[1:], coarse.shape[1:], strict=True)
         )
         change = down @ coarse @ across.T
         own = frames - self.mean - change * self.image
         own /= np.maximum(1 + self.gain * change, _LEAST_GAIN)
-        return np.asarray(self.mean + own + down @ kept @ across.T * self.image, np.float32)
+        steep = ndimage.morphological_gradient(coarse, (1, 3, 3)) > self.steepest
+        # A median also cuts off the crest that follows a front.
+        own *= 1 - down @ ndimage.maximum_filter(steep, (1, 7, 7)) @ across.T
+        return np.asarray(self.mean + own, np.float32)
 
 
 class Steadied(View):
@@ -79,11 +80,8 @@ def find_shared_change(movie: Movie, mean: Array) -> SharedChange | None:
     contrast = level - _broad(level[None])[0]
     gain = max(float(np.sum((response - 1) * contrast) / (np.sum(contrast**2) + 1e-30)), 0.0)
     image = np.maximum(1 + gain * (mean - np.median(level)), _LEAST_GAIN).astype(np.float32)
-    relative = _broad(changes / shrink(image, _BLOCK_PX))
-    own = changes - relative * shrink(image, _BLOCK_PX)
-    own = ndimage.uniform_filter(own / np.maximum(1 + gain * relative, _LEAST_GAIN), (1, 2, 2))
-    limit = float(np.sqrt(_ORDINARY_SHARE * np.mean(own**2)))
-    return SharedChange(mean.astype(np.float32), image, gain, np.median(relative, axis=0), limit)
+    typical = float(np.sqrt(np.median(np.mean(local**2, axis=(1, 2)))))
+    return SharedChange(mean.astype(np.float32), image, gain, _STEEP * typical)
 
 
 def _broad(blocks: Array) -> Array:
@@ -96,4 +94,4 @@ def _broad(blocks: Array) -> Array:
 def _enlarging(pixels: int, blocks: int) -> Array:
     """Return the `(pixels, blocks)` matrix of linear interpolation between the blocks' middles."""
     place = np.clip((np.arange(pixels) + 0.5) / _BLOCK_PX - 0.5, 0, blocks - 1)
-    return np.maximum(1 - np.abs(place[:, None] - np.arange(blocks)), 0).astype(np.float32)
+    return np.asarray(np.maximum(1 - np.abs(place[:, None] - np.arange(blocks)), 0), np.float32)

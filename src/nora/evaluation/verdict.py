@@ -15,10 +15,7 @@ from nora.evaluation.comparison import (
 from nora.evaluation.mismatch import find_mismatch
 from nora.recovery.trust import rules
 from nora.recovery.trust.causes import judge_warnings
-from nora.recovery.trust.coverage import judge_coverage as judge_coverage
-from nora.recovery.trust.coverage import row_visits as row_visits
-from nora.recovery.trust.findings import MORE_DATA, Finding, advise, overall_level
-from nora.recovery.trust.findings import Verdict as Verdict
+from nora.recovery.trust.findings import MORE_DATA, Finding, Verdict, advise, overall_level
 from nora.recovery.trust.limits import FIGURES, Level
 
 _FEWEST_CELLS = 5
@@ -80,10 +77,6 @@ def judge(source: Evaluation | Subject) -> Verdict:
         if level != "bad":
             advice += _on_heights(source.figures["transient_amplitude"])
     return Verdict(level, headline, advice, tuple(findings))
-
-
-def judge_held_out(subject: Subject) -> Finding:
-    return rules.judge_held_out(subject.record)
 
 
 def _on_heights(amplitude: float | None) -> str:

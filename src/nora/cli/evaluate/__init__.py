@@ -29,8 +29,10 @@ def run(
 
     Example: nora evaluate movie.tif --truth sim.h5 --json
 
+    Example: nora evaluate cells.h5 --truth sim.h5
+
     Args:
-        movie: The reconstruction.
+        movie: The reconstruction, or a cells file, whose truth must be a simulation.
         truth: A file from nora simulate, or the full recording that the scan was cut from.
         scan: The scan file, for the baseline. By default the one that the movie names.
         profiles: The cells to score in a full recording: a label image, a stack of masks or a
@@ -45,6 +47,7 @@ def run(
     from nora.evaluation.inputs import open_inputs
     from nora.evaluation.verdict import judge
     from nora.io.atomic import check_outputs
+    from nora.io.cells import is_cells_file
     from nora.report.summary import describe_evaluation
 
     if report:
@@ -52,6 +55,13 @@ def run(
 
         check_outputs([report], inputs=[movie, truth, scan, profiles, shifts], overwrite=overwrite)
         check_report_output(report, overwrite=overwrite)
+    if is_cells_file(movie):
+        from nora.cli.evaluate.cells import evaluate_cells
+
+        unused = {"scan": scan, "profiles": profiles, "shifts": shifts, "median": median}
+        unused |= vars(options or MovieOptions())
+        evaluate_cells(movie, truth, report=report, as_json=as_json, overwrite=overwrite, **unused)
+        return
     subject, true = open_inputs(movie, truth, scan, shifts, vars(options or MovieOptions()))
     with show_progress() as progress:
         evaluation = evaluate(subject, true, profiles=profiles, median=median, progress=progress)
