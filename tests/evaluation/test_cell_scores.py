@@ -11,6 +11,7 @@ from nora.core.cells import CellRecord
 from nora.evaluation.cell_scores import score_cells
 from nora.evaluation.cell_verdict import judge_cells
 from nora.evaluation.reference import SimulatedReference
+from nora.io.cells import save_cells
 from nora.report.cells.summary import describe_cell_scores
 
 
@@ -151,3 +152,21 @@ def test_figures_agree_with_the_benchmarks_scorer(
     )
     expected = scorer(tmp_path, found | {"profiles": masks, "traces": traces, "raw": traces})
     assert {name: scores.figures[name] for name in expected} == pytest.approx(expected, abs=0.02)
+
+
+def test_the_command_prints_the_figures_and_draws_the_truth(
+    simulation, perfect, run_nora, tmp_path
+):
+    series = {"dff": perfect.traces, "neuropil": perfect.traces}
+    save_cells(changed(perfect, **series), cells := tmp_path / "cells.h5")
+    nora.save_simulation(simulation, truth := tmp_path / "sim.h5")
+    ran = run_nora("evaluate", cells, "--truth", truth, "--json", "--report", tmp_path / "a.html")
+    printed = json.loads(ran.out)
+    assert printed["own_r"] == pytest.approx(nora.evaluate(perfect, simulation).figures["own_r"])
+    assert printed["verdict"]["headline"] in (tmp_path / "a.html").read_text("utf-8")
+    assert "Against the truth" in (tmp_path / "a.html").read_text("utf-8")
+    assert (
+        "--median applies to a movie"
+        in run_nora("evaluate", cells, "--truth", truth, "--median").err
+    )
+    assert "true cells" in run_nora("evaluate", cells, "--truth", cells).err
