@@ -33,7 +33,7 @@ def test_the_rank_counts_the_mean_and_what_stands_above_the_noise(active, noisy)
         ({"missed_transients": FIGURES["missed_transients"].good + 0.01}, 5),
         ({"transient_amplitude": FIGURES["transient_amplitude"].good - 0.01}, 5),
         ({"pair_error": FIGURES["pair_error"].good + 0.01}, 5),
-        ({"warnings": ["The lines do not bear out a blur of 3; check it."]}, 5),
+        ({"warnings": ["The lines look as if 2 fields take turns; check it."]}, 5),
         ({"warnings": ["Motion tracking was lost in 2 frames; look at them."]}, 20),
     ],
 )
