@@ -1,7 +1,6 @@
 """Reconstructing scans batch by batch, through a folder of checkpoints."""
 
 import pickle
-import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,6 +12,7 @@ from nora.core.errors import NoraError, warn
 from nora.core.movie import Movie
 from nora.core.progress import Progress
 from nora.core.scan import Scan
+from nora.io.atomic import make_scratch, writing
 from nora.io.files.scan import open_scan, save_scan
 from nora.pipeline.batches import Batch
 from nora.pipeline.blending import Blend, Selection
@@ -195,7 +195,8 @@ def _readable_by_workers(scan: Scan, folder: Path) -> Scan:
     lines_bytes = scan.rows.size * scan.width * scan.lines.dtype.itemsize
     if _pickles_within(scan.lines, max(lines_bytes // 8, _SMALL_MESSAGE_BYTES)):
         return scan
-    path = Path(tempfile.mkdtemp(prefix=".nora-", dir=folder)) / "scan.h5"
+    with writing(folder):
+        path = make_scratch(folder) / "scan.h5"
     save_scan(scan, path)
     return open_scan(path)
 

@@ -13,18 +13,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
-import filelock
 import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.movie import Movie
-from nora.io.atomic import atomic_output
+from nora.io.atomic import SCRATCH_PREFIX, atomic_output
+from nora.io.formats.npy import npy_bytes
 from nora.io.reading import reading
 from nora.pipeline.findings import Findings
+from nora.pipeline.locks import locked
 
-_LOCK = "nora.lock"
-_SCRATCH = ".nora-*"
+_SCRATCH = f"{SCRATCH_PREFIX}*"
 _STORED = np.dtype("<f4")
 
 
@@ -91,7 +91,7 @@ def load_reference(folder: Path, digest: str) -> Array | None:
 
 def save_reference(folder: Path, digest: str, reference: Array) -> None:
     with _durable_file(folder / f"reference-{digest}.npy") as file:
-        np.save(file, reference)
+        file.write(npy_bytes(reference))
 
 
 def finished_digests(folder: Path) -> set[str]:
@@ -111,50 +111,22 @@ def check_free_space(folder: Path, needed_bytes: int, cure: str = "free some spa
 
 @contextmanager
 def claim(folder: Path) -> Iterator[None]:
-    """Create `folder` and keep other runs out of it. It is removed if it is left empty.
+    """Lock `folder`, and clear away the scratch files of this run and of any that was killed.
 
-    The lock is the operating system's, so it ends with the process however that ends.
+    Where the file system has no locks, the digests still keep the batches of two runs apart.
     """
-    lock = filelock.FileLock(folder / _LOCK, timeout=0)
-    try:
-        folder.mkdir(parents=True, exist_ok=True)
-        lock.acquire()
-    except filelock.Timeout as error:
-        raise NoraError(
-            f"Another run is working in {folder}; wait for it to end, or choose another output."
-        ) from error
-    except NotImplementedError:
-        pass  # Some cluster file systems have no locks. The digests still keep runs apart.
-    except OSError as error:
-        raise NoraError(
-            f"Cannot use the folder {folder} ({error.strerror}); choose another place."
-        ) from error
-    try:
-        _remove(folder.glob(_SCRATCH))
-        yield
-    finally:
-        _remove(folder.glob(_SCRATCH))
-        _release(lock, folder)
+    with locked(folder):
+        try:
+            _remove(folder.glob(_SCRATCH))
+            yield
+        finally:
+            _remove(folder.glob(_SCRATCH))
 
 
 def discard_batches(folder: Path) -> None:
     """Delete the files that runs have stored in `folder`, and no others."""
     for pattern in ("batch-*.json", "batch-*.float32", "reference-*.npy"):
         _remove(folder.glob(pattern))
-
-
-def _release(lock: filelock.BaseFileLock, folder: Path) -> None:
-    # POSIX must unlink before releasing, lest it unlink the next run's lock. Windows can only
-    # unlink afterwards, and refuses if the next run has the file open.
-    try:
-        (folder / _LOCK).unlink(missing_ok=True)
-    except OSError:
-        lock.release()
-        _remove([folder / _LOCK])
-    else:
-        lock.release()
-    with suppress(OSError):
-        folder.rmdir()
 
 
 def _remove(paths: Iterable[Path]) -> None:

@@ -13,6 +13,7 @@ from nora.core.errors import NoraError, warn
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
+from nora.io.atomic import long_path
 from nora.io.movies import Frames, frame_range
 from nora.io.reading import AnyPath
 from nora.pipeline.batched import Plan, reconstruct_in_batches
@@ -121,7 +122,7 @@ def reconstruct(
     if checkpoints is None and settings.is_one_fit([plan]):
         return fit_at_once(plan, method, progress)
     folder = Path(tempfile.mkdtemp(prefix="nora-") if checkpoints is None else checkpoints)
-    folder = folder.absolute()
+    folder = long_path(folder.absolute())
     try:
         with claim(folder), closing(settings.start_runner(folder)) as runner:
             [(movie, findings)] = reconstruct_in_batches([plan], method, runner, folder, progress)

@@ -1,6 +1,5 @@
 """Reconstructing from disk to disk, so that a run that is cut short can be carried on."""
 
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
@@ -13,7 +12,7 @@ from nora.core.errors import NoraError, warn
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
-from nora.io.atomic import atomic_output
+from nora.io.atomic import atomic_output, check_not_in_use, long_path, make_scratch, writing
 from nora.io.movies import check_movie_output, save_movie
 from nora.io.provenance import Provenance
 from nora.pipeline.batched import reconstruct_in_batches
@@ -35,11 +34,12 @@ class Destination:
 
     @property
     def checkpoints(self) -> Path:
-        return Path(f"{self.paths[0].absolute()}.partial")
+        return long_path(f"{self.paths[0].absolute()}.partial")
 
     def check(self) -> None:
         for path in self.paths:
             check_movie_output(path, dtype=self.dtype, overwrite=self.overwrite)
+            check_not_in_use(path)
 
 
 @contextmanager
@@ -102,17 +102,19 @@ def _write_drafts(
     results: Sequence[Result], destination: Destination, runner: Runner, progress: Progress
 ) -> list[Path]:
     """Write among the checkpoints, where the next run clears away what a killed one leaves."""
-    folder = Path(tempfile.mkdtemp(prefix=".nora-", dir=destination.checkpoints))
-    drafts = [folder / path.name for path in destination.paths]
+    with writing(destination.checkpoints):
+        folder = make_scratch(destination.checkpoints)
+    drafts = [folder / f"{field}{path.suffix}" for field, path in enumerate(destination.paths)]
     tasks = [
         partial(
             _write_draft,
             result.movie,
             draft,
+            path.name,
             destination.dtype,
             {**result.provenance, **(destination.provenance or {})},
         )
-        for result, draft in zip(results, drafts, strict=True)
+        for result, draft, path in zip(results, drafts, destination.paths, strict=True)
     ]
     if runner.is_remote:
         progress("Writing on the cluster", 0, len(tasks))
@@ -125,11 +127,16 @@ def _write_drafts(
 
 
 def _write_draft(
-    movie: Movie, path: Path, dtype: str, provenance: Provenance, progress: Progress = silent
+    movie: Movie,
+    path: Path,
+    name: str,
+    dtype: str,
+    provenance: Provenance,
+    progress: Progress = silent,
 ) -> None:
     try:
         save_movie(
             movie, path, dtype=dtype, overwrite=True, provenance=provenance, progress=progress
         )
     except NoraError as error:
-        raise NoraError(str(error).replace(str(path), path.name)) from error
+        raise NoraError(str(error).replace(str(path), name)) from error
