@@ -14,26 +14,40 @@ if TYPE_CHECKING:
     from nora.acquisition.theory import error_bound as error_bound
     from nora.acquisition.theory import samples_needed as samples_needed
     from nora.cells.extraction import extract_traces as extract_traces
+    from nora.cells.result import Cells as Cells
+    from nora.cells.result import open_cells as open_cells
     from nora.core.errors import NoraError as NoraError
     from nora.core.errors import NoraWarning as NoraWarning
     from nora.core.movie import Movie as Movie
     from nora.core.scan import Scan as Scan
+    from nora.core.session import Session as Session
     from nora.evaluation.comparison import evaluate as evaluate
-    from nora.io.files.scan import open_scan as open_scan
     from nora.io.files.scan import save_scan as save_scan
+    from nora.io.files.schedule import read_schedule as read_schedule
     from nora.io.files.simulation import open_simulation as open_simulation
     from nora.io.files.simulation import save_simulation as save_simulation
     from nora.io.movies import open_movie as open_movie
+    from nora.pipeline.cells import find_cells as find_cells
+    from nora.pipeline.opening import open_scan as open_scan
     from nora.pipeline.reconstruction import reconstruct as reconstruct
     from nora.pipeline.result import Result as Result
     from nora.pipeline.subsampling import subsample as subsample
     from nora.recovery.local import Local as Local
     from nora.recovery.nuclear import Nuclear as Nuclear
     from nora.report.page import write_report as write_report
+    from nora.rig.calibration import calibrate as calibrate
+    from nora.rig.planning import plan as plan
     from nora.simulation.specimen import Specimen as Specimen
     from nora.simulation.specimen import simulate as simulate
 
 _HOMES = {
+    "Cells": "cells.result",
+    "Session": "core.session",
+    "calibrate": "rig.calibration",
+    "plan": "rig.planning",
+    "read_schedule": "io.files.schedule",
+    "find_cells": "pipeline.cells",
+    "open_cells": "cells.result",
     "Local": "recovery.local",
     "Movie": "core.movie",
     "NoraError": "core.errors",
@@ -47,7 +61,7 @@ _HOMES = {
     "evaluate": "evaluation.comparison",
     "extract_traces": "cells.extraction",
     "open_movie": "io.movies",
-    "open_scan": "io.files.scan",
+    "open_scan": "pipeline.opening",
     "open_simulation": "io.files.simulation",
     "reconstruct": "pipeline.reconstruction",
     "samples_needed": "acquisition.theory",

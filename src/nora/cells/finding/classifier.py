@@ -1,0 +1,95 @@
+"""The chance that a source is a cell, and whether it is a soma.
+
+A cell is a soma, or a dendrite that crosses the focus as a compact spot. The rest are pieces of
+neuropil, and traces of motion. The weights are a logistic regression on simulated tissue, which
+`benchmarks/cells_classifier.py` fits.
+"""
+
+import numpy as np
+from scipy import ndimage, special
+
+from nora.cells.finding.somata import Rings
+from nora.cells.finding.source import Source
+from nora.cells.footprint import Footprint
+from nora.core.arrays import Array
+
+WEIGHTS = {
+    "constant": 0.0,
+    "signal": 0.5,
+    "skew": 0.0,
+    "size": 0.0,
+    "size_squared": 0.0,
+    "elongation": -1.0,
+    "raggedness": -1.0,
+    "ring": 1.0,
+    "contrast": 1.0,
+    "outlined": 1.0,
+    "covered": 0.0,
+}
+ACCEPTED_FROM = 0.5
+
+_SMALLEST_SOMA = 0.42  # across its narrow side, over the typical diameter
+_LONGEST_SOMA = 2.2
+
+
+def describe(
+    sources: list[Source], profiles: list[Footprint], light: Array, rings: Rings, diameter_px: float
+) -> Array:
+    """Return `(sources, features)`, in the order of `WEIGHTS`. `profiles` have no blur."""
+    root = np.sqrt(np.maximum(light, 0))
+    detail = ndimage.gaussian_filter(root, 0.07 * diameter_px)
+    detail -= ndimage.gaussian_filter(root, 0.5 * diameter_px)
+    detail /= 1.4826 * np.median(np.abs(detail)) + 0.02 * detail.max() + 1e-30
+    ring = ndimage.maximum_filter(rings.score, 3)
+    power = np.zeros(light.shape, np.float32)
+    shares = [_power(source, profile) for source, profile in zip(sources, profiles, strict=True)]
+    for profile, share in zip(profiles, shares, strict=True):
+        power[profile.box] += share
+    features = np.zeros((len(sources), len(WEIGHTS)))
+    for row, source, profile, share in zip(features, sources, profiles, shares, strict=True):
+        if not profile.values.any():
+            continue
+        narrow, long, roundness = _shape(profile)
+        size = np.log(np.sqrt(narrow * long) / diameter_px)
+        row[:] = (
+            1.0,
+            np.log(min(max(source.all_signal, 10), 1e4) / 100),
+            np.clip(source.all_skew, 0, 3),
+            size,
+            size**2,
+            np.log(long / narrow),
+            np.log(1.02 - roundness) + 2,
+            np.clip(ring[tuple(round(at) for at in profile.centre)], -0.5, 2),
+            np.arcsinh(profile.mean_of(detail)),
+            source.outline is not None,
+            1 - np.vdot(share, profile.values) / np.vdot(power[profile.box], profile.values),
+        )
+    return features
+
+
+def probability(features: Array) -> Array:
+    return np.asarray(special.expit(features @ np.array(list(WEIGHTS.values()))))
+
+
+def is_soma(profile: Footprint, diameter_px: float) -> bool:
+    narrow, long, _ = _shape(profile)
+    return narrow >= _SMALLEST_SOMA * diameter_px and long <= _LONGEST_SOMA * narrow
+
+
+def _power(source: Source, profile: Footprint) -> Array:
+    squares = profile.values**2
+    return np.asarray(squares * (1 + source.all_signal) / (squares.sum() + 1e-30))
+
+
+def _shape(profile: Footprint) -> tuple[float, float, float]:
+    """Return the axes of the ellipse with the same moments, and its cosine with the profile."""
+    values = np.pad(profile.values, 2).astype(np.float64)
+    if not values.any():
+        return 1.0, 1.0, 0.0
+    places, weights = np.indices(values.shape).reshape(2, -1), values.ravel() / values.sum()
+    places = places - (places @ weights)[:, None]
+    variances, axes = np.linalg.eigh(places * weights @ places.T + np.eye(2) / 12)
+    distance = np.sum((axes.T @ places) ** 2 / variances[:, None], axis=0)
+    ellipse = np.exp(-((distance / 3.6) ** 2))
+    cosine = ellipse @ weights / (np.linalg.norm(ellipse) * np.linalg.norm(weights))
+    return 4 * variances[0] ** 0.5, 4 * variances[1] ** 0.5, float(cosine)

@@ -1,0 +1,144 @@
+"""The model while it is being learned: sources, their courses, and what they leave of the lines."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import ndimage
+
+from nora.cells import neuropil
+from nora.cells.finding.source import Source
+from nora.cells.fitting.courses import Courses, Solver, new_dynamics
+from nora.cells.fitting.projection import Layout
+from nora.cells.fitting.regression import correlate, take_mean
+from nora.cells.fitting.samples import Samples
+from nora.cells.footprint import to_matrix
+from nora.core.arrays import Array
+
+_GROWTH = 0.3  # of a diameter, in one round
+_SAME_PLACE = 0.8
+_SAME_COURSE = 0.8
+_PART_OF_OUTLINE = 0.3
+_LEAST_SIGNAL = 15.0
+_CLEAR_SIGNAL = 300.0
+
+
+class Field:
+    """Sources over a neuropil, fitted to one stretch of samples after another.
+
+    Attributes:
+        courses: Of the neuropil's bumps, and then of the sources.
+        mean_change: What has been added to the mean image since the samples were made.
+        weighted: The residual of the last fit, times the samples' weights.
+    """
+
+    def __init__(
+        self, samples: Samples, image: Array, shot: Array, decay: float, diameter_px: float
+    ) -> None:
+        self.shot, self.decay, self.diameter_px = shot, decay, diameter_px
+        self.bumps = neuropil.bumps(image, diameter_px)
+        self.sources: list[Source] = []
+        self.courses = Courses.start(neuropil.dynamics(len(self.bumps), decay), 1)
+        self.move_to(samples)
+
+    def move_to(self, samples: Samples) -> None:
+        """Go on to another stretch. The sources remember what the last one showed of them."""
+        for source in self.sources:
+            source.remember()
+        self.samples = samples
+        self.courses = Courses.start(self.courses.dynamics, samples.frames)
+        self.mean_change = np.zeros(samples.shape, np.float32)
+        self.weighted = samples.values * samples.weights
+        self._squared_weights = samples.weights**2
+
+    @property
+    def own(self) -> slice:
+        """The courses that belong to sources."""
+        return slice(len(self.bumps), None)
+
+    def add(self, sources: Sequence[Source]) -> None:
+        self.sources += sources
+        dynamics = new_dynamics(len(sources), self.decay, sparse=True)
+        self.courses = self.courses.joined(Courses.start(dynamics, self.samples.frames))
+
+    def keep(self, kept: Array) -> None:
+        self.sources = [each for each, keep in zip(self.sources, kept, strict=True) if keep]
+        self.courses = self.courses.select(np.r_[np.ones(len(self.bumps), bool), kept])
+
+    def fit(self, sweeps: int) -> None:
+        """Fit the courses, then the mean image, and leave the residual in `weighted`."""
+        samples, footprints = self.samples, [source.footprint for source in self.sources]
+        layout = Layout([*self.bumps, *footprints], samples.shape, samples.steepest)
+        evidence = layout.project(samples)
+        self.courses.dynamics["shot"][self.own] = [
+            each.mean_of(self.shot, 2) for each in footprints
+        ]
+        Solver(layout).sweep(evidence, self.courses, sweeps)
+        information = evidence.coupling[: layout.count][self.own].mean(axis=1)
+        del evidence
+        # Courses are kept centred, so that a change of footprint leaves the mean image alone.
+        levels = self.courses.mean.mean(axis=1, keepdims=True)
+        self.courses.mean[:] -= levels
+        self.courses.slow[:] -= levels
+        residual = layout.residual(samples, self.courses.mean, out=self.weighted)
+        self.mean_change += take_mean(samples, residual)
+        np.multiply(residual, samples.weights, out=self.weighted)
+
+        activity, dynamics = self.activity(), self.courses.dynamics[self.own]
+        signals = np.einsum("ij,ij->i", activity, activity) * information / dynamics["excess"]
+        skews = np.mean(activity**2 * activity, axis=1) / (activity.std(axis=1) ** 3 + 1e-30)
+        for source, signal, skew in zip(self.sources, signals, skews, strict=True):
+            source.signal, source.skew = float(signal), float(skew)
+        if (weights := np.maximum(np.minimum(signals, _CLEAR_SIGNAL) * (skews > 1), 0)).any():
+            weights = np.r_[weights, _CLEAR_SIGNAL]
+            logs = np.log(np.r_[dynamics["decay"], self.decay])
+            self.decay = dynamics["usual_decay"] = float(np.exp(np.average(logs, weights=weights)))
+
+    def activity(self) -> Array:
+        """Return the sources' courses without their baselines, centred."""
+        fast = self.courses.mean[self.own] - self.courses.slow[self.own]
+        return np.asarray(fast - fast.mean(axis=1, keepdims=True))
+
+    def reshape(self) -> None:
+        """Refit the footprints, and drop the free sources that the lines do not support."""
+        samples, margin = self.samples, max(2, round(_GROWTH * self.diameter_px))
+        supported = [s.outline is not None or s.all_signal > _LEAST_SIGNAL for s in self.sources]
+        self.keep(np.array(supported, bool))
+        boxes = [(s.outline or s.footprint).widened(margin, samples.shape) for s in self.sources]
+        activity = self.activity()
+        sums = correlate(samples, self.weighted, boxes, activity)
+        precisions = correlate(samples, self._squared_weights, boxes, activity**2)
+        work = zip(self.sources, boxes, sums, precisions, strict=True)
+        self.keep(np.array([s.reshape(*seen, self.diameter_px) for s, *seen in work], bool))
+
+    def merge(self) -> None:
+        """Join sources that lie in one place, or that touch and have one course."""
+        shape, sources = self.samples.shape, self.sources
+        weights = to_matrix([source.footprint for source in sources], shape)
+        norms = np.sqrt(weights.power(2).sum(axis=1))
+        grown = [source.footprint.widened(1, shape) for source in sources]
+        grown = [each.with_values(ndimage.maximum_filter(each.values, 3)) for each in grown]
+        first, second = (to_matrix(grown, shape) @ weights.T).nonzero()
+        first, second = first[first < second], second[first < second]
+        if not len(first):
+            return
+        overlap = (weights @ weights.T)[first, second] / (norms[first] * norms[second])
+        activity = self.activity()
+        sizes = np.linalg.norm(activity, axis=1) + 1e-30
+        together = np.einsum("ij,ij->i", activity[first], activity[second])
+        # What earlier stretches kept apart is not joined on the word of a quiet one.
+        recent = np.sqrt([source.signal / (source.all_signal + 1e-30) for source in sources])
+        together *= recent[first] * recent[second] / (sizes[first] * sizes[second])
+        urge = np.maximum(overlap / _SAME_PLACE, (together + 0.5 * overlap) / _SAME_COURSE)
+        kept, untouched = np.ones((2, len(sources)), bool)
+        for pair in np.argsort(-urge, kind="stable")[: np.count_nonzero(urge > 1)]:
+            both = sorted([first[pair], second[pair]], key=lambda each: sources[each].rank)
+            weak, strong = (sources[each] for each in both)
+            if not untouched[both].all() or weak.given is not None:
+                continue
+            if strong.outline is None:
+                share = max(together[pair], 0) * sizes[both[0]] / sizes[both[1]]
+                strong.absorb(weak, min(share, 3.0))
+            elif overlap[pair] < _PART_OF_OUTLINE:
+                continue
+            kept[both[0]] = untouched[both] = False
+        self.keep(kept)

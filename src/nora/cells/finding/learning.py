@@ -1,0 +1,207 @@
+"""Learning the cell model, from one stretch of a recording and then from further ones."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from nora.cells import neuropil
+from nora.cells.finding import classifier
+from nora.cells.finding.field import Field
+from nora.cells.finding.given import place_profiles
+from nora.cells.finding.scene import survey_scene
+from nora.cells.finding.seeds import Activity, map_activity, pick_seeds
+from nora.cells.finding.shapes import blurred, sharpened
+from nora.cells.finding.somata import find_rings, find_somata
+from nora.cells.finding.source import Source
+from nora.cells.fitting.fading import take_fading
+from nora.cells.fitting.samples import Samples, scaled_lines
+from nora.cells.footprint import Footprint, to_matrix
+from nora.cells.model import CellModel
+from nora.core.arrays import Array
+from nora.core.progress import Progress, silent
+from nora.io.profiles import Profiles
+from nora.recovery.local.check import choose_used
+from nora.recovery.preparation import Prepared
+
+_BINS_PER_DECAY = 16
+_SWEEPS = 4
+_FIRST_ROUNDS = (True, True, True, False, False)  # whether each looks for new sources
+_LATER_ROUNDS = (True, False)
+_SAME_CELL = 0.4
+_DIMMING_EVIDENCE = 1.5
+_BROAD = 6.0
+# Of the light around a cell, this share is taken to lie under it too. It sets no change of a trace.
+_NEUROPIL_SHARE = 0.7
+_LEAST_OWN_SHARE = 0.1
+
+
+class Learner:
+    """Finds the sources in a first stretch. `extend` adds another, and `model` gives the result.
+
+    Attributes:
+        details: What was measured, as values that JSON can hold.
+        doubts: Sentences on the given profiles.
+    """
+
+    def __init__(
+        self,
+        prepared: Prepared,
+        template: Array,
+        given: Profiles | None,
+        pixel_size_um: float | None,
+        progress: Progress = silent,
+    ) -> None:
+        progress("Finding cells", 0, len(_FIRST_ROUNDS))
+        self._origin, self._unit, self._template = prepared.origin, prepared.unit, template
+        self._line_offset_px = prepared.displacement.line_offset
+        lines = prepared.lines.including_clipped()
+        # The lines that tracing holds out must not be in the mean image either.
+        lines = lines.select(choose_used(len(lines)))
+        self._scene = scene = survey_scene(prepared, lines, pixel_size_um)
+        self._light = scene.sharp_mean - scene.dark
+        self._rings = find_rings(self._light, scene.diameter_px)
+        self._neuropil = neuropil.first_image(scene.mean - scene.dark, scene.diameter_px)
+        self._bin_frames = max(1, int(scene.decay_frames / _BINS_PER_DECAY))
+        self._given, self._polarity = given, 1
+        self._profiles: list[Footprint] = []
+        self.details: dict[str, object] = {"diameter_px": scene.diameter_px}
+        self.doubts: list[str] = []
+        if given is not None:
+            self._profiles, offset, self.doubts = place_profiles(given, scene.sharp_mean)
+            self.details["profile_offset_px"] = offset.tolist()
+
+        samples = self._binned(Samples.of(lines, scene.mean, scene.spread))
+        del lines
+        if self._dims(samples):
+            self._polarity = -1
+            samples.values[:] *= -1
+        self._field = self._start(samples)
+        for number, seeking in enumerate(_FIRST_ROUNDS, 1):
+            self._improve(seeking)
+            progress("Finding cells", number, len(_FIRST_ROUNDS))
+        field = self._field
+        self._mean = scene.mean + self._polarity * field.mean_change
+        resting = field.courses.slow[field.own].mean(axis=1)
+        self._resting = dict(zip(field.sources, resting.tolist(), strict=True))
+
+    def extend(self, prepared: Prepared) -> None:
+        """Learn from another stretch, registered to the same template."""
+        lines = scaled_lines(prepared, self._origin, self._unit)
+        lines = lines.select(choose_used(len(lines)))
+        samples = self._binned(Samples.of(lines, self._mean, self._scene.spread))
+        samples.values[:] *= self._polarity
+        self._field.move_to(samples)
+        self._field.fit(2 * _SWEEPS)
+        for seeking in _LATER_ROUNDS:
+            self._improve(seeking)
+
+    def features(self) -> tuple[list[Footprint], Array]:
+        """Return every source's profile without the blur, and what the classifier sees of it."""
+        sources, scene = self._field.sources, self._scene
+        sharp = [sharpened(each.footprint, scene.blur, self._light.shape) for each in sources]
+        return sharp, classifier.describe(
+            sources, sharp, self._light, self._rings, scene.diameter_px
+        )
+
+    def model(self) -> CellModel:
+        field, scene, shape = self._field, self._scene, self._light.shape
+        sharp, features = self.features()
+        probability = classifier.probability(features)
+        if self._given is None:
+            shown = np.argsort(-probability, kind="stable")
+            profiles, ids = [sharp[source] for source in shown], np.arange(1, len(shown) + 1)
+            accepted = probability[shown] >= classifier.ACCEPTED_FROM
+        else:
+            shown, profiles, ids = np.arange(len(self._given)), self._profiles, self._given.ids
+            accepted = np.array([profile.values.any() for profile in profiles])
+        brightness = np.array(
+            [p.mean_under(sharp[s]) for p, s in zip(profiles, shown, strict=True)]
+        )
+        all_light = np.array([profile.mean_of(self._light) for profile in profiles])
+        around = neuropil.surroundings(self._light, scene.diameter_px)
+        behind = _NEUROPIL_SHARE * np.array([profile.mean_of(around) for profile in profiles])
+        resting = np.array([self._resting.get(field.sources[source], 0.0) for source in shown])
+        least = _LEAST_OWN_SHARE * all_light - self._polarity * brightness * resting
+        dynamics = field.courses.dynamics.copy()
+        dynamics["usual_decay"] = dynamics["decay"] = dynamics["decay"] * self._bin_frames
+        dynamics["kick_variance"] /= self._bin_frames
+        dynamics["shares"][:, 1:] /= self._bin_frames
+        return CellModel(
+            origin=self._origin,
+            unit=self._unit,
+            dark=scene.dark,
+            polarity=self._polarity,
+            diameter_px=scene.diameter_px,
+            line_offset_px=self._line_offset_px,
+            blur=scene.blur.kernel,
+            mean=self._mean,
+            sharp_mean=scene.sharp_mean,
+            template=self._template,
+            spread=scene.spread,
+            shot=scene.shot,
+            neuropil=self._neuropil,
+            sources=[source.footprint for source in field.sources],
+            dynamics=dynamics,
+            shown=shown,
+            profiles=to_matrix(profiles, shape),
+            ids=ids,
+            probability=probability[shown],
+            accepted=accepted,
+            is_soma=np.array([classifier.is_soma(p, scene.diameter_px) for p in profiles], bool),
+            brightness=brightness,
+            own_light=np.maximum(all_light - behind, least),
+            all_light=all_light,
+        )
+
+    def _binned(self, samples: Samples) -> Samples:
+        binned = samples.binned(self._bin_frames)
+        take_fading(binned, self._scene.mean - self._scene.dark)
+        return binned
+
+    def _dims(self, samples: Samples) -> bool:
+        """Whether what stands out, once broad changes are fitted, is mostly dips."""
+        scene = self._scene
+        decay = scene.decay_frames / self._bin_frames
+        trial = replace(samples, values=samples.values.copy())
+        field = Field(trial, self._neuropil, scene.shot, decay, _BROAD * scene.diameter_px)
+        field.fit(3)
+        scales = decay, scene.diameter_px, scene.blur_px
+        found = map_activity(trial, field.weighted, scene.shot, *scales)
+        rises, dips = (np.maximum(x - found.least, 0).sum() for x in (found.rises, found.dips))
+        return bool(dips > _DIMMING_EVIDENCE * rises + 4 * found.least)
+
+    def _start(self, samples: Samples) -> Field:
+        """Return the field with the given cells, and the other somata of the mean image."""
+        scene = self._scene
+        decay = scene.decay_frames / self._bin_frames
+        shot = self._polarity * scene.shot
+        field = Field(samples, self._neuropil, shot, decay, scene.diameter_px)
+        field.fit(2)
+        shape = samples.shape
+        given = [blurred(profile, scene.blur, shape) for profile in self._profiles]
+        somata = [
+            blurred(soma, scene.blur, shape) for soma in find_somata(self._light, self._rings)
+        ]
+        if given and somata:
+            ours, theirs = (to_matrix(each, shape) for each in (somata, given))
+            norms = [np.sqrt(each.power(2).sum(axis=1)) + 1e-30 for each in (ours, theirs)]
+            overlap = (ours @ theirs.T).toarray() / np.outer(*norms)
+            somata = [somata[index] for index in np.flatnonzero(overlap.max(axis=1) < _SAME_CELL)]
+        field.add([Source.outlined(each, place) for place, each in enumerate(given)])
+        field.add([Source.outlined(each) for each in somata])
+        field.fit(_SWEEPS)
+        return field
+
+    def _improve(self, seeking: bool) -> None:
+        field = self._field
+        most = round(self._light.size / field.diameter_px**2)
+        seeds = pick_seeds(self._activity(), field.samples.shape, most) if seeking else []
+        field.reshape()
+        field.merge()
+        field.add([Source.free(seed) for seed in seeds])
+        field.fit(_SWEEPS)
+
+    def _activity(self) -> Activity:
+        field = self._field
+        scales = field.decay, field.diameter_px, self._scene.blur_px
+        return map_activity(field.samples, field.weighted, field.shot, *scales)

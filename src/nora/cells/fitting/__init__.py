@@ -1,0 +1,1 @@
+"""Fitting the time courses of known sources to scanned lines."""
