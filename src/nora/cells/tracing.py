@@ -86,18 +86,18 @@ def _series(
     own = courses.select(sources)
     series = np.empty((len(SERIES), *own.mean.shape), np.float32)
     traces, raw, errors, neuropil, dff, events = series
-    scale = np.float32(model.brightness[:, None])
-    level = np.float32(model.own_light[:, None]) * (1 + gained)
+    scale = model.brightness.astype(np.float32)[:, None]
+    level = model.own_light.astype(np.float32)[:, None] * (1 + gained)
     traces[:] = level + sign * scale * own.mean
     fast = own.mean - own.slow
     quiet, peak = np.quantile(fast, [_QUIET_QUANTILE, _PEAK_QUANTILE], axis=1).astype(np.float32)
     fast -= quiet[:, None]
 
     others = model.overlaps @ courses.mean
-    other_level = np.float32(model.all_light - model.own_light)[:, None] * (1 + gained)
+    other_level = (model.all_light - model.own_light).astype(np.float32)[:, None] * (1 + gained)
     neuropil[:] = other_level + sign * others
     resting = traces - sign * scale * fast + other_level + sign * others.mean(axis=1, keepdims=True)
-    least = np.float32(0.05 * np.maximum(model.all_light, 0.1 * np.mean(model.mean - model.dark)))
+    least = 0.05 * np.maximum(model.all_light, 0.1 * np.mean(model.mean - model.dark))
     dff[:] = sign * scale * fast / np.maximum(resting, least[:, None] + 1e-20)
 
     # The fit takes the neuropil under a cell as known, though it is as doubtful as its local part.

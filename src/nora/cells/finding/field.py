@@ -108,7 +108,8 @@ class Field:
         sums = correlate(samples, self.weighted, boxes, activity)
         precisions = correlate(samples, self._squared_weights, boxes, activity**2)
         work = zip(self.sources, boxes, sums, precisions, strict=True)
-        self.keep(np.array([s.reshape(*seen, self.diameter_px) for s, *seen in work], bool))
+        alive = [source.reshape(box, a, b, self.diameter_px) for source, box, a, b in work]
+        self.keep(np.array(alive, bool))
 
     def merge(self) -> None:
         """Join sources that lie in one place, or that touch and have one course."""

@@ -114,7 +114,7 @@ def _outline(rings: Rings, centre: Array) -> Footprint:
     )
     chances = np.exp(np.minimum(fall, 8) - 0.5 * ((tried / radius - 1) / 0.15) ** 2)
     reach = ndimage.gaussian_filter1d(chances @ tried / chances.sum(axis=1), 1.0, mode="wrap")
-    box = Footprint(*map(int, centre), np.ones((1, 1), np.float32)).widened(
+    box = Footprint(int(centre[0]), int(centre[1]), np.ones((1, 1), np.float32)).widened(
         int(tried[-1]) + 2, shape
     )
     down, across = (axis - at for axis, at in zip(np.ogrid[box.box], centre, strict=True))

@@ -5,6 +5,7 @@ Each function works on `blocks` times `LANES` values of flat arrays from the giv
 checks no bounds.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
@@ -17,6 +18,8 @@ LANES = 8
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDEX = ir.IntType(32)
 _FUSED = ("contract",)
+# Callers leave out the first argument, which a type checker cannot know.
+_intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic
 
 
 class _Run:
@@ -51,7 +54,7 @@ def _spread(builder: Any, number: Any) -> Any:
     return _shuffled(builder, builder.insert_element(_VECTOR(None), number, _INDEX(0)), [0] * LANES)
 
 
-@intrinsic
+@_intrinsic
 def dot(_: Any, first: Any, at: Any, second: Any, second_at: Any, blocks: Any) -> Any:
     """Return the sum of the products of two runs."""
 
@@ -71,7 +74,7 @@ def dot(_: Any, first: Any, at: Any, second: Any, second_at: Any, blocks: Any) -
     return types.float32(first, types.intp, second, types.intp, types.intp), emit
 
 
-@intrinsic
+@_intrinsic
 def add_scaled(_: Any, out: Any, at: Any, run: Any, run_at: Any, scale: Any, blocks: Any) -> Any:
     """Add `scale` times a run to `out`."""
 
@@ -85,7 +88,7 @@ def add_scaled(_: Any, out: Any, at: Any, run: Any, run_at: Any, scale: Any, blo
     return types.none(out, types.intp, run, types.intp, types.float32, types.intp), emit
 
 
-@intrinsic
+@_intrinsic
 def weighted_blend(
     _: Any,
     out: Any,

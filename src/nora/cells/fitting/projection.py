@@ -110,11 +110,9 @@ class Layout:
     def _project(self, samples: Samples, evidence: Evidence) -> None:
         starts = samples.frame_starts()
         geometry = self.values, self.boxes, *self.crossed, *self.shared, self.runs, self.slots
-        sums = evidence.pull, evidence.coupling
+        sums: tuple[Any, ...] = *geometry, evidence.pull, evidence.coupling
         thread_map(
-            lambda span: _project(
-                *_lines(samples), starts, span.start, span.stop, *geometry, *sums
-            ),
+            lambda span: _project(*_lines(samples), starts, span.start, span.stop, *sums),
             spans(samples.frames, _FRAMES_PER_TASK),
         )
 
@@ -139,7 +137,7 @@ def _by_row(lowest: Array, highest: Array, height: int) -> tuple[Array, Array]:
 
 @kernel
 def _overlapping(values: Array, boxes: Array) -> Array:
-    found = []
+    found = [(0, 0)][:0]  # an empty list whose type Numba can tell
     for first in range(len(boxes)):
         a = boxes[first]
         for second in range(first + 1, len(boxes)):
@@ -235,9 +233,9 @@ def _project(
                     pulls[frame, source] += dot(seen, slot, samples, at, boxes[source, _BLOCKS])
                 if len(coupling):
                     for entry in range(pair_starts[filed], pair_starts[filed + 1]):
-                        pair = np.uint32(pairs[entry])
-                        product = dot(seen, runs[pair, 0], seen, runs[pair, 1], runs[pair, 2])
-                        couplings[frame, pair] += product
+                        index = np.uint32(pairs[entry])
+                        product = dot(seen, runs[index, 0], seen, runs[index, 1], runs[index, 2])
+                        couplings[frame, index] += product
         for source in range(len(pull)):
             for frame in range(count):
                 pull[source, begin + frame] += pulls[frame, source]

@@ -259,7 +259,7 @@ def _assemble(
         series=series,
         polarity=model.polarity,
         shifts=found.shifts,
-        flagged=None if found.flagged is None else found.flagged.any(axis=1),
+        flagged=None if found.flagged is None else np.asarray(found.flagged.any(axis=1)),
         frame_rate_hz=scan.frame_rate_hz,
         pixel_size_um=scan.pixel_size_um,
         provenance=provenance,

@@ -70,7 +70,7 @@ class Batches:
                 with reading(path, "a finished batch"):
                     table = np.load(path, mmap_mode="r")[SERIES.index(name)]
                 place = slice(share.start - start, share.stop - start)
-                weights = batch.weights(share).astype(np.float32)
+                weights: Array = batch.weights(share).astype(np.float32)
                 if name in ("events", "raw"):  # each comes whole from one batch
                     weights = (handed_over[place] < 0.5) & (handed_over[place] + weights >= 0.5)
                     handed_over[place] += batch.weights(share)
