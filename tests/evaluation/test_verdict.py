@@ -6,6 +6,7 @@ from nora.core.movie import ArrayMovie
 from nora.evaluation.comparison import Subject
 from nora.evaluation.verdict import judge
 from nora.recovery.trust.coverage import row_visits
+from nora.recovery.trust.limits import EVIDENCE
 
 
 def verdict_on(tissue, traces):
@@ -125,6 +126,10 @@ def test_a_silent_truth_gives_no_verdict(tissue):
         (19, 20, {"details": {"batches": [{"decay_frames": 0.8}]}}, "unknown"),
         (11, 20, {"warnings": ["Tracking was lost."]}, "caution"),
         (11, 20, {"warnings": ["The scan cannot support this reconstruction."]}, "bad"),
+        (11, 20, {"details": {"transient_evidence": 2 * EVIDENCE.good}}, "good"),
+        (11, 20, {"details": {"transient_evidence": 0.9 * EVIDENCE.good}}, "caution"),
+        (11, 20, {"details": {"transient_evidence": 0.9 * EVIDENCE.bad}}, "bad"),
+        (11, 20, {"warnings": ["60 of the 72 rows are never scanned, so they are dark."]}, "bad"),
         (11, 20, {"check": None}, "unknown"),
         (11, 20, {"check": {"lines": "many"}}, "unknown"),
     ],

@@ -6,20 +6,23 @@ import numpy as np
 from scipy import ndimage
 
 from nora.core.arrays import Array
-from nora.recovery.local.scales import Scales
+from nora.core.blur import Blur
+from nora.recovery.local.scales import Scales, measure_scales
 from nora.recovery.method import CANNOT_SUPPORT, HeldOutCheck
-from nora.recovery.placement import PlacedLines
+from nora.recovery.noise import NoiseModel
+from nora.recovery.placement import OVERSAMPLING, PlacedLines
+from nora.recovery.trust import limits
 
 _HELD_OUT_SHARE = 0.05
 _ACTIVITY_SPREAD = 0.2
-_LEAST_VISITS = 4
 _LEAST_SIGNIFICANCE = 6.0
 # Whitened lines with less variance than this hold neither noise nor activity.
 _NOISE_FREE = 0.2
-_LEAST_EXPLAINED = 0.25
-_LEAST_EXPLAINED_IF_BRIEF = 0.03
-_BRIEF_FRAMES = 2.5
 _MOST_UNSEEN = 0.02
+# Faint activity and waves both measure as wider than any cell is.
+_WIDEST_CELL_PX = 4.0
+_WAVE_SIGMAS, _WAVE_MARGIN_FRAMES = 5.0, 5
+_LEAST_WAVE_SHARE, _LEAST_CALM = 0.5, 0.5
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,38 @@ def choose_used(lines: int) -> Array:
     used = np.ones(lines, bool)
     used[held_out] = False
     return used
+
+
+def assess(
+    trial: HeldOut, scales: Scales, blur: Blur, noise: NoiseModel, variance: float
+) -> tuple[HeldOutCheck | None, dict[str, float], list[str]]:
+    """Return the check in units in which the noise has `variance`, details, and warnings."""
+    lines = trial.residual
+    speedup = lines.frames * lines.height / len(lines)
+    if (calm := _without_waves(trial)) is not None:
+        trial, scales = calm, measure_scales(calm.residual, blur, noise)
+    check = score_held_out(trial, scales, variance)
+    return check, _describe_activity(scales, speedup), doubts(trial, lines, scales, check)
+
+
+def _without_waves(trial: HeldOut) -> HeldOut | None:
+    """Leave out brief changes of the whole field if they outweigh the rest, and would be judged."""
+    lines = trial.residual
+    counts = np.bincount(lines.frame, minlength=lines.frames)
+    levels = np.bincount(lines.frame, lines.values.mean(axis=1), lines.frames)
+    levels = (levels / np.maximum(counts, 1))[lines.frame]
+    away = np.abs(levels - np.median(levels))
+    wild = np.zeros(lines.frames, bool)
+    wild[lines.frame[away > _WAVE_SIGMAS * 1.48 * np.median(away)]] = True
+    calm = ~ndimage.maximum_filter1d(wild, 2 * _WAVE_MARGIN_FRAMES + 1)[lines.frame]
+    outweighs = np.sum(away[~calm] ** 2) > _LEAST_WAVE_SHARE * np.sum(away**2)
+    if not outweighs or calm.mean() < _LEAST_CALM or trial.used[calm].all():
+        return None
+    lines, used = lines.select(calm), trial.used[calm]
+    # The mean image holds some of the wave, and what it leaves would pass for slow activity.
+    still = lines.sample(np.repeat(lines.select(used).mean_image(), OVERSAMPLING, axis=0))
+    predicted = trial.predicted[calm[~trial.used]] - still[~used]
+    return HeldOut(lines.with_values(lines.values - still), used, predicted)
 
 
 def score_held_out(trial: HeldOut, scales: Scales, variance: float) -> HeldOutCheck | None:
@@ -61,12 +96,26 @@ def score_held_out(trial: HeldOut, scales: Scales, variance: float) -> HeldOutCh
     return HeldOutCheck(len(held_out), *errors)
 
 
+def _describe_activity(scales: Scales, speedup: float) -> dict[str, float]:
+    """Return the details that the verdict reads.
+
+    `transient_evidence` is the variance of local activity over the noise's, times the samples that
+    the scan takes of one blob in one time constant. A held-out line is predicted well even where
+    that is low, since what can be predicted is the slow and the strong part of the activity.
+    """
+    lasting = sum(term.variance * term.decay_frames for term in scales.terms)
+    return {
+        "transient_evidence": lasting * min(scales.size_px, _WIDEST_CELL_PX) ** 2 / speedup,
+        "activity_decay_frames": scales.terms[0].decay_frames,
+    }
+
+
 def doubts(
     trial: HeldOut, lines: PlacedLines, scales: Scales, check: HeldOutCheck | None
 ) -> list[str]:
     """Return a sentence for each way in which the scan cannot support the reconstruction."""
     found = []
-    if (visits := len(lines) / lines.height) < _LEAST_VISITS:
+    if (visits := len(lines) / lines.height) < limits.VISITS.bad:
         found.append(
             f"Each row was scanned only {visits:.1f} times on average, too few to tell activity "
             "from the mean image; record more frames or lower the speedup."
@@ -76,9 +125,8 @@ def doubts(
             f"The tilted lines never come near {unseen:.0%} of the pixels, whose values are "
             "guesses; use a schedule from nora plan --mirror ramp."
         )
-    # An event that lasts one frame is seen by one line, so holding that line out hides it.
-    brief = scales.terms[0].decay_frames < _BRIEF_FRAMES
-    least_explained = _LEAST_EXPLAINED_IF_BRIEF if brief else _LEAST_EXPLAINED
+    brief = scales.terms[0].decay_frames < limits.BRIEF_FRAMES
+    least_explained = limits.LEAST_HELD_OUT_IF_BRIEF if brief else limits.HELD_OUT.bad
     strength = sum(term.variance for term in scales.terms)
     if scales.significance < _LEAST_SIGNIFICANCE or np.mean(trial.residual.values**2) < _NOISE_FREE:
         found.append(
@@ -101,4 +149,7 @@ def _best_case(trial: HeldOut, strength: float) -> float:
 
 
 def _coverage(lines: PlacedLines) -> Array:
-    return np.asarray(ndimage.maximum_filter1d(lines.splat(1)[1], 3, axis=0))
+    """Leave out the first and last spacing, two corners of which no zigzag can reach."""
+    near = ndimage.maximum_filter1d(lines.splat(1)[1], 3, axis=0)
+    edge = min(int(np.abs(lines.slope).max() * lines.width), lines.height // 4)
+    return np.asarray(near[edge : lines.height - edge, near.any(axis=0)])

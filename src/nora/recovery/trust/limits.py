@@ -24,8 +24,11 @@ class Limit:
 
 
 # Without a truth
-HELD_OUT = Limit(0.6, 0.3)
-VISITS = Limit(20, 5)
+HELD_OUT = Limit(0.6, 0.25)
+# Only its own line sees a brief event, so holding that line out hides it.
+BRIEF_FRAMES, LEAST_HELD_OUT_IF_BRIEF = 2.5, 0.03
+EVIDENCE = Limit(1.0, 0.1)
+VISITS = Limit(20, 4)
 UNSEEN_ROWS = Limit(0.0, 0.1)
 
 # Against a truth, by the names of `nora evaluate --json`

@@ -5,14 +5,13 @@ from nora.core.wording import counted
 from nora.recovery.trust.causes import judge_warnings
 from nora.recovery.trust.coverage import judge_coverage
 from nora.recovery.trust.findings import MORE_DATA, Finding, Verdict, advise, overall_level
-from nora.recovery.trust.limits import HELD_OUT, Level
+from nora.recovery.trust.limits import BRIEF_FRAMES, EVIDENCE, HELD_OUT, Level
 from nora.recovery.trust.record import Record, stored_check, stored_detail, stored_warnings
 
 MOST_WARNINGS = 20
 
 _LEAST_ACTIVITY_OVER_NOISE = 0.005
 _CLEAR_HARM = 0.02
-_BRIEF_FRAMES = 1.5
 
 _TRY_TRUTH = (
     "Without a truth, invented transients and false correlations between cells cannot be ruled "
@@ -37,11 +36,21 @@ def judge_record(
         what: Names the result in the headline.
     """
     decisive = judge_held_out(record)
-    findings = [decisive, *([judge_coverage(scan)] if scan else [])]
+    findings = [decisive, *_judge_evidence(record), *([judge_coverage(scan)] if scan else [])]
     findings += judge_warnings(stored_warnings(record))[:MOST_WARNINGS]
     level = overall_level(decisive, findings)
     advice = f"{advise(findings)} {'' if level == 'bad' else _TRY_TRUTH}".strip()
     return Verdict(level, _HEADLINES[level].format(what), advice, tuple(findings))
+
+
+def _judge_evidence(record: Record) -> list[Finding]:
+    evidence, check = stored_detail(record, "transient_evidence"), stored_check(record)
+    if evidence is None or check is None or check.activity_over_noise < _LEAST_ACTIVITY_OVER_NOISE:
+        return []
+    level = EVIDENCE.grade(evidence)
+    answer = f"The lines hold {evidence / EVIDENCE.good:.2g} times the signal that this takes"
+    answer += "." if level == "good" else ", so expect weak transients to be lowered or lost."
+    return [Finding("Is a transient seen well enough to keep it?", level, answer, MORE_DATA)]
 
 
 def judge_held_out(record: Record) -> Finding:
@@ -63,8 +72,8 @@ def judge_held_out(record: Record) -> Finding:
         "were kept out of the fit."
     )
     level = HELD_OUT.grade(check.explained)
-    # Only its own line sees an event of one frame, so a held-out one is hard to predict.
-    if level != "good" and (stored_detail(record, "decay_frames") or _BRIEF_FRAMES) < _BRIEF_FRAMES:
-        answer += " Its events last about one frame, which this check is too harsh on."
+    decay = stored_detail(record, "activity_decay_frames") or stored_detail(record, "decay_frames")
+    if level != "good" and decay is not None and decay < BRIEF_FRAMES:
+        answer += " Its events last a frame or two, which this check is too harsh on."
         return Finding(question, "unknown", answer)
     return Finding(question, level, answer, MORE_DATA)
