@@ -37,7 +37,7 @@ def median(_: Path) -> None:
 
 
 def streaming(folder: Path) -> None:
-    """A 256 x 256 recording, repeated to two lengths, is scored against itself."""
+    """A 256 x 256 recording, repeated to two lengths, is scored against a brighter copy."""
     full = nora.simulate(size=256, frames=500).truth.conventional[:].astype(np.int16)
     np.save(
         labels := folder / "labels.npy", np.arange(256).reshape(16, 16).repeat(16, 0).repeat(16, 1)
@@ -46,7 +46,7 @@ def streaming(folder: Path) -> None:
     commands = {
         "evaluate --report": [
             "evaluate",
-            movie,
+            folder / "copy.tif",
             "--truth",
             movie,
             "--scan",
@@ -58,6 +58,8 @@ def streaming(folder: Path) -> None:
     }
     for repeats in (4, 16):
         save_movie(np.tile(full, (repeats, 1, 1)), movie, dtype="int16", overwrite=True)
+        copy = np.tile(full + 1, (repeats, 1, 1))
+        save_movie(copy, folder / "copy.tif", dtype="int16", overwrite=True)
         nora.save_scan(nora.subsample(nora.open_movie(movie), 10), scan, overwrite=True)
         for name, arguments in commands.items():
             cost = measure_command([*NORA, *arguments, "--overwrite"])
