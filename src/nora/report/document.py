@@ -91,6 +91,10 @@ def describe_size(shape: tuple[int, ...], rate_hz: float | None) -> list[str]:
     return [f"{frames:,} frames of {height} × {width}", *duration]
 
 
+def describe_lines(lines: int, height: int) -> str:
+    return f"{lines} of {height} lines a frame ({height / lines:.3g}×)"
+
+
 def describe_shifts(shifts: Array | None) -> str:
     if shifts is None:
         return "No motion is known to have been tracked, so any that there was is in the traces."

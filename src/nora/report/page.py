@@ -21,6 +21,7 @@ from nora.report.document import (
     STAGE,
     Picture,
     describe_flagged,
+    describe_lines,
     describe_shifts,
     describe_size,
     picture,
@@ -122,7 +123,7 @@ def _facts(material: Material) -> list[str]:
     subject = material.subject
     facts = describe_size(subject.movie.shape, material.frame_rate_hz)
     if scan := subject.scan:
-        facts.append(f"{scan.lines_per_frame} of {scan.height} lines a frame ({scan.speedup:.3g}×)")
+        facts.append(describe_lines(scan.lines_per_frame, scan.height))
     if method := subject.record.get("method"):
         facts.append(f"method {shorten(str(method), 40)}")
     return facts

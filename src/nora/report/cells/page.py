@@ -14,12 +14,14 @@ from nora.evaluation.cell_verdict import judge_cells
 from nora.io.provenance import Provenance
 from nora.io.reading import AnyPath
 from nora.recovery.trust.findings import Verdict
+from nora.recovery.trust.record import section
 from nora.report.cells import plots
 from nora.report.cells.summary import score_rows
 from nora.report.document import (
     STAGE,
     check_report_output,
     describe_flagged,
+    describe_lines,
     describe_shifts,
     describe_size,
     picture,
@@ -62,6 +64,7 @@ def write_cells_report(
         "facts": [
             counted(accepted, "cell"),
             *describe_size((record.frames, *record.mean_image.shape), record.frame_rate_hz),
+            *_describe_scan(record),
         ],
         "pictures": {
             "map": picture(_draw_map, record, plotted, scores),
@@ -96,6 +99,14 @@ def write_cells_report(
     )
     progress(STAGE, 1, 1)
     return verdict
+
+
+def _describe_scan(record: CellRecord) -> list[str]:
+    lines, height = (
+        section(record.provenance, "scan").get("lines_per_frame"),
+        len(record.mean_image),
+    )
+    return [describe_lines(lines, height)] if isinstance(lines, int) and lines > 0 else []
 
 
 def _draw_map(

@@ -127,7 +127,7 @@ def plot_raster(axes: Axes, record: CellRecord, raster: Raster | None = None) ->
     axes.set(xlim=(left, end), ylabel="Cell, by SNR")
     shade_flagged(axes, flagged_runs(record), record.frame_rate_hz)
     bar = axes.inset_axes((0.7, 1.02, 0.3, 0.025))
-    axes.figure.colorbar(image, bar, orientation="horizontal", ticks=MaxNLocator(3))
+    axes.figure.colorbar(image, bar, orientation="horizontal", ticks=[0, top], format="%.2g")
     bar.xaxis.tick_top()
     name = "ΔF/F" if record.polarity > 0 else "−ΔF/F"
     bar.set_ylabel(name, rotation=0, ha="right", va="bottom", y=0)
