@@ -1,15 +1,17 @@
 """Noticing that the truth is no truth for this movie, so that its figures say nothing of it."""
 
 import numpy as np
+from scipy import ndimage
 
 from nora.core.arrays import Array
 from nora.core.movie import Movie
 from nora.evaluation.alignment import find_offset, match, undo_offset
 from nora.evaluation.comparison import INTERPOLATION, RECONSTRUCTION, Evaluation
 from nora.recovery.trust.findings import Finding
-from nora.recovery.trust.limits import HELD_OUT
+from nora.recovery.trust.limits import FIGURES, HELD_OUT
 
-_UNRELATED_IMAGES = 0.4
+_SHADING_PX = 6.0
+_UNRELATED_IMAGES = 0.35
 _UNRELATED_TRACES = 0.15
 _LEAST_CEILING = 0.5
 _CLEARLY_BETTER = 0.2
@@ -90,11 +92,14 @@ def _best_match(image: Array, target: Array) -> float:
 
 def _unrelated(evaluation: Evaluation) -> tuple[str, str] | None:
     score = evaluation.scores[RECONSTRUCTION]
-    has_contrast = np.ptp(score.mean_image) > 0 and np.ptp(evaluation.truth.mean_image) > 0
-    if has_contrast and score.match < _UNRELATED_IMAGES:
+    means = score.mean_image, evaluation.truth.mean_image
+    # Any two fields of one microscope share its shading.
+    alike = match(*(mean - ndimage.gaussian_filter(mean, _SHADING_PX) for mean in means))
+    traces_follow = len(score.trace_r) > 0 and score.trace_r.mean() >= FIGURES["trace_r"].bad
+    if min(map(np.ptp, means)) > 0 and alike < _UNRELATED_IMAGES and not traces_follow:
         return (
-            "The truth shows other tissue than the movie: their mean images correlate at only "
-            f"{score.match:.2f}.",
+            "The truth shows other tissue than the movie: the details of their mean images "
+            f"correlate at only {alike:.2f}.",
             f"{_RIGHT_TRUTH}, with the same channel and plane.",
         )
     if not len(score.trace_r) or evaluation.noise_ceiling.mean() < _LEAST_CEILING:
