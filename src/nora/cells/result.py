@@ -1,15 +1,26 @@
 """What `find_cells` returns."""
 
 from dataclasses import dataclass, fields, replace
+from typing import TYPE_CHECKING, Any
 
-from nora.core.cells import CellRecord
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.cells import SERIES, CellRecord
+from nora.core.errors import NoraError, import_extra
 from nora.core.progress import Progress, silent
 from nora.core.session import Session
+from nora.core.wording import listed
 from nora.io.cells import read_cells, save_cells
 from nora.io.provenance import Provenance
 from nora.io.reading import AnyPath
 from nora.recovery.method import HeldOutCheck
 from nora.recovery.trust.record import stored_check
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MEASURES = "accepted", "probability", "snr", "decay_frames"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -46,6 +57,56 @@ class Cells(CellRecord):
         """
         record = replace(self, provenance={**self.provenance, **(provenance or {})})
         save_cells(record, path, overwrite=overwrite, session=session, progress=progress)
+
+    def to_pandas(self, series: str = "dff", *, rejected: bool = False) -> Any:
+        """Return a `DataFrame` with a row for each frame, and a column for each cell's id.
+
+        The index is `time_s`, or `frame` if the frame rate is unknown.
+
+        Args:
+            series: `dff`, `traces`, `raw`, `errors`, `neuropil` or `events`.
+            rejected: Whether to give the rejected sources too.
+        """
+        pandas = import_extra("pandas", "tables")
+        chosen, values = self._columns(series, rejected)
+        times = pandas.Index(self.times, name="time_s")
+        if not self.frame_rate_hz:
+            times = pandas.Index(self.times.astype(np.int64), name="frame")
+        return pandas.DataFrame(values, times, pandas.Index(self.ids[chosen], name="cell"))
+
+    def to_pynapple(self, series: str = "dff", *, rejected: bool = False) -> Any:
+        """Return what `to_pandas` does as a `TsdFrame`, with the cells' measures as metadata."""
+        if not self.frame_rate_hz:
+            raise NoraError(
+                "pynapple counts in seconds, but these cells have no frame rate; find them in a "
+                "scan that has one, or use to_pandas()."
+            )
+        pynapple = import_extra("pynapple", "tables")
+        chosen, values = self._columns(series, rejected)
+        measures = {name: getattr(self, name)[chosen] for name in _MEASURES}
+        measures["kind"] = self.kinds[chosen]
+        return pynapple.TsdFrame(self.times, values, columns=self.ids[chosen], metadata=measures)
+
+    def plot(self) -> "Figure":
+        """Draw the cells on the mean image, all their ΔF/F, and a few traces with their errors."""
+        from nora.report.notebook import plot_cells
+
+        return plot_cells(self)
+
+    def _columns(self, series: str, rejected: bool) -> tuple[Array, Array]:
+        """Return the indices of the cells, and a copy of their series as `(frames, cells)`."""
+        if series not in SERIES:
+            raise NoraError(f"Cells have no series {series!r}; choose one of {listed(SERIES)}.")
+        chosen = np.flatnonzero(self.accepted | bool(rejected))
+        values = np.empty((self.frames, len(chosen)), np.float32)
+        for frames, block in self.blocks(series):
+            values[frames] = block[chosen].T
+        return chosen, values
+
+    def _repr_html_(self) -> str:
+        from nora.report.notebook import cells_html
+
+        return cells_html(self)
 
     def __repr__(self) -> str:
         return f"<Cells {self.accepted.sum()} accepted of {len(self)}, {self.frames} frames>"

@@ -1,5 +1,6 @@
 """The scan file: HDF5 with a format version. docs/files.md describes it."""
 
+import os
 from pathlib import Path
 from typing import Any
 
@@ -71,6 +72,18 @@ def open_scan(path: AnyPath) -> Scan:
             raise NoraError(f"In {path}: {error}") from error
 
 
+def scan_of(source: Any, taker: str) -> Scan:
+    """Return a scan as it is, or that of a scan file, a `Result` or a simulation."""
+    if isinstance(source, str | os.PathLike):
+        return open_scan(source)
+    if not isinstance(scan := getattr(source, "scan", source), Scan):
+        raise NoraError(
+            f"{taker} takes a Scan, not {type(source).__name__}; make one with nora.Scan, "
+            "nora.open_scan or nora.subsample."
+        )
+    return scan
+
+
 def read_scan_provenance(path: AnyPath) -> dict[str, Any]:
     """Return the record of how a scan file was made."""
     with open_hdf5(path, _KIND) as file:
@@ -85,7 +98,7 @@ def check_scan_output(path: AnyPath, *, overwrite: bool = False) -> Path:
 
 
 def save_scan(
-    scan: Scan,
+    scan: Scan | AnyPath,
     path: AnyPath,
     *,
     overwrite: bool = False,
@@ -93,6 +106,7 @@ def save_scan(
     progress: Progress = silent,
 ) -> None:
     """Write a scan file, a few frames at a time."""
+    scan = scan_of(scan, "save_scan")
     check_scan_output(path, overwrite=overwrite)
     with (
         atomic_output(path, overwrite=overwrite) as draft,
