@@ -77,7 +77,7 @@ def reconstruct_in_batches(
     The caller has claimed `folder`. `spare_bytes` must still be free there afterwards.
     """
     if runner.has_workers:
-        plans = [replace(plan, scan=_readable_by_workers(plan.scan, folder)) for plan in plans]
+        plans = [replace(plan, scan=readable_by_workers(plan.scan, folder)) for plan in plans]
     surveys = _survey_all(plans, runner, progress)
     work = [_lay_out(*pair, method, runner, folder) for pair in zip(plans, surveys, strict=True)]
     jobs = [job for one in work for job in one.jobs]
@@ -190,8 +190,14 @@ def _gather(jobs: Sequence[BatchJob]) -> tuple[Movie, Findings]:
     return Blend(shares), combine_findings(finished, jobs[0].selection.frames)
 
 
-def _readable_by_workers(scan: Scan, folder: Path) -> Scan:
+def readable_by_workers(scan: Scan, folder: Path) -> Scan:
     """Return a scan whose lines a worker reads for itself, saving them if no file holds them."""
+    if scan.guide is not None:
+        lines, guide = (
+            readable_by_workers(scan.replace(lines=channel, guide=None), folder).lines
+            for channel in (scan.lines, scan.guide)
+        )
+        return scan.replace(lines=lines, guide=guide)
     lines_bytes = scan.rows.size * scan.width * scan.lines.dtype.itemsize
     if _pickles_within(scan.lines, max(lines_bytes // 8, _SMALL_MESSAGE_BYTES)):
         return scan

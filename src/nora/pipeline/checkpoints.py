@@ -57,10 +57,10 @@ class Checkpoint:
 
     def save(self, share: Movie, findings: Findings) -> None:
         """Store the batch. Its findings come last, and mark it as finished."""
-        with _durable_file(self._frames_path) as file:
+        with durable_file(self._frames_path) as file:
             for _, frames in share.chunks():
                 file.write(np.ascontiguousarray(frames, _STORED).data)
-        with _durable_file(self._findings_path) as file:
+        with durable_file(self._findings_path) as file:
             file.write(findings.to_json().encode("ascii"))
 
     def share(self) -> Movie:
@@ -90,7 +90,7 @@ def load_reference(folder: Path, digest: str) -> Array | None:
 
 
 def save_reference(folder: Path, digest: str, reference: Array) -> None:
-    with _durable_file(folder / f"reference-{digest}.npy") as file:
+    with durable_file(folder / f"reference-{digest}.npy") as file:
         file.write(npy_bytes(reference))
 
 
@@ -139,7 +139,7 @@ def _remove(paths: Iterable[Path]) -> None:
 
 
 @contextmanager
-def _durable_file(path: Path) -> Iterator[IO[bytes]]:
+def durable_file(path: Path) -> Iterator[IO[bytes]]:
     """Yield a file that gets its name only once its bytes would outlast a power cut."""
     with atomic_output(path, overwrite=True) as draft, draft.open("wb") as file:
         yield file

@@ -19,6 +19,7 @@ from nora.pipeline.checkpoints import Checkpoint, load_reference, save_reference
 from nora.pipeline.findings import Findings
 from nora.pipeline.result import describe_scan, settings_of
 from nora.recovery.method import NEVER_SCANNED, Fit, Method
+from nora.recovery.trust.light import light_doubts
 
 _LISTED_ROWS = 6
 
@@ -34,6 +35,7 @@ def fit_scan(
         doubt = "Every line is all zero or NaN, so the frames are zero; check the channel."
         return Fit(dark, warnings=(doubt,))
     fit = method.fit(scan, reference=reference, progress=progress)
+    fit = replace(fit, warnings=(*fit.warnings, *light_doubts(fit.movie, *scan.load(), scan.blur)))
     if any(NEVER_SCANNED in message for message in fit.warnings):
         return fit  # the method has said what that means for its own movie
     return replace(fit, warnings=(*_unscanned_row_warnings(scan, present), *fit.warnings))
@@ -50,7 +52,8 @@ class Survey:
 def survey(scan: Scan) -> Survey:
     """Read a batch's lines, which also finds an unreadable file before the long work starts."""
     lines, present = scan.load()
-    return Survey(digest_of(describe_scan(scan), scan.rows, lines), float(present.mean()))
+    guide = () if scan.guide is None else (scan.guide[:],)
+    return Survey(digest_of(describe_scan(scan), scan.rows, lines, *guide), float(present.mean()))
 
 
 def find_reference(scan: Scan, digest: str, folder: Path) -> Array:
@@ -59,7 +62,7 @@ def find_reference(scan: Scan, digest: str, folder: Path) -> Array:
 
     reference = load_reference(folder, digest)
     if reference is None:
-        reference = build_reference(_unchanged(scan, digest))
+        reference = build_reference(unchanged(scan, digest))
         save_reference(folder, digest, reference)
     return reference
 
@@ -78,7 +81,7 @@ class BatchJob:
 
 def run_batch(job: BatchJob, reference: Array | None) -> None:
     """Read a batch's lines, fit them, and store its share of the output."""
-    fit = fit_scan(_unchanged(job.scan, job.input_digest), job.method, reference)
+    fit = fit_scan(unchanged(job.scan, job.input_digest), job.method, reference)
     job.checkpoint.save(Share(fit.movie, job.batch, job.selection), Findings.of(fit))
 
 
@@ -100,10 +103,10 @@ def digest_of(*parts: object) -> str:
 
 
 def _in_memory(scan: Scan) -> Scan:
-    return scan.replace(lines=scan.lines[:])
+    return scan.replace(lines=scan.lines[:], guide=None if scan.guide is None else scan.guide[:])
 
 
-def _unchanged(scan: Scan, digest: str) -> Scan:
+def unchanged(scan: Scan, digest: str) -> Scan:
     loaded = _in_memory(scan)
     if survey(loaded).digest != digest:
         raise NoraError(

@@ -26,6 +26,7 @@ from nora.pipeline.fitting import fit_scan
 from nora.pipeline.result import Result
 from nora.pipeline.runners import ProcessRunner, Runner
 from nora.recovery.method import Method
+from nora.recovery.trust.coverage import check_height
 
 _MAX_WORKERS = 1024
 
@@ -47,6 +48,7 @@ class RunSettings:
             raise NoraError("A cluster has its own workers; give workers or a scheduler, not both.")
 
     def plan(self, scan: Scan, method: Method) -> Plan:
+        check_height(scan.rows, scan.height)
         method.check_scan(scan)
         wanted = range(*frame_range(self.output_frames, scan.frames))
         bin_frames = check_count("The frames in a bin", self.bin_frames, at_most=len(wanted))
@@ -169,4 +171,5 @@ def make_result(
         details |= {"output_frames": [frames.start, frames.stop], "bin_frames": bin_frames}
     for message in findings.warnings:
         warn(prefix + message)
-    return Result(movie, findings.shifts, findings.check, details, findings.warnings, method, scan)
+    found = findings.shifts, findings.check, details, findings.warnings
+    return Result(movie, *found, method, scan, findings.flagged)

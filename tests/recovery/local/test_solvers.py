@@ -6,8 +6,9 @@ from scipy import linalg, ndimage, signal
 
 from nora import Scan
 from nora.core.blur import Blur
-from nora.recovery.local.kalman import smooth
-from nora.recovery.local.patch_samples import PatchSamples
+from nora.recovery.local.lanes import LANES
+from nora.recovery.local.patches.kalman import smooth
+from nora.recovery.local.patches.samples import PatchSamples
 from nora.recovery.local.remainder import Remainder
 from nora.recovery.local.scales import Term, measure_scales
 from nora.recovery.local.tiling import tile
@@ -24,12 +25,13 @@ def place(values, rows, height, **geometry):
 
 def test_kalman_smoother_matches_the_dense_inverse():
     rng = np.random.default_rng(0)
-    frames, rank, patches = 9, 3, 5
+    frames, rank, patches = 9, 6, LANES
     factors = rng.normal(size=(frames, rank, 2, patches))
     blocks = np.einsum("tikp,tjkp->tijp", factors, factors) + 2.5 * np.eye(rank)[:, :, None]
     pull, coupling = rng.normal(size=(frames, rank, patches)), rng.random((frames, rank, patches))
     covariance, mean = blocks.astype("f4", order="C"), pull.astype("f4")
-    lagged = smooth(covariance, mean, coupling.astype("f4"))
+    lagged = np.zeros_like(mean)
+    smooth(covariance, mean, coupling.astype("f4"), lagged)
     for patch in range(patches):
         links = np.diag(coupling[1:, :, patch].ravel(), rank)
         dense = np.linalg.inv(linalg.block_diag(*blocks[..., patch]) - links - links.T)
@@ -49,7 +51,8 @@ def test_remainder_is_the_gaussian_posterior_mean():
     terms = (Term(3.0, 0.5), Term(0.5, 0.2))
     remainder = Remainder(lines, np.ones(len(lines), bool), terms, size, Blur(taps), WHITE)
     field = np.zeros((frames, height, width), "f4")
-    remainder.layer().add_to(field, 0)
+    [layer] = remainder.layers()
+    layer.add_to(field, 0)
 
     def blobs(first, second):
         return np.exp(-((np.subtract.outer(first, second) / (2 * size)) ** 2))
@@ -74,8 +77,8 @@ def test_patch_sums_match_plain_loops(tilt):
     rng = np.random.default_rng(0)
     lines = place(rng.normal(size=(7, 3, 20)), rng.uniform(0, 11, (7, 3)), 12, tilt=tilt)
     tops, lefts = np.repeat([0, 3, 6], 3), np.tile([0, 6, 12], 3)
-    footprints = rng.normal(size=(2, 6, 8, 9)).astype("f4")
-    courses = rng.normal(size=(7, 2, 9)).astype("f4")
+    footprints = rng.normal(size=(2, 6, 8, LANES)).astype("f4")
+    courses = rng.normal(size=(7, 2, LANES)).astype("f4")
     expected = np.zeros_like(lines.values)
     for patch, (top, left) in enumerate(zip(tops, lefts, strict=True)):
         for line, row in enumerate(np.rint(lines.row_at(left + 3.5)).astype(int) - top):
@@ -83,12 +86,14 @@ def test_patch_sums_match_plain_loops(tilt):
                 course = courses[lines.frame[line], :, patch]
                 expected[line, left : left + 8] += course @ footprints[:, row, :, patch]
     samples = PatchSamples(lines, tops, lefts, (6, 8))
-    np.testing.assert_allclose(samples.predict(footprints, courses, 20), expected, atol=1e-5)
+    predicted = np.zeros_like(expected)
+    samples.predict(footprints, courses).add_to(predicted)
+    np.testing.assert_allclose(predicted, expected, atol=1e-5)
     product = pytest.approx(np.vdot(expected, lines.values), rel=1e-4)
-    by_frame = np.zeros((7, 2, 2, 9), "f4")
-    _, by_row = samples.sum_by_row(courses, by_frame)
+    by_frame, pull = np.zeros((7, 2, 2, LANES), "f4"), np.zeros_like(courses)
+    _, by_row = samples.sum_by_row(courses, by_frame, np.ones((2, LANES)))
     assert np.vdot(by_row, footprints) == product
-    pull = samples.sum_by_frame(footprints, np.zeros((6, 2, 2, 9), "f4"), by_frame)
+    samples.sum_by_frame(footprints, np.zeros((6, 2, 2, LANES), "f4"), by_frame, pull)
     assert np.vdot(pull, courses) == product
 
 

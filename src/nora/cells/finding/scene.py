@@ -8,7 +8,7 @@ from scipy import ndimage
 from nora.cells.finding.somata import measure_diameter
 from nora.core.arrays import Array
 from nora.core.blur import Blur
-from nora.recovery.local.layers import _bounded, _refit_noise
+from nora.recovery.local.layers import bounded, refit_noise
 from nora.recovery.local.mean_image import fit_mean_image
 from nora.recovery.local.scales import measure_scales
 from nora.recovery.local.whitening import Whitening, blurred_fine
@@ -49,13 +49,13 @@ class Scene:
 def survey_scene(prepared: Prepared, lines: PlacedLines, pixel_size_um: float | None) -> Scene:
     """Measure the mean image, the noise and the scales of those prepared `lines` that count."""
     blur = Blur(prepared.blur.kernel / prepared.blur.kernel.sum())
-    sharp = fit_mean_image(lines, blur, _bounded(prepared.noise)).astype(np.float32)
+    sharp = fit_mean_image(lines, blur, bounded(prepared.noise)).astype(np.float32)
     mean = blur.apply(sharp)
     frames = max(lines.frames * _MOST_SAMPLES // lines.values.size, _FEWEST_FRAMES)
     if frames < lines.frames:
         stop = int(lines.frame[0]) + frames
         lines = replace(lines.select(lines.frame < stop), frames=min(stop, lines.frames))
-    noise = _bounded(_refit_noise(lines, blurred_fine(sharp, blur), prepared.noise))
+    noise = bounded(refit_noise(lines, blurred_fine(sharp, blur), prepared.noise))
     whitening = Whitening(lines, sharp, blur, noise)
     scales = measure_scales(whitening.residual(sharp), blur, noise)
     colour = noise.spectrum(lines.width)[int(_SMOOTH_SHARE * lines.width)]

@@ -20,12 +20,12 @@ from nora.core.kernels import one_blas_thread
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.io.profiles import Profiles
-from nora.pipeline.batched import _readable_by_workers
+from nora.pipeline.batched import readable_by_workers
 from nora.pipeline.batches import Batch, plan_batches
 from nora.pipeline.cells.store import Batches, Stored, StoredSeries
 from nora.pipeline.checkpoints import check_free_space
 from nora.pipeline.findings import Findings, combine_findings
-from nora.pipeline.fitting import _unchanged, digest_of, survey
+from nora.pipeline.fitting import digest_of, survey, unchanged
 from nora.pipeline.result import describe_flags, describe_scan
 from nora.pipeline.runners import Runner
 from nora.recovery.motion import build_reference
@@ -90,7 +90,7 @@ def find_at_once(job: Job, progress: Progress) -> Cells:
 def find_in_batches(job: Job, runner: Runner, folder: Path, progress: Progress) -> Cells:
     """Do the work that `folder` lacks, and return cells that read from there. It is claimed."""
     if runner.has_workers:
-        job = replace(job, scan=_readable_by_workers(job.scan, folder))
+        job = replace(job, scan=readable_by_workers(job.scan, folder))
     digests = {}
     tasks = [partial(survey, job.scan_of(batch)) for batch in job.batches]
     progress("Checking the input", 0, len(tasks))
@@ -103,7 +103,7 @@ def find_in_batches(job: Job, runner: Runner, folder: Path, progress: Progress) 
     scales = job.scan.pixel_size_um, job.motion, len(chosen)
     stored_model = Stored(folder, digest_of(*map(digests.get, order), *scales, *_parts(job.given)))
     if stored_model.load() is None:
-        scans = [partial(_unchanged, job.scan_of(batch), digests[batch]) for batch in order]
+        scans = [partial(unchanged, job.scan_of(batch), digests[batch]) for batch in order]
         learn = partial(_learn_to_file, scans, len(chosen), job.given, job.motion, stored_model)
         progress("Finding cells", 0, 1)
         runner.run_one(partial(learn, silent if runner.is_remote else progress))
@@ -186,7 +186,7 @@ def _trace(
 def _trace_to_file(scan: Scan, digest: str, motion: bool, source: Stored, target: Stored) -> None:
     model = CellModel.from_arrays(_loaded(source)[0])
     with one_blas_thread():
-        prepared = prepare_lines(_unchanged(scan, digest), motion=motion, reference=model.template)
+        prepared = prepare_lines(unchanged(scan, digest), motion=motion, reference=model.template)
         traced, findings = _trace(model, prepared, scan.frames, motion)
     target.save(_summary(traced), findings, traced.series)
 

@@ -16,7 +16,7 @@ from nora.core.arrays import Array
 from nora.core.cells import SERIES
 from nora.io.reading import reading
 from nora.pipeline.batches import Batch
-from nora.pipeline.checkpoints import _durable_file
+from nora.pipeline.checkpoints import durable_file
 from nora.pipeline.findings import Findings
 
 _PATTERNS = ("cells-*.npz", "cells-*.npy")
@@ -36,10 +36,10 @@ class Stored:
 
     def save(self, arrays: Mapping[str, Array], findings: Findings, series: Array) -> None:
         """The findings come last, and mark the work as finished."""
-        with _durable_file(self.series_path) as file:
+        with durable_file(self.series_path) as file:
             np.save(file, series)
         text = np.frombuffer(findings.to_json().encode("ascii"), np.uint8)
-        with _durable_file(self.series_path.with_suffix(".npz")) as file:
+        with durable_file(self.series_path.with_suffix(".npz")) as file:
             np.savez(file, allow_pickle=False, **{**arrays, _FINDINGS: text})
 
     def load(self) -> tuple[dict[str, Array], Findings] | None:

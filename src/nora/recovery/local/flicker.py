@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage, optimize
 
 from nora.core.arrays import Array
+from nora.core.model.layers import Factors
 from nora.recovery.placement import OVERSAMPLING, PlacedLines
 
 _SEGMENT = 16
@@ -26,14 +27,14 @@ class Flicker:
     course: Array
     image: Array
 
-    def add_to(self, frames: Array, start: int) -> None:
-        """Add the flicker to `frames`, which begin at frame `start`."""
-        for frame, amount in zip(frames, self.course[start:], strict=False):
-            if amount:
-                frame += amount * self.image
+    def layers(self) -> list[Factors]:
+        """Return the flicker as a model's layer, if there is any."""
+        return [Factors(self.course[:, None], self.image[None])] if self.course.any() else []
 
     def along(self, lines: PlacedLines, gain: float) -> Array:
         """Return what the lines see of it, given the whitening's `gain` on smooth images."""
+        if not self.course.any():
+            return np.zeros((len(lines), 1), np.float32)
         fine = np.repeat(gain * self.image, OVERSAMPLING, axis=0)
         return np.asarray(lines.sample(fine) * self.course[lines.frame, None])
 

@@ -7,12 +7,13 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
+from nora.core.model.layers import Layer
 from nora.core.progress import Progress
 from nora.recovery.local.check import HeldOut, choose_used
-from nora.recovery.local.flicker import Flicker, fit_flicker
+from nora.recovery.local.flicker import fit_flicker
 from nora.recovery.local.mean_image import fit_mean_image
-from nora.recovery.local.patches import PatchLayer, fit_patches
-from nora.recovery.local.remainder import Remainder, RemainderLayer
+from nora.recovery.local.patches.fit import PatchGrid
+from nora.recovery.local.remainder import Remainder
 from nora.recovery.local.scales import Scales, Term, measure_scales
 from nora.recovery.local.whitening import Whitening, blurred_fine
 from nora.recovery.noise import NoiseModel, fit_noise_to_residual, successive_visits
@@ -20,6 +21,8 @@ from nora.recovery.placement import PlacedLines
 
 # The least noise variance, as a share of the lines' own, so that noise-free scans stay solvable.
 _LEAST_NOISE = 1e-4
+# Footprints fitted to noise are all pruned, and would be a poor start for frames with activity.
+_LEAST_TO_LEARN_FROM = 12.0
 
 
 @dataclass(frozen=True)
@@ -39,9 +42,8 @@ class Layers:
 
     mean: Array
     spread: Array
-    flicker: Flicker
-    patches: PatchLayer
-    remainder: RemainderLayer
+    layers: tuple[Layer, ...]
+    mean_rank: float
     noise: NoiseModel
     noise_variance: float
     scales: Scales
@@ -49,74 +51,109 @@ class Layers:
     held_out: HeldOut
 
 
-def fit_layers(
-    lines: PlacedLines,
-    blur: Blur,
-    rough_noise: NoiseModel,
-    tune: Callable[[Scales], Tuning],
-    progress: Progress,
-) -> Layers:
-    """Fit lines of unit variance: first without some, which are predicted, and then with all."""
-    used, everything = choose_used(len(lines)), np.ones(len(lines), bool)
-    mean = fit_mean_image(lines.select(used), blur, _bounded(rough_noise))
-    noise = _bounded(_refit_noise(lines.select(used), blurred_fine(mean, blur), rough_noise))
-    whitening = Whitening(lines, mean, blur, noise)
-    residual = whitening.residual(mean)
+@dataclass(frozen=True)
+class Learned:
+    """What does not change from batch to batch: the size of the activity, and the patches."""
 
-    smooth_gain = float(noise.spectrum(lines.width)[0] ** -0.5)
-    flicker = fit_flicker(residual.select(used), whitening.image_spread, smooth_gain)
-    seen_flicker = flicker.along(lines, smooth_gain)
-    steady = residual.values - seen_flicker
-    scales = measure_scales(residual, blur, noise)
-    tuning = tune(scales)
-
-    def fit_remainder(left: Array, counted: Array, terms: tuple[Term, ...]) -> Remainder:
-        return Remainder(lines.with_values(left), counted, terms, tuning.smoothing_px, blur, noise)
-
-    # A course has one time constant, so drift beneath faster activity is kept for the remainder.
-    slow = tuple(t for t in tuning.terms if t.decay_frames > tuning.terms[0].decay_frames)
-    brisk = steady - fit_remainder(steady, used, slow).predict(everything) if slow else steady
-    patches = fit_patches(
-        lines.with_values(brisk),
-        used,
-        tuning.start,
-        blur,
-        noise,
-        side=tuning.patch_px,
-        rank=tuning.rank,
-        progress=progress,
-    )
-
-    progress("Fitting the remainder", 0, 2)
-    predicted = fit_remainder(steady - patches.trial, used, tuning.terms).predict(~used)
-    held_out = HeldOut(residual, used, predicted + patches.trial[~used] + seen_flicker[~used])
-    progress("Fitting the remainder", 1, 2)
-    # A row's plain mean depends on what happened to be active when it was scanned.
-    activity = patches.final + seen_flicker
-    quiet = lines.with_values(lines.values - whitening.restore(activity))
-    mean = fit_mean_image(quiet, blur, noise)
-    remainder = fit_remainder(whitening.residual(mean).values - activity, everything, tuning.terms)
-    layers = Layers(
-        mean=mean,
-        spread=whitening.image_spread,
-        flicker=flicker,
-        patches=patches.layer,
-        remainder=remainder.layer(),
-        noise=noise,
-        noise_variance=whitening.variance,
-        scales=scales,
-        tuning=tuning,
-        held_out=held_out,
-    )
-    progress("Fitting the remainder", 2, 2)
-    return layers
+    size_px: float
+    patches: dict[str, Array]
 
 
-def _bounded(noise: NoiseModel) -> NoiseModel:
+class Fitter:
+    """Lines of unit variance, and all that is fitted to them before the patches."""
+
+    def __init__(
+        self,
+        lines: PlacedLines,
+        blur: Blur,
+        rough_noise: NoiseModel,
+        tune: Callable[[Scales], Tuning],
+        learned: Learned | None,
+    ) -> None:
+        self._lines, self._blur, self._learned = lines, blur, learned
+        self._used, self._everything = choose_used(len(lines)), np.ones(len(lines), bool)
+        self._noise, mean = _noise_and_mean(lines.select(self._used), blur, rough_noise)
+        self._whitening = Whitening(lines, mean, blur, self._noise)
+        self._residual = residual = self._whitening.residual(mean)
+        smooth_gain = float(self._noise.spectrum(lines.width)[0] ** -0.5)
+        self._flicker = fit_flicker(
+            residual.select(self._used), self._whitening.image_spread, smooth_gain
+        )
+        self._seen_flicker = self._flicker.along(lines, smooth_gain)
+        self._scales = measure_scales(residual, blur, self._noise)
+        self._size_px = learned.size_px if learned else self._scales.size_px
+        self._tuning = tune(replace(self._scales, size_px=self._size_px))
+
+    def learn(self) -> Learned | None:
+        """Return what was learned before, improved by these lines if they show any activity."""
+        if self._scales.significance < _LEAST_TO_LEARN_FROM:
+            return self._learned
+        return Learned(self._size_px, self._patch_grid().learn())
+
+    def fit(self, progress: Progress) -> Layers:
+        """Fit the layers: first without some lines, which are predicted, and then with all."""
+        lines, used, whitening, terms = self._lines, self._used, self._whitening, self._tuning.terms
+        patches = self._patch_grid().fit(used, progress)
+
+        progress("Fitting the remainder", 0, 2)
+        trial, activity = patches.trial, patches.final
+        trial += self._seen_flicker
+        activity += self._seen_flicker
+        predicted = trial[~used]
+        left = np.subtract(self._residual.values, trial, out=trial)
+        predicted += self._remainder(left, used, terms).predict(~used)
+        progress("Fitting the remainder", 1, 2)
+        # A row's plain mean depends on what happened to be active when it was scanned.
+        quiet = np.subtract(lines.values, whitening.restore(activity), out=trial)
+        mean = fit_mean_image(lines.with_values(quiet), self._blur, self._noise)
+        left = np.subtract(whitening.residual(mean).values, activity, out=trial)
+        remainder = self._remainder(left, self._everything, terms)
+        layers = Layers(
+            mean=mean,
+            spread=whitening.image_spread,
+            layers=(patches.layer, *remainder.layers(), *self._flicker.layers()),
+            mean_rank=patches.mean_rank,
+            noise=self._noise,
+            noise_variance=whitening.variance,
+            scales=self._scales,
+            tuning=self._tuning,
+            held_out=HeldOut(self._residual, used, predicted),
+        )
+        progress("Fitting the remainder", 2, 2)
+        return layers
+
+    def _patch_grid(self) -> PatchGrid:
+        tuning, brisk = self._tuning, self._residual.values
+        if self._seen_flicker.any():
+            brisk = brisk - self._seen_flicker
+        # A course has one time constant, so drift beneath faster activity is left to the remainder.
+        if slow := tuple(t for t in tuning.terms if t.decay_frames > tuning.terms[0].decay_frames):
+            brisk = brisk - self._remainder(brisk, self._used, slow).predict(self._everything)
+        return PatchGrid(
+            self._lines.with_values(brisk),
+            tuning.start,
+            self._blur,
+            self._noise,
+            side=tuning.patch_px,
+            rank=tuning.rank,
+            learned=self._learned.patches if self._learned else None,
+        )
+
+    def _remainder(self, left: Array, counted: Array, terms: tuple[Term, ...]) -> Remainder:
+        lines, size_px = self._lines.with_values(left), self._tuning.smoothing_px
+        return Remainder(lines, counted, terms, size_px, self._blur, self._noise)
+
+
+def _noise_and_mean(lines: PlacedLines, blur: Blur, rough: NoiseModel) -> tuple[NoiseModel, Array]:
+    mean = fit_mean_image(lines, blur, bounded(rough))
+    return bounded(refit_noise(lines, blurred_fine(mean, blur), rough)), mean
+
+
+def bounded(noise: NoiseModel) -> NoiseModel:
     return replace(noise, least_variance=max(noise.least_variance, _LEAST_NOISE))
 
 
-def _refit_noise(lines: PlacedLines, fine_mean: Array, rough: NoiseModel) -> NoiseModel:
+def refit_noise(lines: PlacedLines, fine_mean: Array, rough: NoiseModel) -> NoiseModel:
     """Fit the noise again, now that motion no longer adds to it and the brightness is known."""
     first, second = successive_visits(np.rint(lines.row), lines.width)
     if len(first) == 0:

@@ -8,26 +8,25 @@ from nora.core.arrays import Array
 from nora.core.blur import Blur
 from nora.core.checks import check_count, check_flag, check_number
 from nora.core.kernels import one_blas_thread
+from nora.core.model.movie import Model
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
-from nora.recovery.local.check import doubts, score_held_out
-from nora.recovery.local.layers import Tuning, fit_layers
-from nora.recovery.local.movie import LocalMovie
+from nora.recovery.learning import LearningMethod, Lesson
+from nora.recovery.local.check import assess
+from nora.recovery.local.layers import Fitter, Learned, Tuning
 from nora.recovery.local.scales import Scales, Term
-from nora.recovery.method import Fit, Method
+from nora.recovery.method import Fit
 from nora.recovery.motion.tracking import STILL_PX
-from nora.recovery.preparation import prepare_lines
+from nora.recovery.preparation import Prepared, prepare_lines
 
-# Settings as multiples of what `measure_scales` finds. The remainder is stronger, finer and slower
-# than the least pixel error would ask, since that keeps weak cells apart from their neighbours.
+# Settings as multiples of what `measure_scales` finds. The remainder is stronger and finer than the
+# least pixel error would ask, since that keeps weak cells apart from their neighbours.
 _PATCH_PER_ROOT_SIZE = 12.5
-_SMOOTHING_PER_SIZE = 0.5
-_STRENGTH_PER_VARIANCE = 0.65
-_DECAY_PER_DECAY = 1.25
+_SMOOTHING_PER_SIZE = 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
-class Local(Method):
+class Local(LearningMethod):
     """The default method: a mean image, low-rank patches and a smooth remainder.
 
     All three are fitted in the tissue's frame, so the movie comes out registered. A setting left
@@ -77,11 +76,20 @@ class Local(Method):
         """Reconstruct `scan`, registered to `reference` if one is given."""
         self.check_scan(scan)
         with one_blas_thread():
-            return self._fit(scan, reference, progress)
+            return self._fit(scan, reference, None, progress)
 
-    def _fit(self, scan: Scan, reference: Array | None, progress: Progress) -> Fit:
-        progress("Tracking motion", 0, 1)
-        prepared = prepare_lines(
+    def learn(self, scan: Scan, reference: Array | None, lesson: Lesson) -> Lesson:
+        with one_blas_thread():
+            prepared = self._prepare(scan, reference)
+            learned = prepared and self._fitter(prepared, _unpacked(lesson)).learn()
+        return {"size_px": np.array(learned.size_px), **learned.patches} if learned else lesson
+
+    def follow(self, scan: Scan, reference: Array | None, lesson: Lesson) -> Fit:
+        with one_blas_thread():
+            return self._fit(scan, reference, _unpacked(lesson), silent)
+
+    def _prepare(self, scan: Scan, reference: Array | None) -> Prepared | None:
+        return prepare_lines(
             scan,
             motion=self.motion,
             reference=reference,
@@ -89,49 +97,61 @@ class Local(Method):
             line_offset_px=self.line_offset_px,
             still_px=self.still_px,
         )
+
+    def _fitter(self, prepared: Prepared, learned: Learned | None) -> Fitter:
+        lines, blur = prepared.lines.including_clipped(), _unit_blur(prepared)
+        return Fitter(lines, blur, prepared.noise, self._tune, learned)
+
+    def _fit(
+        self, scan: Scan, reference: Array | None, learned: Learned | None, progress: Progress
+    ) -> Fit:
+        progress("Tracking motion", 0, 1)
+        prepared = self._prepare(scan, reference)
         progress("Tracking motion", 1, 1)
         blur_sum = float(scan.blur.kernel.sum())
         if prepared is None:
             values, present = scan.load()
             level = np.median(values[present]) if present.any() else 0
-            flat = np.full(scan.movie_shape[1:], level / blur_sum)
+            flat = np.full(scan.movie_shape[1:], level / blur_sum, np.float32)
             return Fit(
-                LocalMovie(scan.frames, flat, np.zeros_like(flat), ()),
+                Model(flat, np.zeros_like(flat), (), np.full(scan.frames, np.nan, np.float32)),
                 np.zeros((scan.frames, 2)) if self.motion else None,
                 warnings=("The scan is dark or constant, and so is the movie; check the input.",),
             )
-        lines, origin, unit, noise = prepared.lines, prepared.origin, prepared.unit, prepared.noise
-
-        fit = fit_layers(lines, Blur(scan.blur.kernel / blur_sum), noise, self._tune, progress)
-        check = score_held_out(fit.held_out, fit.scales, fit.noise_variance * unit**2)
-        movie = LocalMovie(
-            scan.frames,
-            (origin + unit * fit.mean.astype(np.float64)) / blur_sum,
-            unit * fit.spread / blur_sum,
-            (fit.patches, fit.remainder, fit.flicker),
+        origin, unit = prepared.origin, prepared.unit
+        fit = self._fitter(prepared, learned).fit(progress)
+        variance = fit.noise_variance * unit**2
+        check, activity, doubts = assess(
+            fit.held_out, fit.scales, _unit_blur(prepared), fit.noise, variance
+        )
+        movie = Model(
+            ((origin + unit * fit.mean.astype(np.float64)) / blur_sum).astype(np.float32),
+            (unit * fit.spread / blur_sum).astype(np.float32),
+            fit.layers,
+            (prepared.dark_levels / blur_sum).astype(np.float32),
         )
         details = {
             "noise_gain": fit.noise.gain * unit,
             "noise_floor": (fit.noise.floor * unit - fit.noise.gain * origin) * unit,
             "noise_correlation": fit.noise.correlation,
-            "line_offset_px": prepared.displacement.line_offset,
-            "repaired_samples": prepared.outliers,
+            **prepared.details,
+            **activity,
             "patch_px": fit.tuning.patch_px,
-            "mean_rank": fit.patches.mean_rank,
+            "mean_rank": fit.mean_rank,
             "decay_frames": fit.tuning.terms[0].decay_frames,
             "smoothing_px": fit.tuning.smoothing_px,
             "remainder_strength": sum(term.variance for term in fit.tuning.terms),
         }
         shifts = prepared.displacement.frames if self.motion else None
-        warnings = (*prepared.warnings, *doubts(fit.held_out, lines, fit.scales, check))
-        return Fit(movie, shifts, check, details, warnings)
+        warnings = (*prepared.warnings, *doubts)
+        return Fit(movie, shifts, check, details, warnings, prepared.flagged)
 
     def _tune(self, scales: Scales) -> Tuning:
         """Fill in the settings that were left at None."""
         measured = sum(term.variance for term in scales.terms)
         strength = self.remainder_strength
-        share = _STRENGTH_PER_VARIANCE if strength is None else strength / measured
-        terms = [replace(t, decay_frames=_DECAY_PER_DECAY * t.decay_frames) for t in scales.terms]
+        share = 1.0 if strength is None else strength / measured
+        terms = list(scales.terms)
         if self.decay_frames:
             terms = [Term(self.decay_frames, measured)]
         side = 2 * round(_PATCH_PER_ROOT_SIZE * scales.size_px**0.5 / 2)
@@ -142,3 +162,12 @@ class Local(Method):
             terms=tuple(replace(term, variance=share * term.variance) for term in terms),
             smoothing_px=self.smoothing_px or _SMOOTHING_PER_SIZE * scales.size_px,
         )
+
+
+def _unit_blur(prepared: Prepared) -> Blur:
+    return Blur(prepared.blur.kernel / prepared.blur.kernel.sum())
+
+
+def _unpacked(lesson: Lesson) -> Learned | None:
+    patches = {name: values for name, values in lesson.items() if name != "size_px"}
+    return Learned(float(lesson["size_px"]), patches) if lesson else None

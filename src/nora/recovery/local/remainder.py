@@ -7,17 +7,20 @@ that is Gaussian in space and AR(1) in time. Cosines along the lines decouple, a
 nearly level.
 """
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import fft
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
 from nora.core.kernels import kernel, spans, thread_map
+from nora.core.model.layers import Field
+from nora.recovery.local.lanes import LANES, any_positive, everywhere, lane_array, lanes, larger
 from nora.recovery.local.scales import Term
 from nora.recovery.local.spectra import (
     blur_taps,
-    conjugate_gradients,
     cosine_matrix,
     frequencies,
     gaussian_power,
@@ -28,23 +31,24 @@ from nora.recovery.local.tiling import tile
 from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import PlacedLines
 
-_COSINES_PER_TASK = 32
+_LINES_PER_TASK = 512
 _STRIP_TILT_ROWS = 3.0
 _LEAST_STRIP = 24
 _LEAST_POWER = 3e-3
+_MOST_STEPS = 150
+_TOLERANCE = 0.01
+# Rounding errors in the weights grow with the root of K's largest eigenvalue.
+_STRONGEST_IN_8_BITS = 40.0
 
 
 @dataclass(frozen=True)
-class _Group:
-    """Some cosines of one strip, solved together."""
+class _Strip:
+    """Some columns, each line's row there, and the `(bands, lines, LANES)` solution."""
 
     columns: slice
+    blend: Array
     rows: Array
     weights: Array
-    """`(lines, cosines)`: the solution `(K + I)⁻¹ r`, times each cosine's prior power."""
-    to_lines: Array
-    to_image: Array
-    """`(cosines, columns)` waves, blended, as whitened lines and as the image show them."""
 
 
 class Remainder:
@@ -61,137 +65,161 @@ class Remainder:
     ) -> None:
         self._lines = residual
         self._starts = np.searchsorted(residual.frame, np.arange(residual.frames + 1))
-        self._terms = [term for term in terms if term.variance > 0]
-        self._cross_taps = row_cross_covariance(size_px, blur)
-        self._line_taps = np.convolve(self._cross_taps, blur_taps(blur)[0])
+        live = [(term.variance, term.persistence) for term in terms if term.variance > 0]
+        self._terms = np.array(live).reshape(-1, 2)
+        self._cross_taps = _trimmed(row_cross_covariance(size_px, blur))
+        self._line_taps = _trimmed(np.convolve(self._cross_taps, blur_taps(blur)[0]))
         tilt = np.abs(residual.slope).max()
-        strip = max(int(_STRIP_TILT_ROWS / max(tilt, 1e-9)), _LEAST_STRIP)
-        lefts, blends = tile(residual.width, strip)
+        lefts, blends = tile(
+            residual.width, max(int(_STRIP_TILT_ROWS / max(tilt, 1e-9)), _LEAST_STRIP)
+        )
         width = blends.shape[1]
-        waves, gain = cosine_matrix(width), line_gain(blur, noise, width).astype(np.float32)
         power = gaussian_power(size_px, frequencies(width)).astype(np.float32)
-        kept = np.count_nonzero(power > _LEAST_POWER * power[0]) if self._terms else 0
-        counted = used.astype(np.float32)[:, None]
+        kept = np.count_nonzero(power > _LEAST_POWER * power[0])
+        self._power = power[:kept]
+        self._gain = line_gain(blur, noise, width).astype(np.float32)[:kept]
+        self._seen_power = lane_array(math.ceil(kept / LANES))
+        self._seen_power.reshape(-1)[:kept] = self._power * self._gain**2
+        pieces = zip(lefts, blends, strict=True) if live else ()
+        self._strips = [
+            self._solve(slice(left, left + width), blend, used) for left, blend in pieces
+        ]
 
-        def solve(task: tuple[int, slice]) -> _Group:
-            index, band = task
-            columns = slice(lefts[index], lefts[index] + width)
-            rows = np.rint(residual.row_at(lefts[index] + (width - 1) / 2))
-            rows = np.clip(rows, 0, residual.height - 1).astype(np.int64)
-            seen_power = power[band] * gain[band] ** 2
-            weights = conjugate_gradients(
-                lambda x: x + counted * self._at_lines(x * seen_power, rows),
-                counted * (residual.values[:, columns] @ waves[band].T),
-                None,
-                np.ones(1, np.float32),
-                inner=lambda a, b: np.einsum("ij,ij->j", a, b),
-                steps=150,
-                tolerance=0.01,
-            )
-            to_image = waves[band] * blends[index]
-            weights *= power[band] * gain[band]
-            return _Group(columns, rows, weights, to_image * gain[band, None], to_image)
+    def _solve(self, columns: slice, blend: Array, used: Array) -> _Strip:
+        lines, kept, bands = self._lines, len(self._power), len(self._seen_power)
+        rows = np.rint(lines.row_at((columns.start + columns.stop - 1) / 2))
+        rows = np.clip(rows, 0, lines.height - 1).astype(np.int64)
+        weights, counted = lane_array(bands, len(lines)), used.astype(np.float32)
 
-        bands = spans(int(kept), _COSINES_PER_TASK)
-        self._groups = thread_map(solve, [(i, band) for band in bands for i in range(len(lefts))])
+        def transform(span: slice) -> None:
+            cosines = np.zeros((span.stop - span.start, bands * LANES), np.float32)
+            cosines[:, :kept] = fft.dct(lines.values[span, columns], norm="ortho")[:, :kept]
+            cosines *= counted[span, None]
+            weights[:, span] = cosines.reshape(-1, bands, LANES).swapaxes(0, 1)
+
+        def solve(band: int) -> None:
+            work, prior = lane_array(3, len(lines)), self._prior(rows)
+            _solve(weights[band], self._seen_power[band : band + 1], counted, *prior, work)
+
+        thread_map(transform, spans(len(lines), _LINES_PER_TASK))
+        thread_map(solve, range(bands))
+        return _Strip(columns, blend, rows, weights)
+
+    def _prior(self, rows: Array) -> tuple[Array, ...]:
+        state = lane_array(self._lines.height + len(self._line_taps))
+        return rows, self._starts, self._line_taps, self._terms, state
 
     def predict(self, chosen: Array) -> Array:
         """Return the field along the chosen lines, blurred and whitened as they are."""
-        fields = thread_map(lambda g: self._at_lines(g.weights, g.rows)[chosen], self._groups)
-        predicted = np.zeros_like(self._lines.values[chosen])
-        for group, field in zip(self._groups, fields, strict=True):
-            predicted[:, group.columns] += field @ group.to_lines
+        predicted = np.zeros((np.count_nonzero(chosen), self._lines.width), np.float32)
+        for strip in self._strips:
+
+            def at_lines(band: int, strip: _Strip = strip) -> Array:
+                field = lane_array(len(chosen))
+                _covary(strip.weights[band], *self._prior(strip.rows), field)
+                return np.asarray(field[chosen] * self._seen_power[band])
+
+            cosines = np.hstack(thread_map(at_lines, range(len(strip.weights))))
+            field = fft.idct(cosines, n=len(strip.blend), norm="ortho")
+            predicted[:, strip.columns] += field * strip.blend
         return predicted
 
-    def layer(self) -> "RemainderLayer":
-        """Evaluate the deblurred field at every row of every frame."""
-        shape = (self._lines.frames, self._lines.height)
-        strips = []
-        for left in sorted({group.columns.start for group in self._groups}):
-            groups = [group for group in self._groups if group.columns.start == left]
-            waves = np.concatenate([group.to_image for group in groups])
-            strips.append((groups, np.zeros((*shape, len(waves)), np.float32), waves))
-
-        def fill(task: tuple[_Group, Array, int]) -> None:
-            group, field, first = task
-            self._sweep(group.weights, group.rows, self._cross_taps, field, first, dense=True)
-
-        thread_map(
-            fill,
-            [
-                (group, field, place * _COSINES_PER_TASK)
-                for groups, field, _ in strips
-                for place, group in enumerate(groups)
-            ],
+    def layers(self) -> list[Field]:
+        """Return the deblurred field, strip by strip."""
+        variance, persistence = self._terms.T
+        frames_alike = np.minimum((1 + persistence) / (1 - persistence), self._lines.frames)
+        lines_alike = (
+            self._line_taps.sum() * len(self._lines) / self._lines.frames / self._lines.height
         )
-        return RemainderLayer([(g[0].columns, field, waves) for g, field, waves in strips])
+        strongest = self._seen_power.max() * variance @ np.maximum(frames_alike * lines_alike, 1)
+        kept, fields = len(self._power), []
+        for strip in self._strips:
+            waves = cosine_matrix(len(strip.blend))[:kept] * strip.blend
+            weights = strip.weights.swapaxes(0, 1).reshape(len(self._lines), -1)[:, :kept]
+            field = Field.of(
+                (self._starts, strip.rows, weights),
+                height=self._lines.height,
+                left=int(strip.columns.start),
+                waves=waves * (self._power * self._gain)[:, None],
+                taps=self._cross_taps,
+                variance=variance,
+                persistence=persistence,
+                dtype=np.int8 if strongest < _STRONGEST_IN_8_BITS else np.int16,
+            )
+            fields.append(field)
+        return fields
 
-    def _at_lines(self, weights: Array, rows: Array) -> Array:
-        total = np.zeros((1, *weights.shape), np.float32)
-        self._sweep(weights, rows, self._line_taps, total, 0, dense=False)
-        return np.asarray(total[0])
 
-    def _sweep(
-        self, weights: Array, rows: Array, taps: Array, out: Array, first: int, *, dense: bool
-    ) -> None:
-        margin = min(np.flatnonzero(np.abs(t) > 1e-4 * taps.max())[0] for t in (taps, taps[::-1]))
-        taps = taps[margin : len(taps) - margin]
-        state = np.empty((self._lines.height, weights.shape[1]), np.float32)
-        for term in self._terms:
-            scaled = (term.variance * taps).astype(np.float32)
-            _sweep(weights, rows, self._starts, scaled, term.persistence, state, out, first, dense)
-
-
-@dataclass(frozen=True)
-class RemainderLayer:
-    """For each strip: its columns, `(frames, height, cosines)` amplitudes, and their waves."""
-
-    strips: list[tuple[slice, Array, Array]]
-
-    def add_to(self, frames: Array, start: int) -> None:
-        """Add the field to `frames`, which begin at frame `start`."""
-        for columns, field, waves in self.strips:
-            frames[:, :, columns] += field[start : start + len(frames)] @ waves
+def _trimmed(taps: Array) -> Array:
+    margin = min(np.flatnonzero(np.abs(t) > 1e-4 * taps.max())[0] for t in (taps, taps[::-1]))
+    return taps[margin : len(taps) - margin].astype(np.float32)
 
 
 @kernel
-def _sweep(
+def _solve(
     weights: Array,
+    powers: Array,
+    counted: Array,
     rows: Array,
     starts: Array,
     taps: Array,
-    persistence: float,
+    terms: Array,
     state: Array,
-    out: Array,
-    first: int,
-    dense: bool,
+    work: Array,
 ) -> None:
-    """Add `K weights` to `out`: at every row if `dense`, or else at the lines, in `out[0]`."""
-    frames, reach, cosines = len(starts) - 1, len(taps) // 2, weights.shape[1]
-    flat, decay = state.reshape(-1), np.float32(persistence)
-    for backward in range(2):
-        for place in range(len(flat)):
-            flat[place] = 0
+    """Replace `weights` by `(K + I)⁻¹ weights`, by conjugate gradients."""
+    solution, power = lanes(weights), lanes(powers)[0]
+    residual, direction, product = lanes(work[0]), lanes(work[1]), lanes(work[2])
+    size = everywhere(0)
+    for line in range(len(rows)):
+        residual[line] = direction[line] = solution[line]
+        size += solution[line] * solution[line]
+        solution[line] = 0
+    enough = _TOLERANCE**2 * size
+    for _ in range(_MOST_STEPS):
+        if not any_positive(size - enough):
+            break
+        _covary(work[1], rows, starts, taps, terms, state, work[2])
+        curvature = everywhere(0)
+        for line in range(len(rows)):
+            product[line] = direction[line] + counted[line] * power * product[line]
+            curvature += direction[line] * product[line]
+        step, previous, size = size / larger(curvature, 1e-30), size, everywhere(0)
+        for line in range(len(rows)):
+            solution[line] += step * direction[line]
+            residual[line] -= step * product[line]
+            size += residual[line] * residual[line]
+        turn = size / larger(previous, 1e-30)
+        for line in range(len(rows)):
+            direction[line] = residual[line] + turn * direction[line]
+
+
+@kernel
+def _covary(
+    weights: Array, rows: Array, starts: Array, taps: Array, terms: Array, states: Array, out: Array
+) -> None:
+    """Set `out` to `K weights` at the lines, for cosines of unit power."""
+    weight, state, total = lanes(weights), lanes(states), lanes(out)
+    frames, reach = len(starts) - 1, len(taps) // 2
+    for line in range(len(rows)):
+        total[line] = 0
+    for sweep in range(2 * len(terms)):
+        variance, persistence, backward = terms[sweep // 2, 0], terms[sweep // 2, 1], sweep % 2
+        # The state's decay is kept apart as one factor, and applied only when that grows tiny.
+        decayed = 0.0
         for step in range(frames):
             frame = frames - 1 - step if backward else step
-            for place in range(len(flat)):
-                flat[place] *= decay
+            decayed *= persistence
+            if decayed < 1e-6:
+                for row in range(len(states)):
+                    state[row] = state[row] * decayed + 1e-20  # spares the processor denormals
+                decayed = 1.0
             # Going forward a frame's own lines are added before it is read, and going back after.
             for phase in range(2):
-                if phase == backward:
-                    for line in range(starts[frame], starts[frame + 1]):
-                        top = rows[line] - reach
-                        for row in range(max(top, 0), min(top + len(taps), len(state))):
-                            tap = taps[row - top]
-                            for cosine in range(cosines):
-                                state[row, cosine] += tap * weights[line, cosine]
-                elif dense:
-                    for row in range(len(state)):
-                        target = out[frame, row, first:]
-                        for cosine in range(cosines):
-                            target[cosine] += state[row, cosine]
-                else:
-                    for line in range(starts[frame], starts[frame + 1]):
-                        row = rows[line]
-                        for cosine in range(cosines):
-                            out[0, line, cosine] += state[row, cosine]
+                for line in range(starts[frame], starts[frame + 1]):
+                    if phase == backward:
+                        amount = weight[line] * (variance / decayed)
+                        for tap in range(len(taps)):
+                            state[rows[line] + tap] += taps[tap] * amount
+                    else:
+                        total[line] += state[rows[line] + reach] * decayed

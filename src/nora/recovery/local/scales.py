@@ -12,7 +12,8 @@ from scipy import fft, optimize
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
-from nora.core.kernels import kernel, thread_map
+from nora.core.kernels import kernel, spans, thread_map
+from nora.recovery.local.lanes import LANES, lane_array, lanes
 from nora.recovery.local.spectra import frequencies, gaussian_power, line_gain, row_covariance
 from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import PlacedLines
@@ -24,6 +25,7 @@ _SIZES = np.array([0.8, 1.3, 2.0, 3.2, 5.0, 8.0, 20.0])
 _IS_LOCAL = _SIZES < 10
 # Brief specks a pixel wide are the noise of bright edges, or what is left of motion.
 _IS_NOISE = np.outer(_DECAYS < 2, _SIZES < 1)
+_LINES_PER_TASK = 512
 _MAX_BANDS = 96
 _WINDOW_TILT_ROWS = 4.0
 
@@ -98,30 +100,41 @@ def _pair_products(residual: PlacedLines) -> tuple[int, Array, Array, Array]:
     tilt = np.abs(residual.slope).max() * residual.width
     windows = int(np.clip(np.ceil(tilt / _WINDOW_TILT_ROWS), 1, max(residual.width // 32, 1)))
     width = residual.width // windows
-    products = np.zeros((len(_LAGS), _DISTANCES, width))
+    vectors = -(-width // LANES)
+    products, cosines = (
+        lane_array(len(_LAGS), _DISTANCES, vectors),
+        lane_array(len(residual), vectors),
+    )
     pairs, power = np.zeros((len(_LAGS), _DISTANCES)), np.zeros(width)
     starts = np.searchsorted(residual.frame, np.arange(residual.frames + 1))
+
+    def transform(left: int, span: slice) -> Array:
+        some = fft.dct(residual.values[span, left : left + width], norm="ortho")
+        cosines.reshape(len(residual), -1)[span, :width] = some
+        return np.asarray(np.einsum("ij,ij->j", some, some), np.float64)
+
     for left in range(0, windows * width, width):
-        cosines = fft.dct(residual.values[:, left : left + width], norm="ortho")
+        powers = thread_map(partial(transform, left), spans(len(residual), _LINES_PER_TASK))
+        power += np.sum(powers, axis=0) / (len(residual) * windows)
         rows = residual.row_at(left + (width - 1) / 2)
-        power += np.einsum("ij,ij->j", cosines, cosines) / (len(cosines) * windows)
         thread_map(partial(_add_pairs, cosines, rows, starts, products, pairs), range(len(_LAGS)))
-    return width, products, pairs, power
+    return width, products.reshape(*pairs.shape, -1)[..., :width].astype(float), pairs, power
 
 
 @kernel
 def _add_pairs(
     cosines: Array, rows: Array, starts: Array, all_products: Array, all_pairs: Array, index: int
 ) -> None:
-    lag, products, pairs = _LAGS[index], all_products[index], all_pairs[index]
+    lag, pairs = _LAGS[index], all_pairs[index]
+    cosine, product = lanes(cosines), lanes(all_products)
     for frame in range(len(starts) - 1 - lag):
         for line in range(starts[frame], starts[frame + 1]):
             for other in range(max(starts[frame + lag], line + 1), starts[frame + lag + 1]):
                 distance = int(abs(rows[line] - rows[other]) + 0.5)
                 if distance < len(pairs):
                     pairs[distance] += 1
-                    for cosine in range(cosines.shape[1]):
-                        products[distance, cosine] += cosines[line, cosine] * cosines[other, cosine]
+                    for part in range(cosines.shape[1]):
+                        product[index, distance, part] += cosine[line, part] * cosine[other, part]
 
 
 def _band_matrix(width: int) -> Array:

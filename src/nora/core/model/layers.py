@@ -1,0 +1,224 @@
+"""The kinds of layer that a model adds up. Their fields are those of the stored file."""
+
+import math
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import DTypeLike
+from scipy import sparse
+
+from nora.core.arrays import Array
+from nora.core.model.packed import BLOCK_FRAMES, Packed
+
+
+@dataclass(frozen=True)
+class Frames:
+    """Plain `(frames, height, width)` values, for a method that has no smaller form."""
+
+    values: Array
+
+    def add_to(self, frames: Array, start: int) -> None:
+        """Add the layer to `frames`, which begin at frame `start` and lie within one block."""
+        frames += self.values[start : start + len(frames)]
+
+    def fits(self, shape: tuple[int, int, int]) -> bool:
+        """Whether the arrays agree with each other, and with a movie of this shape."""
+        return tuple(self.values.shape) == shape
+
+
+@dataclass(frozen=True)
+class Factors:
+    """`(frames, rank)` courses times `(rank, height, width)` images."""
+
+    courses: Array
+    images: Array
+
+    def add_to(self, frames: Array, start: int) -> None:
+        frames += np.tensordot(self.courses[start : start + len(frames)], self.images[...], 1)
+
+    def fits(self, shape: tuple[int, int, int]) -> bool:
+        rank = self.images.shape[0]
+        return (self.courses.shape, self.images.shape) == ((shape[0], rank), (rank, *shape[1:]))
+
+
+@dataclass(frozen=True)
+class Patches:
+    """Components that each cover one rectangle.
+
+    Attributes:
+        corners: `(components, 2)`, the top row and left column of each.
+        footprints: `(components, rows, columns)`.
+        courses: `(blocks, components, BLOCK_FRAMES)`.
+    """
+
+    corners: Array
+    footprints: Packed
+    courses: Packed
+
+    @classmethod
+    def of(cls, corners: Array, footprints: Array, courses: Array) -> "Patches":
+        """Pack footprints and their `(components, frames)` courses."""
+        blocks = math.ceil(courses.shape[1] / BLOCK_FRAMES)
+        padded = np.zeros((len(courses), blocks, BLOCK_FRAMES), np.float32)
+        padded.reshape(len(courses), blocks * BLOCK_FRAMES)[:, : courses.shape[1]] = courses
+        return cls(
+            corners.astype(np.int32), Packed.of(footprints), Packed.of(padded.swapaxes(0, 1))
+        )
+
+    @classmethod
+    def joined(cls, parts: "list[Patches]") -> "Patches":
+        return cls(
+            np.concatenate([part.corners for part in parts]),
+            Packed.joined([part.footprints for part in parts]),
+            Packed.joined([part.courses for part in parts], axis=1),
+        )
+
+    def add_to(self, frames: Array, start: int) -> None:
+        block, first = divmod(start, BLOCK_FRAMES)
+        amounts = self.courses.counts[block][:, first : first + len(frames)]
+        amounts = amounts * self.courses.step[block][:, None]
+        count, rows, columns = self.footprints.shape
+        _, height, width = frames.shape
+        within = (np.arange(rows)[:, None] * width + np.arange(columns)).astype(np.int32)
+        pixels = (self.corners[...] @ [width, 1]).astype(np.int32)[:, None] + within.ravel()
+        ends = np.arange(count + 1, dtype=np.int32) * np.int32(within.size)
+        images = sparse.csc_array(
+            (self.footprints[...].ravel(), pixels.ravel(), ends), (height * width, count)
+        )
+        by_row = (images @ amounts).reshape(height, width, len(frames))
+        for row, values in enumerate(by_row):  # row by row, the transpose stays in the cache
+            frames[:, row] += values.T
+
+    def fits(self, shape: tuple[int, int, int]) -> bool:
+        count, *size = self.footprints.shape
+        corners, blocks = self.corners[...], math.ceil(shape[0] / BLOCK_FRAMES)
+        return (
+            corners.shape == (count, len(size)) == (count, 2)
+            and bool(np.all((corners >= 0) & (corners + np.array(size) <= shape[1:])))
+            and self.courses.shape == (blocks, count, BLOCK_FRAMES)
+        )
+
+
+@dataclass(frozen=True)
+class Field:
+    """A smooth field over the columns from `left` on, as the sum of one blob for each line.
+
+    A line adds `weights @ waves` to the rows around its own, by `taps`, and to every frame, by
+    `Σ variance * persistence ** |frames apart|` over the terms.
+
+    Attributes:
+        starts: `(frames + 1,)`, the first line of each frame.
+        rows: `(lines,)`.
+        weights: `(lines, waves)`.
+        waves: `(waves, columns)`.
+        taps: An odd number, centred on the line's row.
+        variance, persistence: `(terms,)`.
+        edges: `(blocks, 2, terms, height, waves)`, the sum of each row's weights from before and
+            from after a block, decayed to the frames just outside it.
+    """
+
+    left: int
+    starts: Array
+    rows: Array
+    weights: Packed
+    waves: Array
+    taps: Array
+    variance: Array
+    persistence: Array
+    edges: Packed
+
+    @classmethod
+    def of(
+        cls,
+        lines: tuple[Array, Array, Array],
+        *,
+        height: int,
+        left: int,
+        waves: Array,
+        taps: Array,
+        variance: Array,
+        persistence: Array,
+        dtype: DTypeLike,
+    ) -> "Field":
+        """Pack the `starts`, `rows` and `weights` of the lines, as integers of `dtype`."""
+        starts, rows, exact = lines
+        frames, weights = len(starts) - 1, Packed.of(exact, dtype)
+        bounds = [*range(0, frames, BLOCK_FRAMES), frames]
+        blocks = len(bounds) - 1
+        edges = np.zeros((blocks, 2, len(persistence), height, len(waves)), np.float32)
+        for side, toward in enumerate((1, -1)):
+            for block in range(blocks)[::toward][:-1]:
+                first, last = bounds[block : block + 2]
+                own = slice(starts[first], starts[last])
+                age = _frames_of(starts[first : last + 1])
+                age = age if side else last - first - 1 - age
+                for term, kept in enumerate(persistence):
+                    added = _by_row(rows[own], kept**age, height) @ weights[own]
+                    carried = kept ** (last - first) * edges[block, side, term]
+                    edges[block + toward, side, term] = carried + added
+        small = (array.astype(np.float32) for array in (waves, taps, variance, persistence))
+        return cls(left, starts, rows.astype(np.int32), weights, *small, Packed.of(edges, np.int16))
+
+    def add_to(self, frames: Array, start: int) -> None:
+        block, first = divmod(start, BLOCK_FRAMES)
+        last, height = first + len(frames), frames.shape[1]
+        starts = self.starts[start - first : start - first + BLOCK_FRAMES + 1]
+        own = slice(int(starts[0]), int(starts[-1]))
+        starts, rows, weights = starts - starts[0], self.rows[own], self.weights[own]
+        frame, waves, taps = _frames_of(starts), self.waves[...], self.taps[...]
+        reach = len(taps) // 2
+        apart = np.abs(np.arange(height) - np.arange(height)[:, None]) <= reach
+        near, source = np.nonzero(apart)
+        spreading = np.zeros((height, height), np.float32)
+        spreading[source, near] = taps[near - source + reach]
+        before, inside, after = np.s_[: starts[first], starts[first] : starts[last], starts[last] :]
+        along, down = weights[inside] @ waves, spreading[rows[inside]]
+        ends = starts[first : last + 1] - starts[first]
+        added = np.empty((len(frames), height, waves.shape[1]), np.float32)
+        for index, blobs in enumerate(added):
+            some = slice(*ends[index : index + 2])
+            np.matmul(down[some].T, along[some], out=blobs)
+
+        target = frames[:, :, self.left : self.left + waves.shape[1]]
+        banded, edges = sparse.csr_array(spreading.T), self.edges[block]
+        for term, kept in enumerate(self.persistence[...]):
+            earlier = _by_row(rows[before], kept ** (first - 1 - frame[before]), height)
+            earlier = earlier @ weights[before] + kept**first * edges[0, term]
+            later = _by_row(rows[after], kept ** (frame[after] - last), height)
+            later = later @ weights[after] + kept ** (len(starts) - 1 - last) * edges[1, term]
+            variance = self.variance[term]
+            past, future = ((banded @ state) @ waves for state in (earlier, later))
+            for index in range(len(frames)):
+                past *= kept
+                past += added[index]
+                target[index] += variance * past
+                future *= kept
+                target[-1 - index] += variance * future
+                future += added[-1 - index]
+
+    def fits(self, shape: tuple[int, int, int]) -> bool:
+        starts, (count, columns), terms = self.starts[...], self.waves.shape, self.variance.shape[0]
+        blocks = math.ceil(shape[0] / BLOCK_FRAMES)
+        return (
+            starts.shape == (shape[0] + 1,)
+            and bool(starts[0] == 0 and np.all(np.diff(starts) >= 0))
+            and (self.rows.shape, self.weights.shape) == ((starts[-1],), (starts[-1], count))
+            and 0 <= self.left <= shape[2] - columns
+            and self.taps.shape[0] % 2 == 1
+            and self.persistence.shape == (terms,)
+            and self.edges.shape == (blocks, 2, terms, shape[1], count)
+        )
+
+
+Layer: TypeAlias = Frames | Factors | Patches | Field
+
+
+def _frames_of(starts: Array) -> Array:
+    return np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+
+
+def _by_row(rows: Array, weights: Array, height: int) -> sparse.csr_array:
+    """Return the matrix that sums weighted lines into their rows."""
+    entries = weights.astype(np.float32), (rows, np.arange(len(rows)))
+    return sparse.csr_array(entries, (height, len(rows)))

@@ -1,0 +1,1 @@
+"""Low-rank models of half-overlapping patches, fitted sixteen at a time."""

@@ -1,0 +1,121 @@
+"""Cutting the field into half-overlapping patches, and fitting them group by group."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.blur import Blur
+from nora.core.kernels import spans, thread_count, thread_map
+from nora.core.model.layers import Patches
+from nora.core.progress import Progress
+from nora.recovery.local.lanes import LANES, lane_array
+from nora.recovery.local.patches.footprints import PatchBasis
+from nora.recovery.local.patches.group import Group
+from nora.recovery.local.patches.samples import PatchSamples, Strip
+from nora.recovery.local.scales import Term
+from nora.recovery.local.tiling import tile
+from nora.recovery.noise import NoiseModel
+from nora.recovery.placement import PlacedLines
+
+_LEAST_POWER = 1e-6
+# Groups whose predictions wait in memory, to be added up in an order that threads do not change.
+_GROUPS_PER_THREAD = 8
+
+
+@dataclass(frozen=True)
+class PatchFit:
+    """The fitted patches.
+
+    Attributes:
+        layer: The components, with their shrinkage undone.
+        trial: The posterior mean along every line, when fitted without the held-out ones.
+        final: The same from the final fit, to all lines.
+    """
+
+    layer: Patches
+    trial: Array
+    final: Array
+
+    @property
+    def mean_rank(self) -> float:
+        """Components for each patch that has any."""
+        return len(self.layer.corners) / max(len(np.unique(self.layer.corners, axis=0)), 1)
+
+
+class PatchGrid:
+    """The patches over whitened lines, to be fitted afresh or from what `learn` gave earlier."""
+
+    def __init__(
+        self,
+        residual: PlacedLines,
+        start: Term,
+        blur: Blur,
+        noise: NoiseModel,
+        *,
+        side: int,
+        rank: int,
+        learned: dict[str, Array] | None = None,
+    ) -> None:
+        self._residual, self._start, self._rank, self._learned = residual, start, rank, learned
+        self._tops, self._down = tile(residual.height, side)
+        self._lefts, self._across = tile(residual.width, side)
+        self._basis = PatchBasis((self._down.shape[1], self._across.shape[1]), side, blur, noise)
+        self._places = np.indices((len(self._tops), len(self._lefts))).reshape(2, -1)
+        self._groups = spans(self._places.shape[1], LANES)
+
+    def learn(self) -> dict[str, Array]:
+        """Return what a fit to other frames can start from, as arrays over the groups."""
+
+        def learn_group(index: int) -> dict[str, Array]:
+            _, group = self._open(index, is_learning=True)
+            group.fit()
+            return group.learned()
+
+        parts = thread_map(learn_group, range(len(self._groups)))
+        return {name: np.stack([part[name] for part in parts]) for name in parts[0]}
+
+    def fit(self, used: Array, progress: Progress) -> PatchFit:
+        """Run most rounds on the `used` lines, and the last on all."""
+        trial, final = (np.zeros(self._residual.values.shape, np.float32) for _ in range(2))
+        layers, count = [], len(self._groups)
+        for wave in spans(count, _GROUPS_PER_THREAD * thread_count()):
+            for layer, first, last in thread_map(
+                lambda index: self._fit_group(index, used), range(count)[wave]
+            ):
+                layers.append(layer)
+                first.add_to(trial)
+                last.add_to(final)
+            progress("Fitting patches", wave.stop, count)
+        return PatchFit(Patches.joined(layers), trial, final)
+
+    def _open(self, index: int, *, is_learning: bool = False) -> tuple[PatchSamples, Group]:
+        row, column = self._places[:, self._groups[index]]
+        samples = PatchSamples(
+            self._residual, self._tops[row], self._lefts[column], self._basis.shape
+        )
+        learned = self._learned and {name: part[index] for name, part in self._learned.items()}
+        settings = self._basis, self._rank, self._start
+        return samples, Group(samples, *settings, learned, is_learning=is_learning)
+
+    def _fit_group(self, index: int, used: Array) -> tuple[Patches, Strip, Strip]:
+        row, column = self._places[:, self._groups[index]]
+        blend = lane_array(*self._basis.shape)
+        blend[..., : len(row)] = self._down[row].T[:, None] * self._across[column].T
+        samples, group = self._open(index)
+        courses, footprints = group.courses, group.footprints
+        samples.use_only(used)
+        group.fit()
+        trial = samples.predict(footprints.blurred * blend, courses.mean)
+        samples.use_only(np.ones_like(used))
+        group.finish()
+        final = samples.predict(footprints.blurred * blend, courses.mean)
+
+        power = np.mean(footprints.sharp**2, axis=(1, 2)) * courses.mean.var(axis=0)
+        patch, live = np.nonzero(power.T[: len(row)] > _LEAST_POWER)
+        restored = footprints.sharp * blend * group.gains()[:, None, None]
+        corners = np.stack([self._tops[row], self._lefts[column]], axis=1)
+        layer = Patches.of(
+            corners[patch], restored[live, :, :, patch], courses.mean[:, live, patch].T
+        )
+        return layer, trial, final

@@ -1,0 +1,159 @@
+"""Variational EM on one group of patches.
+
+A patch sees only a line or two in each frame, so both steps keep their posterior variances: the
+time courses from a Kalman smoother, and the footprints from a small linear solve.
+"""
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.recovery.local.lanes import LANES, lane_array
+from nora.recovery.local.patches.births import find_births
+from nora.recovery.local.patches.courses import Courses
+from nora.recovery.local.patches.footprints import Footprints, PatchBasis
+from nora.recovery.local.patches.samples import PatchSamples
+from nora.recovery.local.scales import Term
+
+_GAUSSIAN_ROUNDS = 4
+# Shares of a course's uncertainty that count against its footprint. While the footprint is still
+# a guess, the whole of it would prune weak cells.
+_EARLY_DOUBT = 0.6
+_NEWBORN_DOUBT = 0.1
+_BIRTH_EVIDENCE = 15.0
+_EVIDENCE_PER_WORTH = 0.5
+_MOST_GAIN = 1.35
+_MADE_UP_BY_REMAINDER = 0.04
+# How much frames that were learned from count, against a batch's own.
+_PAST_WEIGHT = 0.5
+
+
+class Group:
+    """The posterior over the components of up to `LANES` patches.
+
+    `learned` is what `Group.learned` gave on other frames. The fit then starts from there, and the
+    sums that the footprints were solved from there count along with this batch's own. A group
+    that `is_learning` counts them in full, and keeps the components that are silent now.
+    """
+
+    def __init__(
+        self,
+        samples: PatchSamples,
+        basis: PatchBasis,
+        rank: int,
+        start: Term,
+        learned: dict[str, Array] | None,
+        *,
+        is_learning: bool,
+    ) -> None:
+        self._is_learning, past_weight = is_learning, 1.0 if is_learning else _PAST_WEIGHT
+        self._samples, self._start = samples, start
+        self.courses = Courses(samples.frames, rank, start.persistence)
+        self.footprints = Footprints(basis, rank, start.variance + 1e-3)
+        self._newborn = np.zeros((rank, LANES), bool)
+        self._is_fresh = learned is None
+        self._past_moments = lane_array(basis.shape[0], rank, rank)
+        self._past_pull = lane_array(rank, *basis.shape)
+        self._past_frames = lane_array(rank)
+        if learned is not None:
+            self.courses.adopt(learned)
+            self.footprints.adopt(learned)
+            self._past_moments += past_weight * learned["moments"]
+            self._past_pull += past_weight * learned["pull"]
+            self._past_frames += past_weight * learned["frames"]
+        self._moments, self._pull = self._past_moments, self._past_pull
+
+    def fit(self) -> None:
+        """Run all but the last rounds."""
+        if self._is_fresh:
+            for number in range(_GAUSSIAN_ROUNDS):
+                self._update_courses(learn_kicks=False)
+                self.courses.learn_persistence()
+                self._update_footprints(_EARLY_DOUBT, confine=number > 0)
+            self._update_courses(learn_kicks=False)
+            self.courses.admit_rises()
+            self._update_footprints(_EARLY_DOUBT)
+            self._run_rounds(2)
+        else:
+            self._update_courses()
+            self._update_courses()
+        self._add_newborn()
+        self._run_rounds(3 if self._is_fresh else 2)
+
+    def finish(self) -> None:
+        """Run the last rounds, which take in any lines that were held out."""
+        if self._is_fresh:
+            self._add_newborn()
+        self._run_rounds(2 if self._is_fresh else 1)
+
+    def learned(self) -> dict[str, Array]:
+        """Return what a fit to other frames can start from."""
+        frames = self._past_frames + self._samples.frames
+        sums = {"moments": self._moments, "pull": self._pull, "frames": frames}
+        return sums | self.courses.learned() | self.footprints.learned()
+
+    def gains(self) -> Array:
+        """Return the `(rank, LANES)` factors that undo each component's shrinkage.
+
+        A posterior mean keeps the share of the true signal that its own power has of the expected
+        power. A component that fills its patch is left alone, since whatever it loses, the others
+        and the remainder pick up.
+        """
+        sharp = self.footprints.sharp
+        flatness = sharp.mean(axis=(1, 2)) ** 2 / (np.mean(sharp**2, axis=(1, 2)) + 1e-20)
+        kept = self.courses.certainty() * self.footprints.certainty() + _MADE_UP_BY_REMAINDER
+        return np.asarray(1 + (1 / np.clip(kept, 1 / _MOST_GAIN, 1) - 1) * (1 - flatness**3))
+
+    def _run_rounds(self, count: int) -> None:
+        for _ in range(count):
+            self._update_courses()
+            self._update_footprints()
+
+    def _update_courses(self, *, learn_kicks: bool = True) -> None:
+        self.courses.update(self._samples, self.footprints.blurred, self.footprints.grams())
+        if learn_kicks:
+            self.courses.learn_kicks()
+
+    def _update_footprints(self, doubt: float = 1.0, *, confine: bool = True) -> None:
+        courses, frames = self.courses, self._samples.frames
+        doubts = np.where(self._newborn, _NEWBORN_DOUBT, doubt)
+        moments, pull = self._samples.sum_by_row(courses.mean, courses.covariance, doubts)
+        power = (self._past_frames + frames * courses.power()) / (self._past_frames + frames)
+        scale = 1 / np.sqrt(power)
+        courses.rescale(scale)
+        self.footprints.rescale(1 / scale)
+        for own, past, factor in [
+            (moments, self._past_moments, scale[:, None] * scale),
+            (pull, self._past_pull, scale[:, None, None]),
+        ]:
+            own += past
+            own *= factor
+            past *= factor
+        self._moments, self._pull = moments, pull
+        self.footprints.update(moments, pull, confine=confine)
+
+    def _add_newborn(self) -> None:
+        """Give each patch's least useful component to a clear transient that none explains."""
+        samples, blurred = self._samples, self.footprints.blurred
+        unexplained = samples.unexplained(blurred, self.courses.mean)
+        births = find_births(samples, unexplained, self._start.decay_frames)
+        if births.evidence.max() <= _BIRTH_EVIDENCE:
+            return
+        visits = samples.weights.sum(axis=0) / samples.shape[0]
+        seen = visits * self.courses.mean.var(axis=0)
+        if self._is_learning:
+            seen += np.einsum("ykkp->kp", self._past_moments) / samples.shape[0]
+        worth = seen * np.einsum("kyxp,kyxp->kp", blurred, blurred)
+        needed = np.maximum(_EVIDENCE_PER_WORTH * worth.min(axis=0), _BIRTH_EVIDENCE)
+        [patch] = np.nonzero(births.evidence > needed)
+        if len(patch) == 0:
+            return
+        component = worth.argmin(axis=0)[patch]
+        size = np.sqrt(births.evidence[patch] / visits[patch])
+        self.footprints.reseed(component, patch, births.blobs[patch] * size[:, None, None])
+        self.courses.reseed(component, patch, births.persistence[patch])
+        self._newborn[component, patch] = True
+        self._past_frames[component, patch] = 0
+        self._past_pull[component, :, :, patch] = 0
+        self._past_moments[:, component, :, patch] = self._past_moments[:, :, component, patch] = 0
+        if self._is_fresh:
+            self._update_courses()
