@@ -39,17 +39,18 @@ class Store:
         progress("Trials", len(found), total)
         for path, trial in zip(paths, trials, strict=True):
             if path not in found:
-                found[path] = self._get(trial.describe(), partial(bench.measure, trial))
+                found[path] = self.outcome(trial.describe(), partial(bench.measure, trial))
                 progress("Trials", len(found), total)
         return [found[path] for path in paths]
 
     def phase_transition(self, grid: TransitionGrid, progress: Progress = silent) -> dict[str, Any]:
         """Return what `measure_phase_transition` does."""
-        return self._get(
+        return self.outcome(
             asdict(grid), lambda: Outcome(measure_phase_transition(grid, progress=progress))
         ).record
 
-    def _get(self, description: dict[str, Any], measure: Callable[[], Outcome]) -> Outcome:
+    def outcome(self, description: dict[str, Any], measure: Callable[[], Outcome]) -> Outcome:
+        """Return what `measure` gives, which `description` must decide."""
         path = self._path(description)
         if (stored := _load(path)) is not None:
             return stored

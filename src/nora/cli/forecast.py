@@ -1,0 +1,123 @@
+"""`nora forecast`."""
+
+import itertools
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Literal
+
+from cyclopts import Parameter
+
+from nora.cli.console import answer, answer_json, say, show_progress
+from nora.cli.options import JsonFlag, MovieOptions
+from nora.cli.plan.options import ScannerOptions, parse_numbers
+from nora.core.errors import NoraError
+
+# Each worker holds a patch of its own, in about half a GB.
+_USUAL_WORKERS = 4
+
+
+def run(
+    *,
+    indicator: str = "jgcamp8m",
+    height: int | None = None,
+    width: int | None = None,
+    pixel_size: float | None = None,
+    fields: int = 1,
+    mirror: Literal["staircase", "ramp"] = "ramp",
+    depth: float | None = None,
+    power: float | None = None,
+    photons: float | None = None,
+    pilot: Path | None = None,
+    burst_rate: float = 0.5,
+    speedups: str = "4,8,16",
+    given_cells: bool = False,
+    seconds: float | None = None,
+    seeds: int = 3,
+    seed: int = 0,
+    workers: int | None = None,
+    folder: Path | None = None,
+    output: Annotated[Path | None, Parameter(alias="-o")] = None,
+    as_json: JsonFlag = False,
+    overwrite: bool = False,
+    scanner: ScannerOptions | None = None,
+    reading: MovieOptions | None = None,
+) -> None:
+    """Compare NORA with an ordinary scan on your own rig, and recommend one.
+
+    It simulates the ordinary scan, a crop of it, and NORA at several speedups with and without the
+    lenses, all at the same lines per second and laser power. Only a small patch is simulated, with
+    the timing of the whole rig. Allow three minutes on two cores.
+
+    Example: nora forecast --indicator jgcamp8m --fields 4 --photons 3 -o forecast.png
+
+    Args:
+        indicator: gcamp6f, gcamp6s, jgcamp7f, jgcamp8f, jgcamp8m, jgcamp8s, glutamate, voltage or
+            voltage_dimming.
+        height: Rows in each field. Default 512, or the pilot's.
+        width: Pixels in a line. Default 512, or the pilot's.
+        pixel_size: In micrometres. Default 1, or the pilot's.
+        fields: Fields or planes that take turns.
+        mirror: Whether the slow mirror steps between lines or runs steadily, as most galvos must.
+        depth: Of the focus below the surface, in micrometres. Default 200.
+        power: Of the laser at the sample, in mW. Default 80.
+        photons: The mean photons in a pixel of the ordinary scan, in place of --power.
+        pilot: A raw, ordinary recording from this rig, in which to measure the photons.
+        burst_rate: Bursts a second in the average cell. A burst has about two spikes.
+        speedups: The speedups to try, with commas between them.
+        given_cells: Take the outlines of the somata as known, in place of finding them.
+        seconds: The length of each simulated recording. By default 8 to 60, longer at low rates.
+        seeds: How many tissues to simulate. More give a surer answer.
+        seed: The seed of the first.
+        workers: Processes. By default one a core, up to 4.
+        folder: Where to keep finished scans' figures, so that an interrupted run carries on.
+        output: The plot to write (.png, .pdf or .svg). By default forecast.png, or the next free
+            of forecast-2.png, forecast-3.png and so on.
+        as_json: Print the forecast as JSON.
+        overwrite: Replace the plot if it exists.
+    """
+    from nora.core.kernels import thread_count
+    from nora.io.atomic import check_outputs
+    from nora.io.files.figure import check_figure_name
+    from nora.report.forecast import forecast
+
+    plot = check_figure_name(output or _free_name())
+    check_outputs([plot], inputs=[pilot], overwrite=overwrite)
+    reading = reading or MovieOptions()
+    if pilot is None and reading != MovieOptions():
+        raise NoraError("The options for reading a pilot need its recording; give --pilot MOVIE.")
+    rig = asdict((scanner or ScannerOptions()).build()) | {
+        "height": height,
+        "width": width,
+        "pixel_size_um": pixel_size,
+        "fields": fields,
+        "mirror": mirror,
+        "depth_um": depth,
+        "power_mw": power,
+        "photons": photons,
+        "burst_rate_hz": burst_rate,
+    }
+    with show_progress() as progress:
+        result = forecast(
+            indicator,
+            pilot=reading.open(pilot) if pilot else None,
+            speedups=parse_numbers("--speedups", speedups),
+            given_cells=given_cells,
+            seconds=seconds,
+            seeds=seeds,
+            seed=seed,
+            workers=min(thread_count(), _USUAL_WORKERS) if workers is None else workers,
+            folder=folder,
+            progress=progress,
+            **{name: value for name, value in rig.items() if value is not None},
+        )
+    if as_json:
+        answer_json(result.to_dict() | {"plot": str(plot)})
+    else:
+        answer(str(result))
+    result.plot(plot, overwrite=overwrite)
+    say(f"Wrote {plot}.")
+
+
+def _free_name() -> Path:
+    endings = itertools.chain([""], (f"-{number}" for number in itertools.count(2)))
+    return next(path for end in endings if not (path := Path(f"forecast{end}.png")).exists())

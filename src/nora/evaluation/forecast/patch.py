@@ -1,0 +1,185 @@
+"""A small patch of the field, scanned with the timing and the dwell time of the whole rig."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from nora.acquisition.schedules import comb_positions
+from nora.core.arrays import Array
+from nora.core.checks import check_number
+from nora.core.detector import Detector
+from nora.core.errors import NoraError
+from nora.core.kernels import spans
+from nora.core.scan import Scan
+from nora.evaluation.forecast.rig import Choice, Rig
+from nora.evaluation.forecast.spikes import Response
+from nora.simulation.optics import blur_between
+from nora.simulation.settings import OpticsSettings
+from nora.simulation.timed import TimedSpecimen
+
+_SIDE_UM = 80.0
+# By default a recording is as long as gives an ordinary scan of the patch this many samples.
+_SAMPLES = 2.3e6
+_USUAL_SECONDS = 8.0, 60.0
+_LONGEST_S = 300.0
+_FEWEST_FRAMES = 32
+_FEWEST_LINES = 2
+# A crop spends all its lines on the patch, so it takes only this share of the rows, to save time.
+_CROPPED_SHARE = 0.6
+_EDGE_UM = 3.0
+_FEWEST_SPIKES = 2
+_FEWEST_CELLS = 3
+_ATTEMPTS = 6
+_NOISE_STREAM = 200
+
+
+def patch_side(rig: Rig) -> int:
+    """Return the pixels along a side of the patch."""
+    return min(round(_SIDE_UM / rig.pixel_size_um), rig.height, rig.width)
+
+
+def choose_seconds(rig: Rig, seconds: float | None) -> float:
+    """Return the length of the recording, checked if it is given."""
+    rate_hz = rig.frame_rate_hz(rig.height)
+    if seconds is None:
+        usual = np.clip(_SAMPLES / (rate_hz * patch_side(rig) ** 2), *_USUAL_SECONDS)
+        seconds = min(max(round(usual), math.ceil(2 * _FEWEST_FRAMES / rate_hz)), _LONGEST_S)
+    seconds = check_number("The length in seconds", seconds, at_least=1, at_most=_LONGEST_S)
+    if seconds * rate_hz < _FEWEST_FRAMES:
+        raise NoraError(
+            f"The ordinary scan takes {int(seconds * rate_hz)} frames in {seconds:g} s, and the "
+            f"forecast needs {_FEWEST_FRAMES}; give more --seconds, or check the line rate."
+        )
+    return seconds
+
+
+def check_choice(rig: Rig, choice: Choice) -> None:
+    """Refuse a speedup that leaves the patch too few lines."""
+    if choice.speedup > (most := patch_side(rig) / _FEWEST_LINES):
+        raise NoraError(
+            f"At {choice.speedup:g}x the lines lie {choice.speedup * rig.pixel_size_um:g} µm "
+            f"apart, too far for the simulated patch; give speedups of at most {most:g}."
+        )
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """When a choice passes over which rows of the patch.
+
+    Attributes:
+        rows: `(frames, lines)`, counted from the top of the patch, of which `height` are covered.
+        row_period_s: The time that the slow mirror takes from one image row to the next.
+        exposure: Makes the light per area exact where the patch holds no whole number of spacings.
+    """
+
+    rows: Array
+    height: int
+    frame_rate_hz: float
+    row_period_s: float
+    exposure: float
+
+    def times_s(self, rows: Array) -> Array:
+        """Return when each frame passes `rows`, which are `(frames, n)` or `(n,)`."""
+        starts = np.arange(len(self.rows))[:, None] / self.frame_rate_hz
+        return np.asarray(starts + rows * self.row_period_s)
+
+
+def plan_sweep(rig: Rig, choice: Choice, seconds: float, seed: int) -> Sweep:
+    """Lay a choice over a patch that lies halfway from the middle of the field to its side."""
+    lines, covered = choice.lines(rig), choice.rows_covered(rig)
+    share = _CROPPED_SHARE if choice.kind == "cropped" else 1
+    height, rate_hz = min(round(share * patch_side(rig)), covered), rig.frame_rate_hz(lines)
+    frames, spacing = int(seconds * rate_hz), covered / lines
+    if choice.kind != "nora":
+        rows = np.broadcast_to(np.arange(height), (frames, height))
+    else:
+        zigzag = rig.mirror == "ramp" and rig.bidirectional
+        positions = comb_positions(height, frames, spacing, seed, zigzag=zigzag) + 0.5
+        if zigzag:
+            # The whole field's zigzag closes up to fit, where a patch's wraps around. An odd count
+            # of lines then covers the rows evenly only if each frame turns the tilts about.
+            count = positions.shape[1]
+            turns = np.arange(count) + count * np.arange(frames)[:, None]
+            positions *= (count + 1) / count
+            positions += (-1) ** turns * rig.scanner.fill * height / count / 4
+        rows = np.sort(np.floor(positions).astype(np.int32) % height, axis=1)
+    exposure = height / (spacing * rows.shape[1])
+    return Sweep(rows, height, rate_hz, 1 / (spacing * rig.line_rate_hz), exposure)
+
+
+class Patch:
+    """Still tissue and its activity, which every choice scans in turn.
+
+    Attributes:
+        clock_hz: The rate of the fine clock on which `truth` runs.
+        centres: `(cells, 2)`, the row and column of each cell of `truth`.
+    """
+
+    def __init__(self, rig: Rig, seconds: float, seed: int) -> None:
+        self.side, self.response = patch_side(rig), Response(rig.indicator)
+        self.clock_hz = self.response.clock_hz
+        self._rig, self._seconds, self._seed = rig, seconds, seed
+        # By chance, a patch may lie on a vessel, or between cells.
+        for attempt in range(_ATTEMPTS):
+            self._grow(seed + attempt * 2**32)
+            if len(self.active_cells(self.side)) >= _FEWEST_CELLS:
+                return
+        raise NoraError(
+            f"Fewer than {_FEWEST_CELLS} cells of the simulated patch are visible and active in "
+            f"{seconds:g} s; give more --seconds, a higher --burst-rate or a smaller --depth."
+        )
+
+    def _grow(self, seed: int) -> None:
+        rig = self._rig
+        self.specimen = TimedSpecimen(
+            size=self.side,
+            pixel_size_um=rig.pixel_size_um,
+            seed=seed,
+            frames=round(self._seconds * self.clock_hz),
+            frame_rate_hz=self.clock_hz,
+            indicator=rig.indicator,
+            burst_rate_hz=rig.burst_rate_hz,
+            depth_um=rig.depth_um,
+            power_mw=rig.power_mw,
+            dwell_us=rig.dwell_us,
+            equal="power",
+        )
+        self.truth = self.specimen.truth
+        profiles, places = self.truth.profiles, np.indices((self.side,) * 2).reshape(2, -1).T
+        self.centres = profiles @ places / profiles.sum(axis=1)[:, None]
+
+    @cached_property
+    def photons(self) -> float:
+        """The mean photons in a pixel of the ordinary scan, from the rig's power and depth."""
+        detector = self.truth.detector
+        counts = float(self.truth.mean_image.mean()) - detector.dark_level
+        return counts / (detector.gain * self.truth.relative_signal)
+
+    def active_cells(self, height: int) -> Array:
+        """Return the visible somata that spike, and lie well inside the first `height` rows."""
+        edge = min(_EDGE_UM / self._rig.pixel_size_um, height / 4)
+        inside = (self.centres >= edge - 0.5) & (
+            self.centres < np.r_[height, self.side] - edge - 0.5
+        )
+        spiking = self.truth.spikes.sum(axis=1) >= _FEWEST_SPIKES
+        return np.flatnonzero(self.truth.visible & spiking & inside.all(axis=1))
+
+    def scan(self, sweep: Sweep, *, lenses: bool, photons: float | None) -> Scan:
+        """Record a sweep. `photons` replaces the brightness that follows from power and depth."""
+        light = self.specimen.photons(sweep.rows, sweep.times_s(sweep.rows), oblong=lenses)
+        light *= sweep.exposure * (1 if photons is None else photons / self.photons)
+        rng = np.random.default_rng([self._seed, _NOISE_STREAM, sweep.rows.size, lenses])
+        lines, rig = light.reshape(-1, self.side), self._rig
+        for part in spans(len(lines), 4096):
+            lines[part] = Detector().record(lines[part], rng, rig.bidirectional)
+        return Scan(
+            light,
+            sweep.rows,
+            sweep.height,
+            blur_between(OpticsSettings(), rig.pixel_size_um) if lenses else 0.0,
+            bidirectional=rig.bidirectional,
+            frame_rate_hz=sweep.frame_rate_hz,
+            pixel_size_um=rig.pixel_size_um,
+        )

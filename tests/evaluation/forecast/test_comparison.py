@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+from nora.evaluation.forecast.comparison import Outlook, recommend
+from nora.evaluation.forecast.rig import ORDINARY, Choice, Rig
+from nora.report.forecast.text import advise
+
+# The tissues differ far more than the choices do.
+USUAL = {
+    "cells_recovered": [0.3, 0.5, 0.7],
+    "true_r": [0.5, 0.6, 0.8],
+    "spikes_found": [0.3, 0.5, 0.7],
+    "timing_ms": [20, 30, 40],
+    "pair_error": [0.1, 0.1, 0.2],
+}
+NORA, LENSES, CROPPED = Choice("nora", 8), Choice("nora", 8, lenses=True), Choice("cropped", 8)
+HOPELESS = {"cells_recovered": -0.3, "spikes_found": -0.3}
+
+
+def outlook(choice, **changes):
+    by_seed = {name: np.add(values, changes.get(name, 0.0)) for name, values in USUAL.items()}
+    return Outlook(choice, Rig().frame_rate_hz(choice.lines(Rig())), by_seed)
+
+
+@pytest.mark.parametrize(
+    ("changes", "standing"),
+    [
+        ({"spikes_found": [0.08, 0.1, 0.12]}, "wins"),
+        ({"spikes_found": 0.04}, "ties"),  # too small to matter
+        ({"spikes_found": [-0.01, 0.3, 0.3]}, "ties"),  # not with every seed
+        ({"spikes_found": [0.01, 0.01, 0.3]}, "ties"),  # within the spread
+        ({"spikes_found": [np.nan, np.nan, 0.3]}, "ties"),  # no spread to go by
+        ({"spikes_found": 0.1, "true_r": -0.1}, "ties"),
+        ({"spikes_found": 0.1, "pair_error": 0.1}, "ties"),
+        ({"timing_ms": -15}, "ties"),
+        ({"true_r": -0.05}, "loses"),
+    ],
+)
+def test_only_a_clear_gain_without_a_loss_wins(changes, standing):
+    assert outlook(NORA, **changes).against(outlook(ORDINARY)) == standing
+
+
+@pytest.mark.parametrize(
+    ("ordinary", "cropped", "plain", "lenses", "best", "words"),
+    [
+        ({}, {}, {}, {}, ORDINARY, "Keep the ordinary scan. No NORA choice is clearly ahead"),
+        ({}, {}, {"timing_ms": -15}, {"true_r": -1}, ORDINARY, "to 15.0 ms against 30.0"),
+        ({"true_r": 0.1}, {}, {}, {}, ORDINARY, "true_r of 0.73 against 0.63"),
+        ({}, {"spikes_found": 0.2}, {}, {}, ORDINARY, "If a strip of 64 rows"),
+        ({}, {}, {"spikes_found": 0.1}, {}, NORA, "at 198 Hz in place of 30. Compared"),
+        ({}, {}, {"true_r": 0.1}, {"true_r": 0.11}, NORA, "needs no lenses"),
+        ({}, {}, {"true_r": 0.1}, {"true_r": 0.15}, LENSES, "needs the cylindrical lenses"),
+        (HOPELESS, {}, HOPELESS, HOPELESS, CROPPED, "Crop the ordinary scan to 64 rows"),
+        (HOPELESS, HOPELESS, {"pair_error": 0.2}, HOPELESS, NORA, "in doubt"),
+        (HOPELESS, HOPELESS, HOPELESS, HOPELESS, None, "No choice works"),
+    ],
+)
+def test_the_advice_names_the_choice_and_its_reason(ordinary, cropped, plain, lenses, best, words):
+    changes = {ORDINARY: ordinary, CROPPED: cropped, NORA: plain, LENSES: lenses}
+    outlooks = [outlook(choice, **own) for choice, own in changes.items()]
+    assert getattr(recommend(outlooks[0], outlooks), "choice", None) == best
+    assert words in advise(Rig(), outlooks)
