@@ -1,6 +1,6 @@
 """The cells' activity in one batch of lines, given the model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -8,7 +8,7 @@ from nora.cells.events import find_events
 from nora.cells.fitting.courses import Courses, Solver
 from nora.cells.fitting.fading import take_fading
 from nora.cells.fitting.projection import Evidence, Layout
-from nora.cells.fitting.regression import take_mean
+from nora.cells.fitting.regression import splat, take_mean
 from nora.cells.fitting.samples import Samples, scaled_lines
 from nora.cells.model import CellModel
 from nora.core.arrays import Array
@@ -20,7 +20,7 @@ from nora.recovery.preparation import Prepared
 
 _TRIAL_SWEEPS = 9
 _FINAL_SWEEPS = 6
-_LEAST_CROSSING = 0.05  # of the precision that a line through the middle gives
+_LEAST_CROSSING = 0.08  # of the precision that a typical crossing gives
 _QUIET_QUANTILE = 0.2
 _PEAK_QUANTILE = 0.995
 _OWN_DOUBT = 1.5
@@ -58,11 +58,12 @@ def trace_batch(model: CellModel, prepared: Prepared) -> Traced:
     evidence = layout.project(samples)
     solver.sweep(evidence, courses, _TRIAL_SWEEPS)
     # The tissue changes slowly, so each batch corrects the mean image.
-    take_mean(samples, layout.residual(samples, courses.mean), held_out)
+    coverage = splat(samples, samples.weights, samples.weights)
+    take_mean(samples, layout.residual(samples, courses.mean), coverage, held_out)
     check = _check(held_out, layout, courses.mean, model)
     layout.project(held_out, onto=evidence)
     samples.values[~used], samples.weights[~used] = held_out.values, held_out.weights
-    evidence = replace(evidence, pull=layout.pull(samples))
+    layout.renew_pull(samples, evidence)
     solver.sweep(evidence, courses, _FINAL_SWEEPS)
     series, snr = _series(model, courses, gained, solver, evidence)
     return Traced(series, snr, courses.dynamics, check)
@@ -113,7 +114,7 @@ def _series(
     )
     for cell, source in enumerate(sources):
         precision = evidence.coupling[source]
-        crossed = precision > _LEAST_CROSSING * np.quantile(precision, 0.99)
+        crossed = precision > _LEAST_CROSSING * (precision @ precision) / (precision.sum() + 1e-30)
         pull = solver.leftover(evidence, courses.mean, source)
         raw[cell] = np.divide(pull, precision, out=np.full_like(pull, np.nan), where=crossed)
         dynamics = own.dynamics[cell]

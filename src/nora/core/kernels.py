@@ -27,7 +27,16 @@ _thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 def kernel(function: Function) -> Function:
     """Compile `function` with Numba, cached on disk wherever a cache can be written."""
-    options: dict[str, Any] = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    return _compiled(function, {})
+
+
+def bare_kernel(function: Function) -> Function:
+    """Compile a kernel that allocates nothing, and so need not count references to its arrays."""
+    return _compiled(function, {"_nrt": False})
+
+
+def _compiled(function: Function, options: dict[str, Any]) -> Function:
+    options |= {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the install folder nor the user's cache is writable

@@ -9,7 +9,7 @@ from nora.cells import neuropil
 from nora.cells.finding.source import Source
 from nora.cells.fitting.courses import Courses, Solver, new_dynamics
 from nora.cells.fitting.projection import Layout
-from nora.cells.fitting.regression import correlate, take_mean
+from nora.cells.fitting.regression import splat, subtract_image, take_mean
 from nora.cells.fitting.samples import Samples
 from nora.cells.footprint import to_matrix
 from nora.core.arrays import Array
@@ -49,6 +49,7 @@ class Field:
         self.mean_change = np.zeros(samples.shape, np.float32)
         self.weighted = samples.values * samples.weights
         self._squared_weights = samples.weights**2
+        self._coverage = splat(samples, samples.weights, samples.weights)
 
     @property
     def own(self) -> slice:
@@ -80,7 +81,9 @@ class Field:
         self.courses.mean[:] -= levels
         self.courses.slow[:] -= levels
         residual = layout.residual(samples, self.courses.mean, out=self.weighted)
-        self.mean_change += take_mean(samples, residual)
+        change = take_mean(samples, residual, self._coverage)
+        subtract_image(samples, change, residual)
+        self.mean_change += change
         np.multiply(residual, samples.weights, out=self.weighted)
 
         activity, dynamics = self.activity(), self.courses.dynamics[self.own]
@@ -105,8 +108,9 @@ class Field:
         self.keep(np.array(supported, bool))
         boxes = [(s.outline or s.footprint).widened(margin, samples.shape) for s in self.sources]
         activity = self.activity()
-        sums = correlate(samples, self.weighted, boxes, activity)
-        precisions = correlate(samples, self._squared_weights, boxes, activity**2)
+        layout = Layout(boxes, samples.shape, samples.steepest, paired=False)
+        sums = layout.correlate(samples, self.weighted, activity)
+        precisions = layout.correlate(samples, self._squared_weights, activity**2)
         work = zip(self.sources, boxes, sums, precisions, strict=True)
         alive = [source.reshape(box, a, b, self.diameter_px) for source, box, a, b in work]
         self.keep(np.array(alive, bool))

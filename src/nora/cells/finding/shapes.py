@@ -1,5 +1,7 @@
 """A source's footprint, from the regression of each pixel near it on its course."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy import ndimage
 
@@ -68,7 +70,14 @@ def clutter_of(sums: Array, precision: Array, diameter_px: float) -> float:
     """
     spread = max(0.08 * diameter_px, _LEAST_SMOOTHING_PX)
     scores = smoothed(sums, spread) ** 2 / (smoothed(precision, spread) + 1e-30)
-    return _CLUTTER * max(float(np.median(scores)) / 0.455 * 4 * np.pi * spread**2, 1.0)
+    return _CLUTTER * max(
+        float(np.partition(scores.ravel(), scores.size // 2)[scores.size // 2])
+        / 0.455
+        * 4
+        * np.pi
+        * spread**2,
+        1.0,
+    )
 
 
 def blurred(profile: Footprint, blur: Blur, shape: tuple[int, ...]) -> Footprint:
@@ -93,13 +102,16 @@ def sharpened(footprint: Footprint, blur: Blur, shape: tuple[int, ...]) -> Footp
 
 def smoothed(image: Array, spread: float) -> Array:
     """Filter a small image with a Gaussian, taking it to be zero beyond its edges."""
-    return np.asarray(_gaussian(image.shape[0], spread) @ image @ _gaussian(image.shape[1], spread))
+    matrix = _gaussian(round(spread, 1), 1 << max(image.shape).bit_length())
+    height, width = image.shape
+    return np.asarray(matrix[:height, :height] @ image @ matrix[:width, :width])
 
 
-def _gaussian(size: int, spread: float) -> Array:
-    taps = np.exp(-0.5 * np.minimum((np.arange(size) / spread) ** 2, 60)).astype(np.float32)
+@lru_cache(maxsize=256)
+def _gaussian(spread: float, size: int) -> Array:
     places = np.arange(size)
-    return np.asarray(taps[abs(places[:, None] - places)] / (2 * taps.sum() - 1))
+    taps = np.exp(-0.5 * (places / spread) ** 2) * (places <= 5 * spread)
+    return np.asarray(taps[abs(places[:, None] - places)] / (2 * taps.sum() - 1), np.float32)
 
 
 def _smoothing(relative_noise: float, diameter_px: float) -> float:

@@ -6,7 +6,6 @@ import numpy as np
 
 from nora.cells.finding.shapes import clutter_of, refine, reshape
 from nora.cells.footprint import Footprint
-from nora.core.arrays import Array
 
 _FEWEST_PIXELS = 0.02  # of a diameter squared
 
@@ -61,9 +60,12 @@ class Source:
         self._past_signal, self._past_skew = self.all_signal, self.all_skew
         self._past_evidence, self.signal = self.evidence, 0.0
 
-    def reshape(self, box: Footprint, sums: Array, precision: Array, diameter_px: float) -> bool:
+    def reshape(
+        self, box: Footprint, products: Footprint, squares: Footprint, diameter_px: float
+    ) -> bool:
         """Refit the footprint to its residual's regression over `box`. Return whether it lives."""
         old = self.footprint.within(*box.bounds)
+        sums, precision = (each.within(*box.bounds).values for each in (products, squares))
         clutter = np.float32(clutter_of(sums, precision, diameter_px))
         sums, precision = (sums + precision * old.values) / clutter, precision / clutter
         if self._past_evidence:

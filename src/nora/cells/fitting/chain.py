@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.kernels import kernel
+from nora.core.kernels import bare_kernel
 
 RISES = np.array([0.0, 1.0, 3.0, 9.0, 27.0, 81.0], np.float32)
 """The mean of each kind of kick, in standard errors of a lone kick. The first kind is none."""
@@ -24,7 +24,7 @@ WORK_ROWS = 12
 _WIDEST = 4.0
 
 
-@kernel
+@bare_kernel
 def smooth(
     precision: Array,
     pull: Array,
@@ -72,7 +72,32 @@ def smooth(
         work[SCORE, t], work[CURVATURE, t], work[_CROSS_CURVATURE, t] = fast, ff, fs
 
 
-@kernel
+@bare_kernel
+def smooth_plainly(
+    precision: Array, pull: Array, a: float, kick_variance: float, mean: Array, variance: Array
+) -> tuple[float, float]:
+    """Smooth a Gaussian course with no baseline into `mean` and `variance`, for far less work.
+
+    Returns the sums of the squared scores and of the curvatures, as `smooth` defines them.
+    """
+    level, doubt = 0.0, kick_variance / (1 - a * a)
+    for t in range(len(pull)):
+        mean[t], variance[t] = level, doubt
+        doubt /= 1 + precision[t] * doubt
+        level = a * (level + doubt * (pull[t] - precision[t] * level))
+        doubt = a * a * doubt + kick_variance
+    score = curvature = scores = curvatures = 0.0
+    for t in range(len(pull) - 1, -1, -1):
+        shrink = 1 / (1 + precision[t] * variance[t])
+        score = (pull[t] - precision[t] * mean[t] + a * score) * shrink
+        curvature = precision[t] * shrink + (a * shrink) ** 2 * curvature
+        mean[t] += variance[t] * score
+        variance[t] *= 1 - variance[t] * curvature
+        scores, curvatures = scores + score * score, curvatures + curvature
+    return scores, curvatures
+
+
+@bare_kernel
 def persistence_step(a: float, work: Array) -> tuple[float, float]:
     """Return the slope of the log evidence with respect to `a`, and the information about `a`."""
     slope = information = fast = slow = 0.0
@@ -92,7 +117,7 @@ def persistence_step(a: float, work: Array) -> tuple[float, float]:
     return slope, information
 
 
-@kernel
+@bare_kernel
 def match_kicks(
     work: Array,
     unit: float,
@@ -117,7 +142,8 @@ def match_kicks(
         gain = unit / max(1 - kick_variance[t] * work[CURVATURE, t], 1e-6)
         precision[t] = max(work[CURVATURE, t], 0.0) * unit * gain
         pull[t] = (work[CURVATURE, t] * kick_mean[t] + work[SCORE, t]) * gain
-    top[:], total[:], first[:], second[:] = -np.inf, 0, 0, 0
+    for t in range(len(pull)):
+        top[t], total[t], first[t], second[t] = -np.inf, zero, zero, zero
     for kind in range(len(RISES)):
         centre, chance = RISES[kind], chances[kind]
         variance = np.float32(quiet_variance + (RISE_SPREAD * centre) ** 2)
@@ -159,7 +185,7 @@ def match_kicks(
         kick_mean[t] += step * (scale * centre - kick_mean[t])
 
 
-@kernel
+@bare_kernel
 def _exp(exponent: Any) -> Any:
     """Return `exp` of a non-positive number, closely enough, in a form that vectorises."""
     small = max(exponent, np.float32(-40)) * np.float32(1 / 64)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, fields
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +17,11 @@ from nora.cells.fitting.chain import (
     match_kicks,
     persistence_step,
     smooth,
+    smooth_plainly,
 )
 from nora.cells.fitting.projection import Evidence, Layout
 from nora.core.arrays import Array
-from nora.core.kernels import kernel, thread_count, thread_map
+from nora.core.kernels import bare_kernel, kernel, thread_count, thread_map
 
 DYNAMICS = np.dtype(
     [
@@ -88,7 +90,7 @@ class Solver:
 
     def sweep(self, evidence: Evidence, courses: Courses, count: int) -> None:
         """Improve `courses` in place."""
-        state = evidence.pull, evidence.coupling, *self._links
+        state: tuple[Any, ...] = *evidence.padded, *self._links
         fit = partial(_fit_sources, TUNE, *state, *vars(courses).values())
         for _ in range(count):
             for group in self._groups:
@@ -101,7 +103,8 @@ class Solver:
     def leftover(self, evidence: Evidence, means: Array, source: int) -> Array:
         """Return the pull on one source once all the others have had their share."""
         pull = np.empty(means.shape[1], np.float32)
-        _leftover(source, evidence.pull, evidence.coupling, *self._links, means, pull)
+        pulls, coupling = evidence.padded
+        _leftover(source, pulls, coupling, *self._links, means, pull)
         return pull
 
 
@@ -112,10 +115,10 @@ def _pool(courses: Courses) -> None:
     """
     dynamics = courses.dynamics
     chosen = np.flatnonzero(dynamics["pooled"] & (dynamics["kick_variance"] > 0))
-    for name, restraint in [("kick_variance", TUNE[7]), ("decay", 1.0)] if len(chosen) else []:
-        logs = np.log(dynamics[name][chosen])
+    if len(chosen):
+        logs = np.log(dynamics["kick_variance"][chosen])
         middle = np.median(logs)
-        dynamics[name][chosen] = restraint * np.exp(middle + TUNE[8] * (logs - middle))
+        dynamics["kick_variance"][chosen] = TUNE[7] * np.exp(middle + TUNE[8] * (logs - middle))
 
 
 @kernel
@@ -132,7 +135,7 @@ def _colour(starts: Array, others: Array) -> Array:
     return colours
 
 
-@kernel
+@bare_kernel
 def _leftover(
     source: int,
     pulls: Array,
@@ -152,6 +155,12 @@ def _leftover(
 
 
 @kernel
+def _refitted(variance: float, scores: float, curvatures: float, noise: float) -> float:
+    """Take a Fellner-Schall step toward the kicks' variance that has the most evidence."""
+    return max(variance * min(max(scores / max(curvatures, 1e-30), 0.3), 10.0), 0.01 * noise)
+
+
+@kernel
 def _fit_sources(
     tune: Array,
     pulls: Array,
@@ -167,7 +176,7 @@ def _fit_sources(
     kick_variances: Array,
     sources: Array,
 ) -> None:
-    frames = pulls.shape[1]
+    frames = means.shape[1]
     work = np.empty((chain.WORK_ROWS, frames))
     scratch = np.empty((6 + len(RISES), frames), np.float32)
     pull, precision = np.empty(frames, np.float32), np.empty(frames, np.float32)
@@ -189,12 +198,17 @@ def _fit_sources(
         error = np.sqrt(max(fading, 1 / frames) / information)
         if own.kick_variance == 0:
             own.kick_variance = 10 * fading * error**2
+        if own.pooled:
+            fitted = smooth_plainly(precision, pull, a, own.kick_variance, mean, variances[source])
+            own.kick_variance = _refitted(
+                own.kick_variance, fitted[0], fitted[1], fading * error**2
+            )
+            continue
         if not own.sparse or own.age < tune[GAUSSIAN_SWEEPS]:
             kick_variance[:] = own.kick_variance
         drift = 1 / (information * (tune[BASELINE_DECAYS] * max(own.usual_decay, 3.0)) ** 2)
         doubt = own.kick_variance / fading + error**2
-        baseline_doubt = doubt * (1 if own.pooled else 1e4)
-        smooth(precision, pull, kick_mean, kick_variance, a, drift, doubt, baseline_doubt, work)
+        smooth(precision, pull, kick_mean, kick_variance, a, drift, doubt, 1e4 * doubt, work)
         misfit = seen = scores = curvatures = top = 0.0
         for t in range(frames):
             mean[t], slows[source, t] = work[MEAN, t], work[SLOW, t]
@@ -209,15 +223,15 @@ def _fit_sources(
         if own.sparse and own.age > 1:
             own.excess = max(own.excess * (misfit / max(seen, 1e-30)) ** 0.7, 1.0)
 
-        slope, known = persistence_step(a, work)
-        by_decay, spread = a / own.decay, tune[DECAY_SPREAD]
-        slope = slope * by_decay - np.log(own.decay / own.usual_decay) / spread**2
-        step = slope / (known * by_decay**2 + 1 / spread**2)
-        own.decay = max(own.decay * np.exp(min(max(step, -0.3), 0.3)), 0.2)
+        if own.age % 2 == 0:
+            slope, known = persistence_step(a, work)
+            by_decay, spread = a / own.decay, tune[DECAY_SPREAD]
+            slope = slope * by_decay - np.log(own.decay / own.usual_decay) / spread**2
+            step = slope / (known * by_decay**2 + 1 / spread**2)
+            own.decay = max(own.decay * np.exp(min(max(1.5 * step, -0.4), 0.4)), 0.2)
 
         if not own.sparse or own.age <= tune[GAUSSIAN_SWEEPS]:
-            change = min(max(scores / max(curvatures, 1e-30), 0.3), 10.0)
-            own.kick_variance = max(own.kick_variance * change, 0.01 * fading * error**2)
+            own.kick_variance = _refitted(own.kick_variance, scores, curvatures, fading * error**2)
         if not own.sparse or own.age < tune[GAUSSIAN_SWEEPS]:
             continue
         for t in range(frames):

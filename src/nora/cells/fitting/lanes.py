@@ -2,7 +2,7 @@
 
 A footprint is a few dozen pixels wide, which is too short for the compiler's own vector loops.
 Each function works on `blocks` times `LANES` values of flat arrays from the given offsets, and
-checks no bounds.
+checks no bounds. Call them from a `bare_kernel`, or counting references costs more than they do.
 """
 
 from collections.abc import Callable

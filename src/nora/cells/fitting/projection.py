@@ -5,7 +5,6 @@ itself and with those that it overlaps: the right side and the matrix of the nor
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,21 +14,25 @@ from nora.cells.fitting.lanes import LANES, add_scaled, dot, weighted_blend
 from nora.cells.fitting.samples import Samples
 from nora.cells.footprint import Footprint
 from nora.core.arrays import Array
-from nora.core.kernels import kernel, spans, thread_map
+from nora.core.kernels import bare_kernel, kernel, thread_map
 
-_FRAMES_PER_TASK = 128
-_FRAMES_PER_COPY = 16
-_LINES_PER_TASK = 4096
+_FRAMES_PER_TASK = 200
+_CACHE_LINE = 16
+_SUMS = 4
 # Columns of `Layout.boxes`. A box has a spare row above and below, so that it can be interpolated.
 _TOP, _ROWS, _LEFT, _BLOCKS, _START, _SLOT = range(6)
 
 
-@dataclass(frozen=True)
 class Evidence:
-    """`pull` is `(sources, frames)`. `coupling` has a row for each source, then for each pair."""
+    """`pull` is `(sources, frames)`. `coupling` has a row for each source, then for each pair.
 
-    pull: Array
-    coupling: Array
+    Both are views of `padded` arrays, since rows a power of two apart would thrash the caches.
+    """
+
+    def __init__(self, sources: int, couplings: int, frames: int) -> None:
+        length = (-(-frames // _CACHE_LINE) | 1) * _CACHE_LINE
+        self.padded = [np.zeros((rows, length), np.float32) for rows in (sources, couplings)]
+        self.pull, self.coupling = (each[:, :frames] for each in self.padded)
 
 
 class Layout:
@@ -41,7 +44,12 @@ class Layout:
     """
 
     def __init__(
-        self, footprints: Sequence[Footprint], shape: tuple[int, int], slope: float = 0.0
+        self,
+        footprints: Sequence[Footprint],
+        shape: tuple[int, int],
+        slope: float = 0.0,
+        *,
+        paired: bool = True,
     ) -> None:
         self.shape, self.count = shape, len(footprints)
         bounds = np.array([footprint.bounds for footprint in footprints], np.int64).reshape(-1, 4)
@@ -55,7 +63,8 @@ class Layout:
             height, width = footprint.values.shape
             inset = footprint.left - left[source]
             self._box(self.values, source)[1 : height + 1, inset : inset + width] = footprint.values
-        self.pairs = _overlapping(self.values, self.boxes)
+        downward = np.argsort(top if paired else top[:0], kind="stable")
+        self.pairs = _overlapping(self.values, self.boxes, downward)
         first, second = self.pairs.T
         index = np.tile(self.count + np.arange(len(first)), 2)
         places = np.r_[first, second], np.r_[second, first]
@@ -81,48 +90,59 @@ class Layout:
 
     def project(self, samples: Samples, onto: Evidence | None = None) -> Evidence:
         """Return the evidence in `samples`, added in place `onto` any other."""
-        shapes = (self.count, samples.frames), (len(self.runs), samples.frames)
-        evidence = onto or Evidence(*(np.zeros(shape, np.float32) for shape in shapes))
+        evidence = onto or Evidence(self.count, len(self.runs), samples.frames)
         self._project(samples, evidence)
         return evidence
 
-    def pull(self, samples: Samples) -> Array:
-        """Return the pull alone, which is far less work."""
-        shapes = (self.count, samples.frames), (0, samples.frames)
-        return self.project(
-            samples, Evidence(*(np.zeros(each, np.float32) for each in shapes))
-        ).pull
+    def renew_pull(self, samples: Samples, evidence: Evidence) -> None:
+        """Replace the pull alone, which is far less work, after the samples' values changed."""
+        fresh = Evidence(self.count, 0, samples.frames)
+        self._project(samples, fresh)
+        evidence.pull[:] = fresh.pull
 
     def residual(self, samples: Samples, courses: Array, out: Array | None = None) -> Array:
         """Return what `(sources, frames)` courses leave of the samples' values."""
         residual = np.empty_like(samples.values) if out is None else out
-        by_frame = np.ascontiguousarray(courses.T, np.float32)
-
-        def subtract(span: slice) -> None:
-            residual[span] = samples.values[span]
-            geometry = self.values, self.boxes, *self.crossed, self.slots
-            lines = *_lines(samples), samples.frame, span.start, span.stop
-            _subtract(*lines, *geometry, by_frame, residual)
-
-        thread_map(subtract, spans(len(samples), _LINES_PER_TASK))
+        residual[:] = samples.values
+        rest = np.ascontiguousarray(courses, np.float32), residual
+        thread_map(
+            lambda lines: _subtract(*self._arguments(samples, lines), *rest),
+            samples.by_row(_FRAMES_PER_TASK),
+        )
         return residual
 
+    def correlate(self, samples: Samples, weighted: Array, courses: Array) -> list[Footprint]:
+        """Return, over each footprint's box, the sums of `weighted` samples times its course."""
+
+        def add_up(parts: list[Array]) -> Array:
+            sums = np.zeros_like(self.values)
+            for lines in parts:
+                paths = samples.frame, samples.row, samples.slope, *samples.shape
+                _correlate(lines, *paths, self.boxes, *self.crossed, weighted, courses, sums)
+            return sums
+
+        parts = samples.by_row(_FRAMES_PER_TASK)
+        sums = np.sum(thread_map(add_up, [parts[first::_SUMS] for first in range(_SUMS)]), axis=0)
+        return [
+            Footprint(int(top), int(left), self._box(sums, source))
+            for source, (top, left) in enumerate(self.boxes[:, [_TOP, _LEFT]])
+        ]
+
     def _project(self, samples: Samples, evidence: Evidence) -> None:
-        starts = samples.frame_starts()
-        geometry = self.values, self.boxes, *self.crossed, *self.shared, self.runs, self.slots
-        sums: tuple[Any, ...] = *geometry, evidence.pull, evidence.coupling
+        rest: tuple[Any, ...] = samples.values, *self.shared, self.runs, *evidence.padded
         thread_map(
-            lambda span: _project(*_lines(samples), starts, span.start, span.stop, *sums),
-            spans(samples.frames, _FRAMES_PER_TASK),
+            lambda lines: _project(*self._arguments(samples, lines), *rest),
+            samples.by_row(_FRAMES_PER_TASK),
         )
+
+    def _arguments(self, samples: Samples, lines: Array) -> tuple[Any, ...]:
+        paths = samples.frame, samples.row, samples.slope, *samples.shape
+        seen = np.zeros(self.slots, np.float32)
+        return lines, *paths, samples.weights, self.values, self.boxes, *self.crossed, seen
 
     def _box(self, flat: Array, source: int) -> Array:
         _, rows, _, blocks, start, _ = self.boxes[source]
         return flat[start : start + rows * blocks * LANES].reshape(rows, -1)
-
-
-def _lines(samples: Samples) -> tuple[Array, Array, Array, Array, int, int]:
-    return samples.values, samples.weights, samples.row, samples.slope, *samples.shape
 
 
 def _by_row(lowest: Array, highest: Array, height: int) -> tuple[Array, Array]:
@@ -136,16 +156,22 @@ def _by_row(lowest: Array, highest: Array, height: int) -> tuple[Array, Array]:
 
 
 @kernel
-def _overlapping(values: Array, boxes: Array) -> Array:
+def _overlapping(values: Array, boxes: Array, order: Array) -> Array:
     found = [(0, 0)][:0]  # an empty list whose type Numba can tell
-    for first in range(len(boxes)):
+    for place, first in enumerate(order):
         a = boxes[first]
-        for second in range(first + 1, len(boxes)):
+        for second in order[place + 1 :]:
+            if boxes[second, _TOP] >= a[_TOP] + a[_ROWS]:
+                break
+            if boxes[second, _LEFT] >= a[_LEFT] + a[_BLOCKS] * LANES:
+                continue
+            if boxes[second, _LEFT] + boxes[second, _BLOCKS] * LANES <= a[_LEFT]:
+                continue
             b = boxes[second]
             top, bottom = max(a[_TOP], b[_TOP]), min(a[_TOP] + a[_ROWS], b[_TOP] + b[_ROWS])
             left = max(a[_LEFT], b[_LEFT])
             right = min(a[_LEFT] + a[_BLOCKS] * LANES, b[_LEFT] + b[_BLOCKS] * LANES)
-            for row in range(top, bottom if right > left else top):
+            for row in range(top, bottom):
                 here = a[_START] + (row - a[_TOP]) * a[_BLOCKS] * LANES + left - a[_LEFT]
                 there = b[_START] + (row - b[_TOP]) * b[_BLOCKS] * LANES + left - b[_LEFT]
                 if dot(values, here, values, there, (right - left) // LANES) != 0:
@@ -157,7 +183,7 @@ def _overlapping(values: Array, boxes: Array) -> Array:
     return pairs
 
 
-@kernel
+@bare_kernel
 def _read_line(
     weights: Array,
     line: int,
@@ -194,83 +220,104 @@ def _read_line(
     return filed
 
 
-@kernel
+@bare_kernel
 def _project(
-    samples: Array,
-    weights: Array,
+    lines: Array,
+    frame: Array,
     row: Array,
     slope: Array,
     height: int,
     width: int,
-    frame_starts: Array,
-    first: int,
-    last: int,
+    weights: Array,
     values: Array,
     boxes: Array,
     starts: Array,
     sources: Array,
+    seen: Array,
+    samples: Array,
     pair_starts: Array,
     pairs: Array,
     runs: Array,
-    slots: int,
     pull: Array,
     coupling: Array,
 ) -> None:
-    seen = np.zeros(slots, np.float32)
-    for begin in range(first, last, _FRAMES_PER_COPY):
-        count = min(_FRAMES_PER_COPY, last - begin)
-        pulls = np.zeros((count, len(pull)), np.float32)
-        couplings = np.zeros((count, len(coupling)), np.float32)
-        for frame in range(count):
-            for line in range(frame_starts[begin + frame], frame_starts[begin + frame + 1]):
-                filed = _read_line(
-                    weights, line, row[line], slope[line], height, width,
-                    values, boxes, starts, sources, seen,
-                )  # fmt: skip
-                for entry in range(starts[filed], starts[filed + 1]):
-                    source = sources[entry]
-                    at, slot = line * samples.shape[1] + boxes[source, _LEFT], boxes[source, _SLOT]
-                    pulls[frame, source] += dot(seen, slot, samples, at, boxes[source, _BLOCKS])
-                if len(coupling):
-                    for entry in range(pair_starts[filed], pair_starts[filed + 1]):
-                        index = np.uint32(pairs[entry])
-                        product = dot(seen, runs[index, 0], seen, runs[index, 1], runs[index, 2])
-                        couplings[frame, index] += product
-        for source in range(len(pull)):
-            for frame in range(count):
-                pull[source, begin + frame] += pulls[frame, source]
-        for pair in range(len(coupling)):
-            for frame in range(count):
-                coupling[pair, begin + frame] += couplings[frame, pair]
+    for line in lines:
+        filed = _read_line(
+            weights, line, row[line], slope[line], height, width,
+            values, boxes, starts, sources, seen,
+        )  # fmt: skip
+        time = np.uint64(frame[line])
+        for entry in range(starts[filed], starts[filed + 1]):
+            source = np.uint32(sources[entry])
+            at, slot = line * samples.shape[1] + boxes[source, _LEFT], boxes[source, _SLOT]
+            pull[source, time] += dot(seen, slot, samples, at, boxes[source, _BLOCKS])
+        if len(coupling):
+            for entry in range(pair_starts[filed], pair_starts[filed + 1]):
+                pair = np.uint32(pairs[np.uint64(entry)])
+                coupling[pair, time] += dot(seen, runs[pair, 0], seen, runs[pair, 1], runs[pair, 2])
 
 
-@kernel
+@bare_kernel
 def _subtract(
-    samples: Array,
-    weights: Array,
+    lines: Array,
+    frame: Array,
     row: Array,
     slope: Array,
     height: int,
     width: int,
-    frame: Array,
-    first: int,
-    last: int,
+    weights: Array,
     values: Array,
     boxes: Array,
     starts: Array,
     sources: Array,
-    slots: int,
+    seen: Array,
     courses: Array,
     residual: Array,
 ) -> None:
-    seen = np.zeros(slots, np.float32)
-    for line in range(first, last):
+    for line in lines:
         filed = _read_line(
             weights, line, row[line], slope[line], height, width,
             values, boxes, starts, sources, seen,
         )  # fmt: skip
         for entry in range(starts[filed], starts[filed + 1]):
+            source = np.uint32(sources[entry])
+            at, slot = line * residual.shape[1] + boxes[source, _LEFT], boxes[source, _SLOT]
+            add_scaled(
+                residual, at, seen, slot, -courses[source, frame[line]], boxes[source, _BLOCKS]
+            )
+
+
+@bare_kernel
+def _correlate(
+    lines: Array,
+    frame: Array,
+    row: Array,
+    slope: Array,
+    height: int,
+    width: int,
+    boxes: Array,
+    starts: Array,
+    sources: Array,
+    weighted: Array,
+    courses: Array,
+    sums: Array,
+) -> None:
+    for line in lines:
+        filed, is_level = int(min(max(row[line], 0.0), height - 1.0)), slope[line] == 0
+        for entry in range(starts[filed], starts[filed + 1]):
             source = sources[entry]
-            at, slot = line * samples.shape[1] + boxes[source, _LEFT], boxes[source, _SLOT]
-            amount = courses[frame[line], source]
-            add_scaled(residual, at, seen, slot, -amount, boxes[source, _BLOCKS])
+            top, left, blocks = boxes[source, _TOP], boxes[source, _LEFT], boxes[source, _BLOCKS]
+            amount, span = courses[source, frame[line]], blocks * LANES
+            for column in range(1 if is_level else span):
+                place = row[line] + slope[line] * (left + column - (width - 1) / 2)
+                place = min(max(place, 0.0), height - 1.0) - top
+                if not 0 <= place < boxes[source, _ROWS] - 1:
+                    continue
+                above = boxes[source, _START] + int(place) * span + column
+                lower, at = amount * (place - int(place)), line * weighted.shape[1] + left
+                if is_level:
+                    add_scaled(sums, above, weighted, at, amount - lower, blocks)
+                    add_scaled(sums, above + span, weighted, at, lower, blocks)
+                else:
+                    sums[above] += (amount - lower) * weighted[line, left + column]
+                    sums[above + span] += lower * weighted[line, left + column]

@@ -1,16 +1,10 @@
-"""Images that explain samples: each pixel regressed on something that changes in time."""
-
-from collections.abc import Sequence
+"""Adding samples up into an image, and taking an image from them."""
 
 import numpy as np
 
-from nora.cells.fitting.lanes import LANES, add_scaled
 from nora.cells.fitting.samples import Samples
-from nora.cells.footprint import Footprint
 from nora.core.arrays import Array
-from nora.core.kernels import kernel, spans, thread_map
-
-_SOURCES_PER_TASK = 64
+from nora.core.kernels import bare_kernel
 
 
 def splat(samples: Samples, first: Array, second: Array) -> Array:
@@ -30,47 +24,24 @@ def subtract_image(
     _subtract(samples.weights, amounts, samples.row, samples.slope, image.shape[1], padded, target)
 
 
-def take_mean(samples: Samples, residual: Array, *others: Samples) -> Array:
-    """Take the mean image of `residual` from it, from the samples and from `others`; return it."""
-    coverage = splat(samples, samples.weights, samples.weights)
-    image = splat(samples, residual, samples.weights) / (
-        coverage + 0.05 * np.median(coverage) + 1e-30
-    )
-    subtract_image(samples, image, residual)
+def take_mean(samples: Samples, residual: Array, coverage: Array, *others: Samples) -> Array:
+    """Take the mean image of `residual` from the samples and from `others`, and return it.
+
+    `coverage` is the sum of the squared weights at each pixel.
+    """
+    image = splat(samples, residual, samples.weights)
+    image /= coverage + 0.05 * np.median(coverage) + 1e-30
     for each in (samples, *others):
         subtract_image(each, image, each.values)
     return np.asarray(image)
 
 
-def correlate(
-    samples: Samples, weighted: Array, boxes: Sequence[Footprint], courses: Array
-) -> list[Array]:
-    """Return, over each box, the sums of `weighted` samples times that source's course."""
-    order = np.argsort(samples.row, kind="stable")
-    rows = samples.row[order]
-    height, width = samples.shape
-    reach = 1 + samples.steepest * width / 2
-    lines = weighted, samples.frame, samples.row, samples.slope, height, width
-
-    def correlate_one(source: int) -> Array:
-        top, bottom, left, right = boxes[source].bounds
-        inset = left % LANES
-        image = np.zeros((bottom - top + 2, -((left - inset - right) // LANES) * LANES), np.float32)
-        chosen = order[slice(*np.searchsorted(rows, [top - reach, bottom - 1 + reach]))]
-        _correlate(*lines, chosen, courses[source], top - 1, left - inset, image)
-        return image[1:-1, inset : inset + right - left]
-
-    groups = spans(len(boxes), _SOURCES_PER_TASK)
-    found = thread_map(lambda span: list(map(correlate_one, range(len(boxes))[span])), groups)
-    return [image for group in found for image in group]
-
-
-@kernel
+@bare_kernel
 def _place(row: float, slope: float, column: int, height: int, width: int) -> float:
     return min(max(row + slope * (column - (width - 1) / 2), 0.0), height - 1.0)
 
 
-@kernel
+@bare_kernel
 def _splat(first: Array, second: Array, row: Array, slope: Array, width: int, image: Array) -> None:
     for line in range(len(row)):
         step = width if slope[line] == 0 else 1
@@ -85,7 +56,7 @@ def _splat(first: Array, second: Array, row: Array, slope: Array, width: int, im
                 lower[column] += share * product
 
 
-@kernel
+@bare_kernel
 def _subtract(
     weights: Array,
     amounts: Array,
@@ -105,34 +76,3 @@ def _subtract(
             for column in range(step):
                 blend = upper[column] + share * (lower[column] - upper[column])
                 out[column] -= amount * weight[column] * blend
-
-
-@kernel
-def _correlate(
-    weighted: Array,
-    frame: Array,
-    row: Array,
-    slope: Array,
-    height: int,
-    width: int,
-    chosen: Array,
-    course: Array,
-    top: int,
-    left: int,
-    image: Array,
-) -> None:
-    rows, span = image.shape
-    for line in chosen:
-        amount = course[frame[line]]
-        for column in range(1 if slope[line] == 0 else span):
-            place = _place(row[line], slope[line], left + column, height, width) - top
-            if not 0 <= place < rows - 1:
-                continue
-            above, lower = int(place), amount * (place - int(place))
-            if slope[line] == 0:
-                at = line * weighted.shape[1] + left
-                add_scaled(image, above * span, weighted, at, amount - lower, span // LANES)
-                add_scaled(image, (above + 1) * span, weighted, at, lower, span // LANES)
-            else:
-                image[above, column] += (amount - lower) * weighted[line, left + column]
-                image[above + 1, column] += lower * weighted[line, left + column]

@@ -1,6 +1,7 @@
 """Registered lines as the cell model sees them: less the mean image, and over their noise."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -53,9 +54,10 @@ class Samples:
         per_line = ("values", "weights", "frame", "row", "slope")
         return replace(self, **{name: getattr(self, name)[chosen] for name in per_line})
 
-    def frame_starts(self) -> Array:
-        """Return the first line of each frame, and then the number of lines."""
-        return np.searchsorted(self.frame, np.arange(self.frames + 1))
+    def by_row(self, frames: int) -> list[Array]:
+        """Return the lines of each run of `frames` from the top down, which keeps caches warm."""
+        edges = np.searchsorted(self.frame, np.arange(0, self.frames + frames, frames))
+        return [a + np.argsort(self.row[a:b], kind="stable") for a, b in pairwise(edges)]
 
     def binned(self, frames: int) -> "Samples":
         """Let runs of `frames` count as one, and pool the lines that then lie on one row."""
