@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nora.cells.checking import Checked, check_fit
 from nora.cells.events import find_events
 from nora.cells.fitting.courses import Courses, Solver
 from nora.cells.fitting.fading import take_fading
@@ -14,8 +15,6 @@ from nora.cells.model import CellModel
 from nora.core.arrays import Array
 from nora.core.cells import SERIES
 from nora.recovery.local.check import choose_used
-from nora.recovery.method import HeldOutCheck
-from nora.recovery.noise import fit_noise_to_residual
 from nora.recovery.preparation import Prepared
 
 _TRIAL_SWEEPS = 9
@@ -41,7 +40,7 @@ class Traced:
     series: Array
     snr: Array
     dynamics: Array
-    check: HeldOutCheck | None
+    checked: Checked
 
 
 def trace_batch(model: CellModel, prepared: Prepared) -> Traced:
@@ -60,13 +59,15 @@ def trace_batch(model: CellModel, prepared: Prepared) -> Traced:
     # The tissue changes slowly, so each batch corrects the mean image.
     coverage = splat(samples, samples.weights, samples.weights)
     take_mean(samples, layout.residual(samples, courses.mean), coverage, held_out)
-    check = _check(held_out, layout, courses.mean, model)
+    predicted = held_out.values - layout.residual(held_out, courses.mean)
     layout.project(held_out, onto=evidence)
     samples.values[~used], samples.weights[~used] = held_out.values, held_out.weights
+    variance = model.unit**2 * float(np.mean(model.spread**2))
+    checked = check_fit(prepared, samples.values, predicted, used, variance)
     layout.renew_pull(samples, evidence)
     solver.sweep(evidence, courses, _FINAL_SWEEPS)
     series, snr = _series(model, courses, gained, solver, evidence)
-    return Traced(series, snr, courses.dynamics, check)
+    return Traced(series, snr, courses.dynamics, checked)
 
 
 def trace_nothing(model: CellModel, frames: int) -> Traced:
@@ -77,7 +78,12 @@ def trace_nothing(model: CellModel, frames: int) -> Traced:
     series["neuropil"] += model.origin + model.unit * (model.dark + model.all_light[:, None])
     series["neuropil"] -= series["traces"]
     series["raw"] += np.nan
-    return Traced(np.array(list(series.values())), np.zeros(len(model.ids)), model.dynamics, None)
+    return Traced(
+        np.array(list(series.values())),
+        np.zeros(len(model.ids)),
+        model.dynamics,
+        Checked(None, {}, []),
+    )
 
 
 def _series(
@@ -128,22 +134,3 @@ def _series(
         values *= np.float32(model.unit)
     neuropil += np.float32(model.origin + model.unit * model.dark)
     return series, snr
-
-
-def _check(
-    held_out: Samples, layout: Layout, courses: Array, model: CellModel
-) -> HeldOutCheck | None:
-    """Score the prediction of what is local, since any fit predicts what the whole field shares."""
-    seen = held_out.weights > 0
-    if not seen.any():
-        return None
-    residual = layout.residual(held_out, courses)
-    shared = np.zeros_like(courses)
-    shared[0] = courses[0]
-    local = layout.residual(held_out, shared)
-    before, after = (float(np.mean(x[seen] ** 2, dtype=np.float64)) for x in (local, residual))
-    width = model.shape[1]
-    noise = fit_noise_to_residual(residual[:, :width], np.zeros((len(residual), width)))
-    floor = min(noise.floor / seen[:, :width].mean(), before, after)
-    variance = model.unit**2 * float(np.mean(model.spread**2))
-    return HeldOutCheck(len(held_out), after * variance, before * variance, floor * variance)

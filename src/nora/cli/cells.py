@@ -111,7 +111,8 @@ def run(
 
     with show_progress() as progress, cell_finder(jobs, output[0], settings, progress) as found:
         for field, cells in enumerate(found):
-            cells = replace(cells, first_frame=first, provenance={**cells.provenance, **record})
+            provenance = {**cells.provenance, **record, "field": field}
+            cells = replace(cells, first_frame=first, provenance=provenance)
             for path in targets[field]:
                 cells.save(path, overwrite=overwrite, progress=progress)
                 say(f"Wrote {path}.")

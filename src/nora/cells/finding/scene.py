@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import ndimage
 
+from nora.cells.checking import SMOOTH_SHARE, middle_lines
 from nora.cells.finding.somata import measure_diameter
 from nora.core.arrays import Array
 from nora.core.blur import Blur
@@ -19,8 +20,6 @@ from nora.recovery.preparation import Prepared
 _SOMA_UM = 14.0
 _DIAMETERS_PX = 5.0, 60.0
 _MOST_SAMPLES = 8_000_000
-_FEWEST_FRAMES = 200
-_SMOOTH_SHARE = 0.1  # of the highest frequency along a line; footprints lie below it
 _PLAIN_OFFSET = 0.7
 
 
@@ -51,14 +50,13 @@ def survey_scene(prepared: Prepared, lines: PlacedLines, pixel_size_um: float | 
     blur = Blur(prepared.blur.kernel / prepared.blur.kernel.sum())
     sharp = fit_mean_image(lines, blur, bounded(prepared.noise)).astype(np.float32)
     mean = blur.apply(sharp)
-    frames = max(lines.frames * _MOST_SAMPLES // lines.values.size, _FEWEST_FRAMES)
-    if frames < lines.frames:
-        stop = int(lines.frame[0]) + frames
-        lines = replace(lines.select(lines.frame < stop), frames=min(stop, lines.frames))
+    chosen, first, frames = middle_lines(lines, _MOST_SAMPLES)
+    lines = lines.select(chosen)
+    lines = replace(lines, frame=lines.frame - first, frames=frames)
     noise = bounded(refit_noise(lines, blurred_fine(sharp, blur), prepared.noise))
     whitening = Whitening(lines, sharp, blur, noise)
     scales = measure_scales(whitening.residual(sharp), blur, noise)
-    colour = noise.spectrum(lines.width)[int(_SMOOTH_SHARE * lines.width)]
+    colour = noise.spectrum(lines.width)[int(SMOOTH_SHARE * lines.width)]
     dark = _dark_level(mean, noise, -prepared.origin / prepared.unit)
     diameter = _SOMA_UM / pixel_size_um if pixel_size_um else measure_diameter(sharp - dark)
     return Scene(

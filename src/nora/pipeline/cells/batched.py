@@ -180,7 +180,9 @@ def _trace(
     traced = trace_batch(model, prepared)
     shifts = prepared.displacement.frames if motion else None
     flagged = prepared.flagged if prepared.flagged.any() else None
-    return traced, Findings(shifts, traced.check, prepared.details, prepared.warnings, flagged)
+    checked = traced.checked
+    details, warnings = prepared.details | checked.details, (*prepared.warnings, *checked.warnings)
+    return traced, Findings(shifts, checked.check, details, warnings, flagged)
 
 
 def _trace_to_file(scan: Scan, digest: str, motion: bool, source: Stored, target: Stored) -> None:
