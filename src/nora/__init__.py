@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from nora.pipeline.subsampling import subsample as subsample
     from nora.recovery.local import Local as Local
     from nora.recovery.nuclear import Nuclear as Nuclear
+    from nora.report.forecast import forecast as forecast
     from nora.report.page import write_report as write_report
     from nora.rig.calibration import calibrate as calibrate
     from nora.rig.planning import plan as plan
@@ -47,6 +48,7 @@ _HOMES = {
     "plan": "rig.planning",
     "read_schedule": "io.files.schedule",
     "find_cells": "pipeline.cells",
+    "forecast": "report.forecast",
     "open_cells": "cells.result",
     "Local": "recovery.local",
     "Movie": "core.movie",

@@ -106,6 +106,11 @@ class Scan:
         """Return a scan with some of the constructor's arguments changed."""
         return Scan(**(vars(self) | changes))
 
+    def _repr_html_(self) -> str:
+        from nora.report.notebook import scan_html
+
+        return scan_html(self)
+
     def __repr__(self) -> str:
         return (
             f"<Scan {self.frames} frames, {self.lines_per_frame} of {self.height} rows, "

@@ -1,7 +1,7 @@
 """What a reconstruction returns."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -14,6 +14,9 @@ from nora.io.movies import save_movie
 from nora.io.provenance import Provenance
 from nora.io.reading import AnyPath
 from nora.recovery.method import HeldOutCheck, Method
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -88,6 +91,20 @@ class Result:
             session=session,
             progress=progress,
         )
+
+    def plot(self) -> "Figure":
+        """Draw the mean and deviation images, the motion, and a few active cells' traces.
+
+        This reads the whole movie.
+        """
+        from nora.report.notebook import plot_result
+
+        return plot_result(self)
+
+    def _repr_html_(self) -> str:
+        from nora.report.notebook import result_html
+
+        return result_html(self)
 
     def __repr__(self) -> str:
         return f"<Result of {type(self.method).__name__}: {self.movie!r}>"
