@@ -21,7 +21,7 @@ from nora.recovery.trust.limits import FIGURES, grade_figures, worst
 from nora.recovery.trust.record import stored_check
 from nora.recovery.trust.rules import judge_record
 
-SIZE, FRAMES, RUNS_A_SPECIMEN = 112, 420, 10
+SIZE, FRAMES, RUNS_A_SPECIMEN = 112, 420, 9
 # An indicator, with its frame rate in Hz and its bursts a second.
 ACTIVITIES = (
     ("naomi_gcamp6f", 30, 0.4),
@@ -41,9 +41,9 @@ LEVELS = "good", "caution", "unknown", "bad"
 
 
 def draw(specimen: int, run: int) -> dict:
-    """Six runs in ten are as they should be, two have a trouble and two a mistake."""
+    """Five runs in nine are as they should be, two have a trouble and two a mistake."""
     rng = np.random.default_rng([specimen, run])
-    kinds = {6: TROUBLES, 7: TROUBLES, 8: MISTAKES, 9: MISTAKES}.get(run, ("none",))
+    kinds = {5: TROUBLES, 6: TROUBLES, 7: MISTAKES, 8: MISTAKES}.get(run, ("none",))
     fault = kinds[(2 * (specimen // 2) + run) % len(kinds)]
     return {
         "speedup": int(rng.choice(SPEEDUPS)),

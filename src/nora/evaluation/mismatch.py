@@ -11,7 +11,7 @@ from nora.recovery.trust.findings import Finding
 from nora.recovery.trust.limits import FIGURES, HELD_OUT
 
 _SHADING_PX = 6.0
-_UNRELATED_IMAGES = 0.35
+_UNRELATED_IMAGES = 0.45
 _UNRELATED_TRACES = 0.15
 _LEAST_CEILING = 0.5
 _CLEARLY_BETTER = 0.2

@@ -150,7 +150,7 @@ class RecordedReference(Reference):
         self.motion = track_frames(self._filled, progress)
         at_rest = self._filled if self.motion is None else Registered(self._filled, self.motion)
         self.movie = binned(at_rest, timeline.bin_frames)
-        self.mean = self._filled.mean if self.motion is None else mean_image(at_rest)
+        self.mean = self._filled.mean_image if self.motion is None else mean_image(at_rest)
         self.shared = find_shared_change(self.movie, self.mean)
         if self.shared is not None:
             self.movie = Steadied(self.movie, self.shared)

@@ -50,7 +50,7 @@ class Filled(View):
         skipped: `(frames,)`, those that show no tissue. They count as dropped.
 
     Attributes:
-        mean: The mean of the rows that are present.
+        mean_image: The mean of the rows that are present.
         dropped: The share of rows that were not.
     """
 
@@ -65,7 +65,7 @@ class Filled(View):
             total += frames.sum(axis=0, dtype=np.float64, where=present[:, :, None])
             visits += present.sum(axis=0)
             progress("Averaging the recording", span.stop, len(source))
-        self.mean = total / np.maximum(visits, 1)[:, None]
+        self.mean_image = total / np.maximum(visits, 1)[:, None]
         self.dropped = 1 - float(visits.mean()) / max(int(self._kept.sum()), 1)
 
     def read(self, start: int, stop: int) -> Array:
@@ -74,7 +74,7 @@ class Filled(View):
     def read_with_rows(self, start: int, stop: int) -> tuple[Array, Array]:
         """Return the frames, and which of their rows were recorded."""
         frames, present = self._load(start, stop)
-        frames[~present] = self.mean[np.nonzero(~present)[1]]
+        frames[~present] = self.mean_image[np.nonzero(~present)[1]]
         return frames, present
 
     def _load(self, start: int, stop: int) -> tuple[Array, Array]:

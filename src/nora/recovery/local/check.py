@@ -58,8 +58,8 @@ def _without_waves(trial: HeldOut) -> HeldOut | None:
     """Leave out brief changes of the whole field if they outweigh the rest, and would be judged."""
     lines = trial.residual
     counts = np.bincount(lines.frame, minlength=lines.frames)
-    levels = np.bincount(lines.frame, lines.values.mean(axis=1), lines.frames)
-    levels = (levels / np.maximum(counts, 1))[lines.frame]
+    sums = np.bincount(lines.frame, lines.values.mean(axis=1), lines.frames)
+    levels = (sums / np.maximum(counts, 1))[lines.frame]
     away = np.abs(levels - np.median(levels))
     wild = np.zeros(lines.frames, bool)
     wild[lines.frame[away > _WAVE_SIGMAS * 1.48 * np.median(away)]] = True
