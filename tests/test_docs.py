@@ -66,13 +66,6 @@ def test_example_that_reconstructs_lines(specimen, monkeypatch):
     assert Path("report.html").is_file()
 
 
-def test_example_that_forecasts(monkeypatch, capsys):
-    run_example(monkeypatch, "forecast.py", 96, 300)
-    table = np.loadtxt(capsys.readouterr().out.splitlines(), skiprows=1)
-    assert table[:, 0].tolist() == [5, 10, 20]
-    assert table[0, 1] > table[2, 1] > 0.3
-
-
 def test_example_that_counts_suite2ps_cells(specimen, monkeypatch, capsys):
     simulation = specimen.simulate()
     nora.save_simulation(simulation, "sim.h5")

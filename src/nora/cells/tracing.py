@@ -19,6 +19,8 @@ from nora.recovery.preparation import Prepared
 
 _TRIAL_SWEEPS = 9
 _FINAL_SWEEPS = 6
+_LOOSE_SWEEPS = 3
+_LOOSENESS = 10.0
 _LEAST_CROSSING = 0.08  # of the precision that a typical crossing gives
 _QUIET_QUANTILE = 0.2
 _PEAK_QUANTILE = 0.995
@@ -118,10 +120,12 @@ def _series(
     errors[:] = np.sqrt(
         _OWN_DOUBT**2 * own.variance + clutter[:, None] ** 2 + (_SIZE_DOUBT * fast) ** 2
     )
+    loose = _loosened(courses, sources)
+    solver.sweep(evidence, loose, _LOOSE_SWEEPS, learn=False)
     for cell, source in enumerate(sources):
         precision = evidence.coupling[source]
         crossed = precision > _LEAST_CROSSING * (precision @ precision) / (precision.sum() + 1e-30)
-        pull = solver.leftover(evidence, courses.mean, source)
+        pull = solver.leftover(evidence, loose.mean, source)
         raw[cell] = np.divide(pull, precision, out=np.full_like(pull, np.nan), where=crossed)
         dynamics = own.dynamics[cell]
         noise = float(np.hypot(dynamics["unit"], clutter[cell]))
@@ -134,3 +138,12 @@ def _series(
         values *= np.float32(model.unit)
     neuropil += np.float32(model.origin + model.unit * model.dark)
     return series, snr
+
+
+def _loosened(courses: Courses, cells: Array) -> Courses:
+    """Return a copy in which the cells are free to take back what shrinkage gave the neuropil."""
+    loose = courses.select(np.arange(len(courses.mean)))
+    dynamics = loose.dynamics[cells]
+    spare = _LOOSENESS * dynamics["unit"] ** 2 * -np.expm1(-2 / dynamics["decay"])
+    loose.kick_variance[cells] += spare[:, None].astype(np.float32)
+    return loose

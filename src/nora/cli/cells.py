@@ -28,6 +28,7 @@ def run(
     output: Annotated[list[Path], Parameter(alias="-o")],
     report: Path | None = None,
     motion: Annotated[bool, Parameter(negative="--no-motion")] = True,
+    dimming: Annotated[bool | None, Parameter(negative="--brightening")] = None,
     overwrite: bool = False,
     profiles: Annotated[list[Path] | None, _KNOWN] = None,
     reference: Annotated[list[Path] | None, _KNOWN] = None,
@@ -52,6 +53,7 @@ def run(
             nwb, tif (labels) or zip (ImageJ's ROIs), and a name without one is a Suite2p folder.
         report: Also write an HTML page of the cells, and of how far they can be trusted.
         motion: Track and undo motion.
+        dimming: Whether activity dims the indicator. By default the lines decide.
         overwrite: Replace outputs that exist.
         profiles: Trace these cells: a label image, a binary mask, a stack, RoiSet.zip, Cellpose's
             _seg.npy, a Suite2p folder, CaImAn's HDF5 or a cells file. Repeat it for each field.
@@ -93,7 +95,7 @@ def run(
         _for_each("--reference", reference, len(scans)),
     )
     jobs = [
-        Job.plan(one, given_profiles(masks, image, one), motion, batch_frames)
+        Job.plan(one, given_profiles(masks, image, one), motion, batch_frames, dimming)
         for one, masks, image in zip(scans, *known, strict=True)
     ]
     schedule = describing.schedule and describing.schedule.absolute()

@@ -1,13 +1,12 @@
 """Learning the cell model, from one stretch of a recording and then from further ones."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from nora.cells import neuropil
 from nora.cells.finding import classifier
 from nora.cells.finding.field import Field
 from nora.cells.finding.given import place_profiles
+from nora.cells.finding.polarity import dims
 from nora.cells.finding.scene import survey_scene
 from nora.cells.finding.seeds import Activity, map_activity, pick_seeds
 from nora.cells.finding.shapes import blurred, sharpened
@@ -28,8 +27,6 @@ _SWEEPS = 4
 _FIRST_ROUNDS = (True, True, True, False, False)  # whether each looks for new sources
 _LATER_ROUNDS = (True, False)
 _SAME_CELL = 0.4
-_DIMMING_EVIDENCE = 1.5
-_BROAD = 6.0
 # Of the light around a cell, this share is taken to lie under it too. It sets no change of a trace.
 _NEUROPIL_SHARE = 0.7
 _LEAST_OWN_SHARE = 0.1
@@ -49,6 +46,7 @@ class Learner:
         template: Array,
         given: Profiles | None,
         pixel_size_um: float | None,
+        dimming: bool | None,
         progress: Progress = silent,
     ) -> None:
         progress("Finding cells", 0, len(_FIRST_ROUNDS))
@@ -72,7 +70,8 @@ class Learner:
 
         samples = self._binned(Samples.of(lines, scene.mean, scene.spread))
         del lines
-        if self._dims(samples):
+        decay = scene.decay_frames / self._bin_frames
+        if dims(samples, scene, self._neuropil, decay) if dimming is None else dimming:
             self._polarity = -1
             samples.values[:] *= -1
         self._field = self._start(samples)
@@ -157,18 +156,6 @@ class Learner:
         binned = samples.binned(self._bin_frames)
         take_fading(binned, self._scene.mean - self._scene.dark)
         return binned
-
-    def _dims(self, samples: Samples) -> bool:
-        """Whether what stands out, once broad changes are fitted, is mostly dips."""
-        scene = self._scene
-        decay = scene.decay_frames / self._bin_frames
-        trial = replace(samples, values=samples.values.copy())
-        field = Field(trial, self._neuropil, scene.shot, decay, _BROAD * scene.diameter_px)
-        field.fit(3)
-        scales = decay, scene.diameter_px, scene.blur_px
-        found = map_activity(trial, field.weighted, scene.shot, *scales)
-        rises, dips = (np.maximum(x - found.least, 0).sum() for x in (found.rises, found.dips))
-        return bool(dips > _DIMMING_EVIDENCE * rises + 4 * found.least)
 
     def _start(self, samples: Samples) -> Field:
         """Return the field with the given cells, and the other somata of the mean image."""

@@ -88,17 +88,20 @@ class Solver:
         colours = _colour(*self._links[:2])
         self._groups = [np.flatnonzero(colours == colour) for colour in np.unique(colours)]
 
-    def sweep(self, evidence: Evidence, courses: Courses, count: int) -> None:
-        """Improve `courses` in place."""
+    def sweep(
+        self, evidence: Evidence, courses: Courses, count: int, *, learn: bool = True
+    ) -> None:
+        """Improve `courses` in place, and if they `learn`, their priors too."""
         state: tuple[Any, ...] = *evidence.padded, *self._links
-        fit = partial(_fit_sources, TUNE, *state, *vars(courses).values())
+        fit = partial(_fit_sources, TUNE, learn, *state, *vars(courses).values())
         for _ in range(count):
             for group in self._groups:
                 tasks = min(
                     thread_count(), 1 + courses.mean[:1].size * len(group) // _VALUES_PER_TASK
                 )
                 thread_map(fit, np.array_split(group, tasks))
-            _pool(courses)
+            if learn:
+                _pool(courses)
 
     def leftover(self, evidence: Evidence, means: Array, source: int) -> Array:
         """Return the pull on one source once all the others have had their share."""
@@ -163,6 +166,7 @@ def _refitted(variance: float, scores: float, curvatures: float, noise: float) -
 @kernel
 def _fit_sources(
     tune: Array,
+    learn: bool,
     pulls: Array,
     coupling: Array,
     starts: Array,
@@ -200,6 +204,8 @@ def _fit_sources(
             own.kick_variance = 10 * fading * error**2
         if own.pooled:
             fitted = smooth_plainly(precision, pull, a, own.kick_variance, mean, variances[source])
+            if not learn:
+                continue
             own.kick_variance = _refitted(
                 own.kick_variance, fitted[0], fitted[1], fading * error**2
             )
@@ -213,6 +219,8 @@ def _fit_sources(
         for t in range(frames):
             mean[t], slows[source, t] = work[MEAN, t], work[SLOW, t]
             variances[source, t] = work[VARIANCE, t]
+        if not learn:
+            continue
         for t in range(frames):
             miss = pull[t] - precision[t] * work[MEAN, t]
             misfit += miss * miss

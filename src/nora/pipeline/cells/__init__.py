@@ -33,6 +33,7 @@ def find_cells(
     *,
     reference: ArrayLike | AnyPath | None = None,
     motion: bool = True,
+    dimming: bool | None = None,
     batch_frames: int | None = None,
     workers: int = 1,
     scheduler: str | None = None,
@@ -49,6 +50,7 @@ def find_cells(
         reference: The image that `profiles` were drawn on, by which they are laid on the scan. By
             default the one that their source carries.
         motion: Whether to track and undo motion.
+        dimming: Whether activity dims the indicator. By default the lines decide.
         batch_frames: The most frames to fit at once. By default as many as make 32 million
             samples, between 300 and 6000.
         workers, scheduler, checkpoints, progress: As in `reconstruct`.
@@ -56,7 +58,8 @@ def find_cells(
     source = as_scan(scan)
     settings = RunSettings(batch_frames=batch_frames, workers=workers, scheduler=scheduler)
     given = given_profiles(profiles, reference, source)
-    job = Job.plan(source, given, check_flag("motion", motion), batch_frames)
+    dimming = None if dimming is None else check_flag("dimming", dimming)
+    job = Job.plan(source, given, check_flag("motion", motion), batch_frames, dimming)
     if checkpoints is None and scheduler is None and len(job.batches) == 1:
         return find_at_once(job, progress)
     folder = Path(tempfile.mkdtemp(prefix="nora-") if checkpoints is None else checkpoints)

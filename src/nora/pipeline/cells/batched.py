@@ -49,9 +49,17 @@ class Job:
     batches: list[Batch]
     given: Profiles | None
     motion: bool
+    dimming: bool | None = None
 
     @classmethod
-    def plan(cls, scan: Scan, given: Profiles | None, motion: bool, longest: int | None) -> "Job":
+    def plan(
+        cls,
+        scan: Scan,
+        given: Profiles | None,
+        motion: bool,
+        longest: int | None,
+        dimming: bool | None = None,
+    ) -> "Job":
         if scan.frames < _FEWEST_FRAMES or min(scan.movie_shape[1:]) < 8:
             raise NoraError(
                 f"The scan has {scan.frames} frames of {scan.height} x {scan.width}, but cells "
@@ -62,7 +70,7 @@ class Job:
             longest = int(
                 np.clip(_BATCH_SAMPLES // scan.rows[0].size // scan.width, *_BATCH_FRAMES)
             )
-        return cls(scan, plan_batches(scan, longest), given, motion)
+        return cls(scan, plan_batches(scan, longest), given, motion, dimming)
 
     def scan_of(self, batch: Batch) -> Scan:
         return self.scan.window(batch.frames.start, batch.frames.stop)
@@ -79,7 +87,7 @@ class Job:
 def find_at_once(job: Job, progress: Progress) -> Cells:
     """Find the cells of a job of one batch in this process, with no files."""
     with one_blas_thread():
-        model, learned, prepared = _learn([lambda: job.scan], 1, job.given, job.motion, progress)
+        model, learned, prepared = _learn([lambda: job.scan], 1, job, progress)
         progress("Tracing frames", 0, job.scan.frames)
         traced, findings = _trace(model, prepared, job.scan.frames, job.motion)
     progress("Tracing frames", job.scan.frames, job.scan.frames)
@@ -100,11 +108,11 @@ def find_in_batches(job: Job, runner: Runner, folder: Path, progress: Progress) 
 
     chosen = job.to_learn_from()
     order = chosen + [batch for batch in job.batches if batch not in chosen]
-    scales = job.scan.pixel_size_um, job.motion, len(chosen)
+    scales = job.scan.pixel_size_um, job.motion, job.dimming, len(chosen)
     stored_model = Stored(folder, digest_of(*map(digests.get, order), *scales, *_parts(job.given)))
     if stored_model.load() is None:
         scans = [partial(unchanged, job.scan_of(batch), digests[batch]) for batch in order]
-        learn = partial(_learn_to_file, scans, len(chosen), job.given, job.motion, stored_model)
+        learn = partial(_learn_to_file, scans, len(chosen), job, stored_model)
         progress("Finding cells", 0, 1)
         runner.run_one(partial(learn, silent if runner.is_remote else progress))
     arrays, learned = _loaded(stored_model)
@@ -132,21 +140,22 @@ def find_in_batches(job: Job, runner: Runner, folder: Path, progress: Progress) 
 def _learn(
     scans: Sequence[Callable[[], Scan]],
     count: int,
-    given: Profiles | None,
-    motion: bool,
+    job: Job,
     progress: Progress,
 ) -> tuple[CellModel, Findings, Prepared | None]:
     """Learn from the first `count` scans that show anything. Also return the last one's lines."""
     learner, template, prepared, done = None, None, None, 0
     for load in scans:
         scan, prepared = load(), None
-        prepared = prepare_lines(scan, motion=motion, reference=template)
+        prepared = prepare_lines(scan, motion=job.motion, reference=template)
         if prepared is None:
             continue
         if learner is None:
             own = prepared.origin + prepared.unit * prepared.lines.mean_image()
             template = np.asarray(own if scan.guide is None else build_reference(scan), np.float32)
-            learner = Learner(prepared, template, given, scan.pixel_size_um, progress)
+            learner = Learner(
+                prepared, template, job.given, scan.pixel_size_um, job.dimming, progress
+            )
         else:
             learner.extend(prepared)
         done += 1
@@ -162,13 +171,12 @@ def _learn(
 def _learn_to_file(
     scans: Sequence[Callable[[], Scan]],
     count: int,
-    given: Profiles | None,
-    motion: bool,
+    job: Job,
     stored: Stored,
     progress: Progress,
 ) -> None:
     with one_blas_thread():
-        model, learned, _ = _learn(scans, count, given, motion, progress)
+        model, learned, _ = _learn(scans, count, job, progress)
     stored.save(model.to_arrays(), learned, np.zeros(1))
 
 
@@ -242,7 +250,11 @@ def _assemble(
     }
     provenance = {
         "method": "Cells",
-        "settings": {"motion": job.motion, "given_cells": job.given is not None},
+        "settings": {
+            "motion": job.motion,
+            "dimming": job.dimming,
+            "given_cells": job.given is not None,
+        },
         "scan": describe_scan(scan),
         "details": details,
         "check": None if found.check is None else vars(found.check),
