@@ -21,7 +21,7 @@ from nora.evaluation.forecast.running import measure_trials
 from nora.evaluation.forecast.trial import Trial
 from nora.report.style import INK, report_style
 
-INDICATORS = "gcamp6s", "gcamp6f", "jgcamp8m", "glutamate", "voltage"
+INDICATORS = "gcamp6f", "jgcamp8m", "glutamate", "voltage"
 PHOTONS = 3, 30
 SECONDS_BY_FIELDS = {1: 12, 4: 24, 16: 48}
 SEEDS = range(3)
@@ -65,7 +65,7 @@ def tabulate(pairs: Pairs) -> str:
 
 
 def draw(pairs: Pairs) -> Figure:
-    figure = Figure(figsize=(9, 4.4))
+    figure = Figure(figsize=(9, 1.2 + 0.65 * len(INDICATORS)))
     panels = figure.subplots(1, len(PHOTONS), sharey=True)
     for panel, photons in zip(panels, PHOTONS, strict=True):
         for (y, indicator), (x, fields) in itertools.product(

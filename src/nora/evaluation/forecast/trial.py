@@ -105,7 +105,9 @@ def _find(scan: Scan, patch: Patch, given: bool) -> CellRecord:
     with warnings.catch_warnings():
         # What they warn of shows in the figures, and the user made none of these scans.
         warnings.simplefilter("ignore", NoraWarning)
-        return find_cells(scan, profiles=outlines, motion=False)
+        return find_cells(
+            scan, profiles=outlines, motion=False, dimming=patch.response.polarity < 0
+        )
 
 
 def _outlines(patch: Patch, height: int) -> Array:
