@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 
-from nora import Scan
-from nora.recovery.motion import build_reference, register_scan, track_motion
+from nora.recovery.motion import track_motion
 from nora.recovery.noise import fit_noise
+from nora.recovery.nuclear.whole_rows import whole_rows
 from nora.recovery.placement import PlacedLines
+from nora.recovery.preparation import build_reference
 
 TIME = np.arange(300)
 SWAY = np.column_stack([2 * np.sin(TIME / 9), 3 * np.cos(TIME / 14)])
@@ -73,9 +74,7 @@ def test_other_tissue_than_the_reference_is_reported(phantom):
 def test_registered_lines_are_those_of_still_tissue(phantom):
     shifts = np.outer(TIME >= 200, [2.0, -3.0])
     moving = phantom(shifts=shifts, blur=0, photons=1e4, amplitude=0)
-    registered = register_scan(moving.scan).scan
-    assert isinstance(registered, Scan)
-    lines, present = registered.load()
-    assert (present == (moving.scan.rows - shifts[:, :1] >= 0)).all()
-    expected = moving.movie[0][registered.rows]
-    assert np.std((lines - expected)[present]) < 0.1 * expected.std()
+    registered = whole_rows(moving.scan, motion=True)
+    assert len(registered.row) == np.sum(moving.scan.rows - shifts[:, :1] >= 0)
+    expected = moving.movie[0][registered.row]
+    assert np.std(registered.values - expected) < 0.1 * expected.std()

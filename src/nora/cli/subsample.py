@@ -19,6 +19,7 @@ def run(
     pattern: Literal["comb", "random"] = "comb",
     blur: str = "0",
     seed: int = 0,
+    line_offset_px: int | None = None,
     frame_rate: float | None = None,
     pixel_size: float | None = None,
     overwrite: bool = False,
@@ -38,6 +39,8 @@ def run(
         blur: What the oblong PSF adds: a FWHM in pixels along the slow axis, the file from nora
             calibrate, or a kernel as CSV, npy or MAT.
         seed: Fixes the schedule and the added noise.
+        line_offset_px: How far the recording's odd rows lie right of its even ones. They are moved
+            back. By default it is measured.
         frame_rate: In Hz. By default the recording's, if it has one.
         pixel_size: In micrometres. By default the recording's, if it has one.
         overwrite: Replace the output if it exists.
@@ -45,17 +48,22 @@ def run(
     from nora.io.atomic import check_outputs
     from nora.io.files.blur import read_blur
     from nora.io.files.scan import check_scan_output, save_scan
-    from nora.pipeline.subsampling import subsample
+    from nora.pipeline.subsampling import measure_row_offset, subsample
 
     options = options or MovieOptions()
     check_outputs([output], inputs=[movie, blur], overwrite=overwrite)
     check_scan_output(output, overwrite=overwrite)
-    scan = subsample(options.open(movie), speedup, pattern, read_blur(blur), seed)
+    source = options.open(movie)
+    offset = measure_row_offset(source) if line_offset_px is None else line_offset_px
+    scan = subsample(source, speedup, pattern, read_blur(blur), seed, line_offset_px=offset)
     scan = scan.replace(frame_rate_hz=frame_rate, pixel_size_um=pixel_size)
     settings = {"speedup": speedup, "pattern": pattern, "blur": blur, "seed": seed}
+    settings["line_offset_px"] = offset
     record = {"command": "subsample", "input": movie, **asdict(options), **settings}
     with show_progress() as progress:
         save_scan(scan, output, overwrite=overwrite, provenance=record, progress=progress)
+    if offset:
+        say(f"The recording's odd rows lay {offset} px right of the others, and were moved back.")
     say(
         f"Wrote {output}: {scan.frames} frames, each with {scan.lines_per_frame} of "
         f"{scan.height} rows ({scan.speedup:.3g}x)."

@@ -128,7 +128,7 @@ def zero_missing_lines(lines: Array) -> tuple[Array, Array]:
     finite = np.isfinite(values)
     if (broken := ~finite.all(axis=-1)).any():
         values[broken] = fill_gaps(values[broken], finite[broken])
-    return values, values.any(axis=-1)
+    return values, np.asarray(values.any(axis=-1))
 
 
 def fill_gaps(lines: Array, known: Array) -> Array:

@@ -14,6 +14,7 @@ from nora.pipeline.batches import Batch
 from nora.recovery.method import Fit, HeldOutCheck
 
 _VISIBLE_JUMP_PX = 1.0
+_NAMED_FRAME = re.compile(r"(first at|first in|just before|up to|step by) frame (\d+)")
 
 
 @dataclass(frozen=True)
@@ -118,8 +119,14 @@ def _group_warnings(finished: Finished) -> list[str]:
     for (batch, message), *others in kinds.values():
         more = f" (and likewise in {len(others)} more)" if others else ""
         frames = f"{batch.frames.start}:{batch.frames.stop}"
+        message = _count_from(batch.frames.start, message)
         grouped.append(f"In the batch of frames {frames}{more}: {message}")
     return grouped
+
+
+def _count_from(start: int, message: str) -> str:
+    """Name frames as the whole recording counts them, and not as their batch does."""
+    return _NAMED_FRAME.sub(lambda found: f"{found[1]} frame {start + int(found[2])}", message)
 
 
 def _jump_warnings(finished: Finished) -> list[str]:

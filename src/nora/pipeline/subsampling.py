@@ -7,12 +7,16 @@ from scipy import fft, ndimage
 from nora.acquisition.schedules import Pattern, make_schedule
 from nora.core.arrays import Array
 from nora.core.blur import Blur, convolution_matrix
+from nora.core.checks import check_count
 from nora.core.movie import Movie, as_movie
 from nora.core.scan import Scan, zero_missing_lines
+from nora.recovery.motion.line_offset import offset_between
 from nora.recovery.noise import NoiseModel, fit_noise
 
 _NOISE_FRAMES = 128
 _NOISE_ROWS = 48
+_OFFSET_PIXELS = 2**20
+_LEAST_OFFSET_FRAMES = 8
 
 
 def subsample(
@@ -21,12 +25,14 @@ def subsample(
     pattern: Pattern = "comb",
     blur: Blur | ArrayLike = 0.0,
     seed: int = 0,
+    *,
+    line_offset_px: int | None = None,
 ) -> Scan:
     """Return the scan that a NORA microscope would have recorded of `movie`.
 
     Without blur, the lines are the movie's own. Blurring also averages the noise of neighbouring
     rows, as no lens does, so noise like the movie's is added until each line is as noisy as a
-    recorded one of its brightness. All-zero and non-finite rows stay missing. Lines are cut when
+    recorded one of its brightness. Missing rows and samples stay missing. Lines are cut when
     they are read, so a movie of any length takes little memory.
 
     Args:
@@ -35,15 +41,53 @@ def subsample(
         pattern: `comb` for evenly spaced lines, or `random` as in the paper.
         blur: The FWHM in pixels of a Gaussian along the slow axis, or a 1-D or 2-D kernel.
         seed: Fixes the schedule and the added noise.
+        line_offset_px: How far the movie's odd rows lie right of its even ones, after scanning in
+            both directions. They are moved back. By default it is measured.
     """
     source = as_movie(movie)
     frames, height, width = source.shape
     rows = make_schedule(height, frames, speedup, pattern, seed)
     kernel = Blur(blur)
     kernel.check_fits(height, width)
+    if line_offset_px is None:
+        line_offset_px = measure_row_offset(source)
+    if offset := check_count("line_offset_px", line_offset_px, at_least=-width, at_most=width):
+        source = _AlignedRows(source, offset)
     if kernel.is_identity:
         return Scan(_RecordedLines(source, rows), rows, height, kernel)
     return Scan(_BlurredLines(source, rows, kernel, int(seed)), rows, height, kernel)
+
+
+def measure_row_offset(movie: Movie) -> int:
+    """Return how far the odd rows lie right of the even ones, to the nearest pixel."""
+    frames, height, width = movie.shape
+    count = max(_OFFSET_PIXELS // (height * width), _LEAST_OFFSET_FRAMES)
+    times = np.unique(np.linspace(0, frames - 1, count).astype(int))
+    # Single frames, one below the other, since motion would blur their mean.
+    rows, present = zero_missing_lines(np.concatenate([movie[int(time)] for time in times]))
+    odd = np.tile(np.arange(height) % 2 == 1, len(times))
+    rows = (rows - rows.mean(axis=1, keepdims=True)) / (np.ptp(rows) or 1)
+    sides = (
+        (present & side)[:, None] * np.stack([rows, np.ones_like(rows)]) for side in (~odd, odd)
+    )
+    return round(offset_between(*sides))
+
+
+class _AlignedRows(Movie):
+    def __init__(self, source: Movie, offset: int) -> None:
+        super().__init__(
+            source.shape,
+            source.dtype,
+            frame_rate_hz=source.frame_rate_hz,
+            pixel_size_um=source.pixel_size_um,
+        )
+        self._source = source
+        self._columns = np.clip(np.arange(source.shape[2]) + offset, 0, source.shape[2] - 1)
+
+    def read(self, start: int, stop: int) -> Array:
+        frames = np.array(self._source.read(start, stop))
+        frames[:, 1::2] = frames[:, 1::2, self._columns]
+        return frames
 
 
 class _RecordedLines(Movie):
@@ -82,6 +126,7 @@ class _BlurredLines(_RecordedLines):
 
     def _cut(self, image: Array, frame: int) -> Array:
         rows = self._rows[frame]
+        lost = ~np.isfinite(image[rows])
         image, present = zero_missing_lines(image.copy())
         # The weight of a missing row goes to the others, so that it darkens none of them.
         weights = np.array([slow[rows].toarray() for slow in self._slow]) * present
@@ -92,10 +137,10 @@ class _BlurredLines(_RecordedLines):
         for slow, fast in zip(weights.astype(np.float32), self._fast, strict=True):
             lines += ndimage.convolve1d(slow @ image, fast, axis=1, mode="reflect")
         kept = np.einsum("alh,blh,ab->l", weights, weights, self._fast_covariance)[:, None]
-        lost = self._noise.variance(lines) - kept * self._noise.variance(lines / self._total)
+        averaged = self._noise.variance(lines) - kept * self._noise.variance(lines / self._total)
         white = np.random.default_rng([self._seed, frame, 1]).standard_normal(lines.shape)
-        lines += np.sqrt(np.maximum(lost, 0)) * fft.idct(white * self._colour, norm="ortho")
-        return np.where(recorded[:, None], lines, 0)
+        lines += np.sqrt(np.maximum(averaged, 0)) * fft.idct(white * self._colour, norm="ortho")
+        return np.where(recorded[:, None], np.where(lost, np.nan, lines), 0)
 
 
 def _measure_noise(source: Movie) -> NoiseModel:

@@ -9,6 +9,8 @@ from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.recovery.method import Fit, Method
+from nora.recovery.placement import PlacedLines
+from nora.recovery.screening import screen_scan
 
 
 @dataclass(frozen=True)
@@ -20,21 +22,22 @@ class Interpolation(Method):
     def fit(
         self, scan: Scan, *, reference: Array | None = None, progress: Progress = silent
     ) -> Fit:
-        return Fit(_InterpolatedMovie(scan))
+        screened = screen_scan(scan)
+        return Fit(
+            _InterpolatedMovie(screened.darken_unlit(screened.lines)), flagged=screened.flagged
+        )
 
 
 class _InterpolatedMovie(Movie):
-    def __init__(self, scan: Scan) -> None:
-        super().__init__(scan.movie_shape)
-        lines, present = scan.load()
-        self._lines = lines[present]
-        self._frame = np.nonzero(present)[0]
-        rows = np.rint(scan.rows[present])
+    def __init__(self, lines: PlacedLines) -> None:
+        super().__init__((lines.frames, lines.height, lines.width))
+        self._lines, self._frame = lines.values, lines.frame
+        rows = np.rint(lines.row)
         scanned = np.unique(rows)
         # A row that is never scanned borrows the visits of the nearest one that is.
         self._visits = [
             np.flatnonzero(rows == scanned[np.abs(scanned - row).argmin()])
-            for row in range(scan.height if len(scanned) else 0)
+            for row in range(lines.height if len(scanned) else 0)
         ]
 
     def read(self, start: int, stop: int) -> Array:

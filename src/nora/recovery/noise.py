@@ -6,8 +6,11 @@ import numpy as np
 from scipy import fft, ndimage
 
 from nora.core.arrays import Array
+from nora.recovery.placement import PlacedLines
 
 _MAX_SAMPLES = 1_000_000
+_FIRST_SAMPLES = 500_000
+_FULL = 0.95
 _BRIGHTNESS_BINS = 16
 # Tissue is smooth along a line, so frequencies above this share of Nyquist are nearly all noise.
 _NOISE_BAND = 0.35
@@ -46,7 +49,24 @@ def fit_noise(lines: Array, present: Array, rows: Array) -> NoiseModel:
     recorded = np.asarray(lines[present], np.float32)
     if len(recorded) == 0:
         return NoiseModel(0.0, 0.0)
-    first, second = successive_visits(np.rint(rows[present]), recorded.shape[1])
+    return _fit_visits(recorded, rows[present], _MAX_SAMPLES)
+
+
+def fit_line_noise(lines: PlacedLines) -> NoiseModel:
+    """Fit the noise as `fit_noise` does, keeping to the columns and lines with few faults."""
+    values, rows = lines.values, lines.row
+    if lines.faults is not None:
+        share = np.mean(lines.thinned(_FIRST_SAMPLES / lines.width).faults == 0, axis=0)
+        columns = np.flatnonzero(share >= _FULL * share.max())
+        lines = lines.thinned(max(4 * _FIRST_SAMPLES / lines.width, 8 * lines.height))
+        seen = lines.seen()[:, columns].mean(axis=1)
+        full = seen >= min(_FULL, np.median(seen))
+        values, rows = lines.values[full][:, columns], lines.row[full]
+    return _fit_visits(values, rows, _FIRST_SAMPLES)
+
+
+def _fit_visits(recorded: Array, rows: Array, samples: int) -> NoiseModel:
+    first, second = successive_visits(np.rint(rows), recorded.shape[1] * _MAX_SAMPLES // samples)
     if len(first) == 0:
         residual = level = recorded[spread_sample(np.arange(len(recorded)), recorded.shape[1])]
     else:

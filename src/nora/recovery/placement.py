@@ -1,10 +1,11 @@
 """Scanned lines laid into the tissue's frame, and moving values between them and an image."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft, ndimage
+from scipy import fft
 
 from nora.core.arrays import Array
 from nora.core.kernels import kernel, spans, thread_map
@@ -17,8 +18,11 @@ MISSING, CLIPPED = 1, 2
 """The faults of a sample: it shows no tissue, or it reached the digitiser's ceiling."""
 
 _SHIFT_STEPS = 32
+# Irrational, and no kin of the golden ratio by which a comb advances.
+_SCATTER = 2**0.5
+_GAUSSIAN = (np.exp(-0.5 * np.arange(-4, 5) ** 2) / np.sqrt(2 * np.pi)).astype(np.float32)
 _NO_FAULTS = np.zeros((0, 0), np.uint8)
-_LINES_PER_TASK = 1024
+_SAMPLES_PER_TASK = 2**17
 
 
 @dataclass(frozen=True)
@@ -50,10 +54,11 @@ class PlacedLines:
     def from_scan(cls, scan: Scan, lines: Array, present: Array) -> "PlacedLines":
         """Place the loaded `lines` of a scan where its schedule says."""
         frame, order = (np.ascontiguousarray(index) for index in np.nonzero(present))
+        values = lines.reshape(-1, scan.width) if present.all() else lines[present]
         offsets = scan.tilt_offsets()
         slopes = (offsets[:, -1] - offsets[:, 0]) / max(scan.width - 1, 1)
         return cls(
-            np.ascontiguousarray(lines[present], np.float32),
+            np.ascontiguousarray(values, np.float32),
             frame,
             order,
             scan.rows[present].astype(np.float64),
@@ -74,14 +79,33 @@ class PlacedLines:
     def with_values(self, values: Array) -> "PlacedLines":
         return replace(self, values=np.ascontiguousarray(values, np.float32))
 
-    def select(self, chosen: Array) -> "PlacedLines":
-        """Return the lines that a mask or rising index array picks."""
+    def with_faults(self, where: Array, fault: int) -> "PlacedLines":
+        """Return the lines with `fault` added to the samples that a `(lines, width)` mask picks."""
+        if not where.any():
+            return self
+        faults = where.view(np.uint8) * np.uint8(fault)
+        return replace(self, faults=faults if self.faults is None else faults | self.faults)
+
+    def select(self, chosen: Array | slice) -> "PlacedLines":
+        """Return the lines that a mask, a slice or a rising index array picks."""
         per_line = ("values", "frame", "order", "row", "slope", "first", "last")
         return replace(
             self,
             faults=None if self.faults is None else self.faults[chosen],
             **{name: getattr(self, name)[chosen] for name in per_line},
         )
+
+    def keep(self, kept: Array) -> "PlacedLines":
+        """Like `select` with a mask, but without a copy if every line is kept."""
+        return self if kept.all() else self.select(kept)
+
+    def thinned(self, count: float) -> "PlacedLines":
+        """Return about `count` lines, from all frames alike and in step with no schedule."""
+        return self.keep(np.arange(len(self)) * _SCATTER % 1 * len(self) < count)
+
+    def spans(self) -> list[slice]:
+        """Return runs of lines that fit in the processor's cache."""
+        return spans(len(self), max(1, _SAMPLES_PER_TASK // self.width))
 
     def including_clipped(self) -> "PlacedLines":
         """Count saturated samples as seen, at the ceiling, which is nearer the truth than a gap."""
@@ -102,12 +126,17 @@ class PlacedLines:
             seen &= self.faults == 0
         return seen
 
-    def undo_shifts(self, shifts: Array) -> "PlacedLines":
-        """Register the lines, given the tissue's `(lines, 2)` displacement under each."""
+    def undo_shifts(
+        self, shifts: Array, shift_left: Callable[[Array, Array], Array] | None = None
+    ) -> "PlacedLines":
+        """Register the lines, given the tissue's `(lines, 2)` displacement under each.
+
+        `shift_left(values, distances)` may replace the exact shift along the lines.
+        """
         down, right = shifts.T
         return replace(
             self,
-            values=_shift_left(self.values, right) if right.any() else self.values,
+            values=(shift_left or _shift_left)(self.values, right) if right.any() else self.values,
             row=self.row - down + self.slope * right,
             first=np.clip(np.rint(self.first - right), 0, self.width).astype(np.int64),
             last=np.clip(np.rint(self.last - right), 0, self.width).astype(np.int64),
@@ -127,21 +156,46 @@ class PlacedLines:
         """Return the sum and the count of the samples nearest to each pixel of a fine image."""
         sums = np.zeros((oversampling * self.height, self.width), np.float32)
         counts = np.zeros_like(sums)
+        self._splat_into(np.arange(len(self)), sums, counts)
+        return sums, counts
+
+    def splat_groups(self, group: Array, groups: int) -> Array:
+        """Return `(groups, 2, height, width)`: `splat(1)` of each group of lines."""
+        splats = np.zeros((groups, 2, self.height, self.width), np.float32)
+        thread_map(
+            lambda at: self._splat_into(np.flatnonzero(group == at), *splats[at]), range(groups)
+        )
+        return splats
+
+    def _splat_into(self, chosen: Array, sums: Array, counts: Array) -> None:
         faults = _NO_FAULTS if self.faults is None else self.faults
         paths = self.row, self.slope, self.first, self.last
-        _splat(self.values, faults, *paths, oversampling, sums, counts)
-        return sums, counts
+        _splat(self.values, faults, chosen, *paths, len(sums) // self.height, sums, counts)
+
+    def read_pixels(self, image: Array) -> Array:
+        """Read a `(height, width)` image along the lines, at the nearest pixels, faults or not."""
+        if not self.slope.any():
+            return np.asarray(image[np.clip(np.rint(self.row), 0, self.height - 1).astype(np.intp)])
+        fine = np.repeat(image, OVERSAMPLING, axis=0)
+        return replace(self, faults=None).sample(fine).astype(image.dtype, copy=False)
 
     def mean_image(self) -> Array:
         """Return the plain `(height, width)` mean of the lines."""
-        middle = self.values.mean()
-        return np.asarray(fill_mean(*self.with_values(self.values - middle).splat(1)) + middle)
+        sums, counts = self.splat(1)
+        middle = np.float32(sums.sum(dtype=np.float64) / max(counts.sum(dtype=np.float64), 1))
+        return np.asarray(fill_mean(sums - middle * counts, counts) + middle)
 
 
 def fill_mean(sums: Array, counts: Array) -> Array:
     """Return `sums / counts`, leaning on nearby rows where a row has few visits or none."""
-    nearby = [ndimage.gaussian_filter1d(image, 1.0, axis=0) for image in (sums, counts)]
+    nearby = [_smooth_rows(image) for image in (sums, counts)]
     return np.asarray((sums + 0.5 * nearby[0] / (nearby[1] + 1e-3)) / (counts + 0.5))
+
+
+def _smooth_rows(image: Array) -> Array:
+    """Filter across rows by a Gaussian of one pixel, several times faster than SciPy does."""
+    padded = np.pad(image, [(4, 4), (0, 0)], "symmetric")
+    return np.asarray(np.einsum("ijk,k->ij", sliding_window_view(padded, 9, axis=0), _GAUSSIAN))
 
 
 def fine_rows(height: int) -> Array:
@@ -162,7 +216,9 @@ def upsampling_matrix(height: int) -> Array:
 
 
 def _shift_left(values: Array, distance: Array) -> Array:
-    """Shift each line by a Fourier phase, which unlike interpolation leaves its noise as it was."""
+    """Shift each line left by a Fourier phase, which unlike interpolation keeps its noise."""
+    if np.array_equal(distance, np.rint(distance)):
+        return _step_left(values, distance)
     width = values.shape[1]
     length = fft.next_fast_len(width + 16, real=True)
     steps = np.rint(distance * _SHIFT_STEPS).astype(np.int64)
@@ -175,10 +231,11 @@ def _shift_left(values: Array, distance: Array) -> Array:
     def shift(span: slice) -> None:
         lines = values[span]
         bridge = lines[:, -1:] * (1 - blend) + lines[:, :1] * blend  # wraps round without a step
-        spectrum = fft.rfft(np.concatenate([lines, bridge], axis=1)) * phases[which[span]]
+        spectrum = fft.rfft(np.concatenate([lines, bridge], axis=1))
+        spectrum *= phases[which[span]]
         shifted[span] = fft.irfft(spectrum, length)[:, :width]
 
-    thread_map(shift, spans(len(values), _LINES_PER_TASK))
+    thread_map(shift, spans(len(values), max(1, _SAMPLES_PER_TASK // width)))
     return shifted
 
 
@@ -193,7 +250,7 @@ def _step_left(samples: Array, distance: Array) -> Array:
 
 
 @kernel
-def _run(
+def fine_run(
     row: float, slope: float, start: int, stop: int, width: int, oversampling: int
 ) -> tuple[int, int]:
     """Return the fine row under column `start`, and the column at which the line leaves it."""
@@ -212,7 +269,9 @@ def _mark_inside(
     for line in range(len(row)):
         start = first[line]
         while start < last[line]:
-            fine, stop = _run(row[line], slope[line], start, last[line], out.shape[1], OVERSAMPLING)
+            fine, stop = fine_run(
+                row[line], slope[line], start, last[line], out.shape[1], OVERSAMPLING
+            )
             if 0 <= fine < fine_rows:
                 target = out[line, start:stop]
                 for column in range(len(target)):
@@ -225,7 +284,9 @@ def _sample(image: Array, row: Array, slope: Array, first: Array, last: Array, o
     for line in range(len(row)):
         start = first[line]
         while start < last[line]:
-            fine, stop = _run(row[line], slope[line], start, last[line], out.shape[1], OVERSAMPLING)
+            fine, stop = fine_run(
+                row[line], slope[line], start, last[line], out.shape[1], OVERSAMPLING
+            )
             if 0 <= fine < len(image):
                 source, target = image[fine, start:stop], out[line, start:stop]
                 for column in range(len(source)):
@@ -237,6 +298,7 @@ def _sample(image: Array, row: Array, slope: Array, first: Array, last: Array, o
 def _splat(
     values: Array,
     faults: Array,
+    chosen: Array,
     row: Array,
     slope: Array,
     first: Array,
@@ -245,10 +307,10 @@ def _splat(
     sums: Array,
     counts: Array,
 ) -> None:
-    for line in range(len(row)):
+    for line in chosen:
         start = first[line]
         while start < last[line]:
-            fine, stop = _run(
+            fine, stop = fine_run(
                 row[line], slope[line], start, last[line], sums.shape[1], oversampling
             )
             if 0 <= fine < len(sums):

@@ -1,19 +1,31 @@
 """From a scan to clean lines in the tissue's frame. The movie and the cells both start here."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import ndimage
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
+from nora.core.kernels import one_blas_thread
 from nora.core.scan import Scan
+from nora.recovery.motion.fixed_pattern import find_fixed_pattern, without_pattern
+from nora.recovery.motion.line_offset import backward_sign
 from nora.recovery.motion.refine import Displacement
-from nora.recovery.motion.tracking import STILL_PX, track_motion
-from nora.recovery.noise import NoiseModel, fit_noise
-from nora.recovery.outliers import repair_outliers
+from nora.recovery.motion.slips import slipped
+from nora.recovery.motion.tracking import (
+    LOST,
+    NO_MATCH,
+    STILL_PX,
+    Tracking,
+    align_to_reference,
+    track_motion,
+)
+from nora.recovery.noise import NoiseModel, fit_line_noise
 from nora.recovery.placement import PlacedLines
 from nora.recovery.schedule_check import schedule_doubts
+from nora.recovery.screening import Screened, screen_scan
 from nora.recovery.trust.lines import check_lines
 
 
@@ -25,7 +37,7 @@ class Prepared:
         lines: Only the samples that `lines.seen()` marks show tissue.
         origin, unit: A recorded value is `origin + unit * value`.
         noise: A first estimate, in the scaled units.
-        displacement: The motion that was undone.
+        displacement: The motion that was undone, under each of `lines`.
         outliers: How many samples were repaired.
         flagged: `(frames, lines_per_frame)` bool, the lines that show no tissue. `lines` has none
             of them.
@@ -46,6 +58,21 @@ class Prepared:
     details: dict[str, Any]
     blur: Blur
 
+    def mean_image(self) -> Array:
+        """Return the plain `(height, width)` mean of the lines, in the recorded units."""
+        image = self.lines.including_clipped().mean_image().astype(np.float64)
+        return np.asarray(self.origin + self.unit * image)
+
+
+@dataclass(frozen=True)
+class _Channel:
+    """One channel's screened lines, which are now in the scaled units."""
+
+    screened: Screened
+    origin: float
+    unit: float
+    noise: NoiseModel
+
 
 def prepare_lines(
     scan: Scan,
@@ -56,45 +83,127 @@ def prepare_lines(
     line_offset_px: float | None = None,
     still_px: float = STILL_PX,
 ) -> Prepared | None:
-    """Load, clean and register a scan that fits in memory. Return None if it is dark or flat."""
-    lines = PlacedLines.from_scan(scan, *scan.load())
-    outliers = repair_outliers(lines) if len(lines) else 0
-    if len(lines) == 0 or np.ptp(lines.values) == 0:
+    """Load, clean and register a scan that fits in memory. Return None if it is dark or flat.
+
+    Motion is tracked in the scan's guide if it has one. `reference` may show either channel.
+    """
+    with one_blas_thread():
+        own = _load(scan)
+        if own is None:
+            return None
+        guide = own if scan.guide is None else _load(scan.replace(lines=scan.guide))
+        leader = guide or own
+        tracking = track_motion(
+            leader.screened.for_tracking(),
+            leader.noise,
+            track=motion,
+            reference=reference,
+            schedule=scan.rows,
+            max_shift_px=max_shift_px,
+            line_offset_px=line_offset_px,
+            still_px=still_px,
+        )
+        if leader is not own:
+            tracking = _hand_over(tracking, leader.screened.lines, own.screened.lines, reference)
+        if guide is None:
+            tracking = replace(tracking, warnings=(_NO_GUIDE, *tracking.warnings))
+        return _register(scan, own, tracking)
+
+
+_NO_GUIDE = (
+    "The channel that should guide the tracking is blank, so the scan's own lines were tracked; "
+    "check the channel."
+)
+
+
+def build_reference(scan: Scan, earlier: Array | None = None) -> Array:
+    """Return the `(height, width)` registered mean image, to which other frames can be aligned.
+
+    It shows the channel in which motion is tracked. Given an `earlier` reference, it lies on the
+    same grid, and keeps the earlier one's pixels wherever this scan cannot be trusted for them.
+    """
+    prepared = None
+    for lines in (scan.guide, scan.lines):
+        if prepared is None and lines is not None:
+            prepared = prepare_lines(scan.replace(lines=lines, guide=None), reference=earlier)
+    if earlier is None:
+        blank = np.zeros((scan.height, scan.width))
+        return np.asarray(blank if prepared is None else prepared.mean_image(), np.float32)
+    if prepared is None or any(text.startswith((NO_MATCH, LOST)) for text in prepared.warnings):
+        return earlier
+    counts = prepared.lines.including_clipped().splat(1)[1]
+    image, seen = prepared.mean_image(), ndimage.maximum_filter1d(counts, 3, axis=0) > 0
+    brightened = earlier + np.mean(image[seen] - earlier[seen])
+    return np.where(seen, image, brightened).astype(np.float32)
+
+
+def _load(scan: Scan) -> _Channel | None:
+    screened = screen_scan(scan)
+    lines = screened.lines
+    if len(lines) == 0:
         return None
-    origin = float(lines.values.mean(dtype=np.float64))
-    lines = lines.with_values(lines.values - origin)
-    unit = float(lines.values.std(dtype=np.float64))
-    recorded = lines = lines.with_values(lines.values / unit)
-    noise = fit_noise(lines.values, np.ones(len(lines), bool), lines.row)
-    tracked, tracked_noise = lines, noise
-    if scan.guide is not None:
-        guide = scan.replace(lines=scan.guide).load()[0]
-        tracked = lines.with_values(guide[lines.frame, lines.order])
-        tracked_noise = fit_noise(tracked.values, np.ones(len(lines), bool), lines.row)
-    tracking = track_motion(
-        tracked,
-        tracked_noise,
-        track=motion,
-        reference=reference,
-        max_shift_px=max_shift_px,
-        line_offset_px=line_offset_px,
-        still_px=still_px,
+    parts = [lines.values[span] for span in lines.spans()]
+    origin = float(
+        np.float32(sum(part.sum(dtype=np.float64) for part in parts) / lines.values.size)
     )
-    moved = tracking.displacement
-    lines = lines.undo_shifts(moved.lines)
-    lines = lines.select(np.flatnonzero(lines.seen().any(axis=1)))
-    mismatch = schedule_doubts(recorded, scan.rows, lines, moved.frames)
+    squares = 0.0
+    for part in parts:
+        part -= np.float32(origin)
+        squares += float(np.einsum("ij,ij->", part, part, dtype=np.float64))
+    unit = float(np.sqrt(squares / lines.values.size))
+    if unit == 0:
+        return None
+    lines.values[:] /= np.float32(unit)
+    return _Channel(screened, origin, unit, fit_line_noise(lines))
+
+
+def _hand_over(
+    tracking: Tracking, guide: PlacedLines, lines: PlacedLines, reference: Array | None
+) -> Tracking:
+    """Return the tracking of `guide` for `lines`, as either may lack some of the other's."""
+    found = tracking.displacement
+    table = np.repeat(found.frames[:, None], max(guide.order.max(), lines.order.max()) + 1, axis=1)
+    table[lines.frame, lines.order, 1] += found.line_offset * backward_sign(lines)
+    table[guide.frame, guide.order] = found.lines
+    found, warnings = replace(found, lines=table[lines.frame, lines.order]), tracking.warnings
+    is_astray = NO_MATCH in warnings
+    if (
+        is_astray
+        and reference is not None
+        and (aligned := align_to_reference(lines, found, reference))
+    ):
+        found, warnings = aligned, tuple(text for text in warnings if text != NO_MATCH)
+    return replace(tracking, displacement=found, warnings=warnings, has_pattern=True)
+
+
+def _register(scan: Scan, channel: _Channel, tracking: Tracking) -> Prepared:
+    screened, moved, slips = channel.screened, tracking.displacement, tracking.slips
+    recorded, details = screened.lines, screened.details | {"line_offset_px": moved.line_offset}
+    if slips and slips.is_clear:
+        recorded = slipped(recorded, scan.rows, slips.by_frame)
+        details["dropped_frames"] = [list(change) for change in slips.changes]
+    pattern = None
+    if tracking.has_pattern:
+        pattern = find_fixed_pattern(recorded.including_clipped(), moved.frames)
+    if pattern is not None:
+        recorded = without_pattern(recorded, pattern)
+        details["fixed_pattern_rms"] = float(channel.unit * pattern.std())
+    lines = recorded.undo_shifts(moved.lines)
+    lines = screened.darken_unlit(lines, channel.origin, channel.unit)
+    kept = np.any(lines.including_clipped().seen(), axis=1)
+    lines = lines.keep(kept)
+    mismatch = schedule_doubts(recorded, None if slips else scan.rows, lines, moved.frames)
     blur, mismatch = check_lines(lines, scan.blur, mismatch)
     return Prepared(
         lines,
-        origin,
-        unit,
-        noise,
-        moved,
-        outliers,
-        (*mismatch, *tracking.warnings),
-        np.zeros(scan.rows.shape, bool),
-        np.full(scan.frames, np.nan),
-        {"line_offset_px": moved.line_offset, "repaired_samples": outliers},
+        channel.origin,
+        channel.unit,
+        channel.noise,
+        replace(moved, lines=moved.lines[kept]),
+        screened.outliers,
+        (*mismatch, *tracking.warnings, *screened.warnings),
+        screened.flagged,
+        screened.dark_levels,
+        details,
         blur,
     )

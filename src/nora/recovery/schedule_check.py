@@ -1,6 +1,7 @@
 """Whether the lines belong to the rows that the schedule gives them."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from nora.recovery.method import CANNOT_SUPPORT
 from nora.recovery.placement import PlacedLines
 
 _SLIPS = (-2, -1, 1, 2)
-_MOST_LINES = 20_000
+_MOST_SAMPLES = 2_000_000
 _LEAST_GAIN = 1.02
 _LEAST_CORRELATION = 0.25
 _SIGMAS = 6.0
@@ -19,10 +20,13 @@ _STRIP_SEAM_RATIO = 1.7
 
 
 def schedule_doubts(
-    recorded: PlacedLines, rows: Array, registered: PlacedLines, shifts: Array
+    recorded: PlacedLines, rows: Array | None, registered: PlacedLines, shifts: Array
 ) -> list[str]:
-    """Return a sentence if the `recorded` lines, of mean 0 and variance 1, do not fit `rows`."""
-    if slip := _find_slip(recorded, rows, shifts[:, 0]):
+    """Return a sentence if the `recorded` lines, of mean 0 and variance 1, do not fit `rows`.
+
+    Without `rows`, as after they were corrected, only the picture is checked.
+    """
+    if rows is not None and (slip := _find_slip(recorded, rows, shifts[:, 0])):
         fault = f"The lines fit the schedule better if frame t takes the rows of t{slip:+d}"
     elif _has_seams(registered):
         fault = "The mean image has a seam at every line spacing"
@@ -38,8 +42,9 @@ def _find_slip(lines: PlacedLines, rows: Array, down: Array) -> int:
     """Return by how many frames the schedule is out of step, judged by the mean image's detail."""
     reach = max(_SLIPS)
     inner = np.flatnonzero((lines.frame >= reach) & (lines.frame < lines.frames - reach))
-    lines = lines.select(inner[:_MOST_LINES])
+    lines = lines.select(inner[: max(_MOST_SAMPLES // lines.width, 10 * lines.height)])
 
+    @cache
     def detail(slip: int) -> float:
         moved = replace(lines, row=rows[lines.frame + slip, lines.order].astype(np.float64))
         sums, counts = moved.splat(1)
@@ -81,7 +86,7 @@ def _has_seams(lines: PlacedLines) -> bool:
         seen = np.add.reduceat(both, starts, axis=1, dtype=int)
         steps = np.add.reduceat(squares * both, starts, axis=1) / np.maximum(seen, 1)
         by_place = np.median(np.maximum(steps[above], steps[above + (spacing % 1 > 0)]), (1, 2))
-        return float(by_place.max() / (np.median(by_place) + 1e-30))
+        return float(by_place.max() / max(np.median(by_place), 0.3 * steps.mean(), 1e-30))
 
     # The edges of a few cells can line up by chance, but only a seam shows all along its row.
     return contrast(1) > _SEAM_RATIO and contrast(min(_STRIPS, lines.width)) > _STRIP_SEAM_RATIO

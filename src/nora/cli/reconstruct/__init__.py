@@ -9,8 +9,9 @@ from cyclopts import Parameter
 
 from nora.cli.console import say, show_progress
 from nora.cli.options import MovieOptions, SessionOptions, session_record
+from nora.cli.reconstruct.channels import ChannelOptions
 from nora.cli.reconstruct.input import ScanOptions
-from nora.cli.reconstruct.output import field_paths, save_shifts, summarise
+from nora.cli.reconstruct.output import save_shifts, summarise
 from nora.cli.reconstruct.settings import MethodOptions, RunOptions
 from nora.core.errors import NoraError
 
@@ -26,6 +27,7 @@ def run(
     overwrite: bool = False,
     describing: ScanOptions | None = None,
     reading: MovieOptions | None = None,
+    channels: ChannelOptions | None = None,
     solving: MethodOptions | None = None,
     running: RunOptions | None = None,
     session: SessionOptions = None,
@@ -56,42 +58,55 @@ def run(
     method = solving.build()
     if shifts and not method.motion:
         raise NoraError("There are no shifts while motion is not tracked; give --motion.")
-    scans = describing.open(scan, reading)
-    movies, tables, pages = (field_paths(path, len(scans)) for path in (output, shifts, report))
+    channels = channels or ChannelOptions()
+    by_channel = channels.open(scan, describing, reading)
+    outputs = {
+        channel: [channels.paths(path, channel, len(scans)) for path in (output, shifts, report)]
+        for channel, scans in by_channel.items()
+    }
+    paths = [path for kinds in outputs.values() for kind in kinds for path in kind]
     inputs = [scan, describing.schedule, describing.blur, solving.x0]
-    check_outputs([*movies, *tables, *pages], inputs=inputs, overwrite=overwrite)
-    if pages:
+    check_outputs(paths, inputs=inputs, overwrite=overwrite)
+    if report:
         from nora.report.page import check_report_output, write_report
 
-        check_report_output(pages[0], overwrite=overwrite)
+        check_report_output(outputs[reading.channel][2][0], overwrite=overwrite)
     # Whole paths, by which nora evaluate finds these files from any folder.
     schedule = describing.schedule and describing.schedule.absolute()
-    record = {
-        "command": "reconstruct",
-        "input": scan.absolute(),
-        "options": vars(describing) | vars(reading) | {"schedule": schedule},
-        "shifts": tables[0].absolute() if len(tables) == 1 else None,
-    }
-    record |= session_record(session, output)
-    destination = Destination(movies, dtype, overwrite, record)
+    described = session_record(session, output)
 
-    with (
-        show_progress() as progress,
-        reconstructed_to_files(scans, method, destination, settings, progress) as results,
-    ):
-        for field, result in enumerate(results):
-            say(summarise(result, movies[field]))
-            if tables:
-                save_shifts(result, tables[field], overwrite=overwrite)
-            if pages:
-                verdict = write_report(
-                    pages[field],
-                    result,
-                    title=movies[field].name,
-                    provenance=record,
-                    overwrite=overwrite,
-                    progress=progress,
-                )
-                say(f"Wrote {pages[field]}: {verdict.headline}")
+    for channel, scans in by_channel.items():
+        movies, tables, pages = outputs[channel]
+        record = {
+            "command": "reconstruct",
+            "input": scan.absolute(),
+            "options": vars(describing)
+            | vars(reading)
+            | {"schedule": schedule, "channel": channel},
+            "channels": vars(channels),
+            "shifts": tables[0].absolute() if len(tables) == 1 else None,
+            **described,
+        }
+        if len(by_channel) > 1:
+            say(f"Channel {channel}:")
+        destination = Destination(movies, dtype, overwrite, record)
+        with (
+            show_progress() as progress,
+            reconstructed_to_files(scans, method, destination, settings, progress) as results,
+        ):
+            for field, result in enumerate(results):
+                say(summarise(result, movies[field]))
+                if tables:
+                    save_shifts(result, tables[field], overwrite=overwrite)
+                if pages:
+                    verdict = write_report(
+                        pages[field],
+                        result,
+                        title=movies[field].name,
+                        provenance=record,
+                        overwrite=overwrite,
+                        progress=progress,
+                    )
+                    say(f"Wrote {pages[field]}: {verdict.headline}")
     seconds, frames = time.monotonic() - started, sum(result.scan.frames for result in results)
     say(f"Took {seconds:.1f} s for {frames} frames.")

@@ -12,9 +12,13 @@ def field_paths(path: Path | None, fields: int) -> list[Path]:
     """Return an output's name for each field, or none if it is not asked for."""
     if path is None or fields == 1:
         return [path] if path else []
+    return [tagged_path(path, f"field{field}") for field in range(fields)]
+
+
+def tagged_path(path: Path, tag: str) -> Path:
+    """Return `path` with `_tag` before its extension."""
     suffix = "".join(path.suffixes[-2:]) if path.stem.lower().endswith(".ome") else path.suffix
-    stem = path.name.removesuffix(suffix)
-    return [path.parent / f"{stem}_field{field}{suffix}" for field in range(fields)]
+    return path.parent / f"{path.name.removesuffix(suffix)}_{tag}{suffix}"
 
 
 def save_shifts(result: "Result", path: Path, *, overwrite: bool) -> None:
@@ -32,6 +36,8 @@ def save_shifts(result: "Result", path: Path, *, overwrite: bool) -> None:
 
 def summarise(result: "Result", path: Path) -> str:
     """Return a few lines on the movie at `path`, and on how far it can be trusted."""
+    from nora.recovery.trust.rules import judge_record
+
     frames, height, width = result.movie.shape
     lines = [f"Wrote {path}: {frames} frames of {height} x {width}."]
     batches = result.details.get("batches", [result.details])
@@ -43,12 +49,21 @@ def summarise(result: "Result", path: Path) -> str:
         distances = (result.shifts**2).sum(axis=1) ** 0.5
         typical = float((distances**2).mean() ** 0.5)
         lines.append(f"Motion: {typical:.2f} px RMS, {distances.max():.1f} px at most.")
+    if result.flagged is not None and result.flagged.any():
+        lines.append(
+            f"Flagged: {result.flagged.sum()} lines that show no tissue, in "
+            f"{result.flagged.any(axis=1).sum()} frames."
+        )
     if (check := result.check) is not None:
         lines.append(
             f"Held-out check on {check.lines} lines: {check.explained:.0%} of the activity is "
             f"predicted (mean square error {check.error:.4g}, against {check.mean_image_error:.4g} "
             f"for the mean image and {check.noise_floor:.4g} for noise alone)."
         )
+    verdict = judge_record(result.provenance, result.scan)
+    lines.append(
+        f"{verdict.headline} {verdict.advice}" if verdict.level == "bad" else verdict.headline
+    )
     return "\n".join(lines)
 
 

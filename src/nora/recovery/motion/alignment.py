@@ -11,25 +11,42 @@ _PEAK_STEPS = np.linspace(-1, 1, 101)
 def image_offset(image: Array, reference: Array, max_shift: int) -> tuple[Array, float]:
     """Return how far `image` lies from `reference` as (rows, columns), and their correlation."""
     first, second = _detail(image), _detail(reference)
-    shape = [fft.next_fast_len(size + max_shift) for size in image.shape]
-    cross = fft.fft2(first, shape) * fft.fft2(second, shape).conj()
-
-    def correlation(downs: Array, rights: Array) -> Array:
-        down = np.exp(2j * np.pi * np.outer(downs, fft.fftfreq(shape[0])))
-        right = np.exp(2j * np.pi * np.outer(fft.fftfreq(shape[1]), rights))
-        return np.asarray((down @ cross @ right).real / cross.size)
-
-    offset = np.zeros(2)
-    for steps in (np.arange(-max_shift, max_shift + 1.0), _PEAK_STEPS):
-        surface = correlation(offset[0] + steps, offset[1] + steps)
-        offset += steps[np.array(np.unravel_index(surface.argmax(), surface.shape))]
+    shape = [fft.next_fast_len(size + max_shift, real=True) for size in image.shape]
+    cross = fft.rfft2(first, shape) * fft.rfft2(second, shape).conj()
+    whole = np.arange(-max_shift, max_shift + 1)
+    offset = _peak(fft.irfft2(cross, shape)[np.ix_(whole, whole)], whole).astype(np.float64)
+    cross[:, 1 : (shape[1] + 1) // 2] *= 2  # for the half of the spectrum that is left out
+    down = np.exp(2j * np.pi * np.outer(offset[0] + _PEAK_STEPS, fft.fftfreq(shape[0])))
+    right = np.exp(2j * np.pi * np.outer(fft.rfftfreq(shape[1]), offset[1] + _PEAK_STEPS))
+    surface = (down.astype(cross.dtype) @ cross @ right).real / np.prod(shape)
+    offset += _peak(surface, _PEAK_STEPS)
     norms = np.linalg.norm(first) * np.linalg.norm(second)
     return offset, float(surface.max() / norms) if norms > 0 else 0.0
 
 
+def polish_offset(image: Array, reference: Array, offset: Array) -> Array:
+    """Measure `offset` again where the images overlap, as their edges pull it toward zero."""
+    steps = np.rint(offset).astype(int)
+    if not steps.any():
+        return offset
+    ours, theirs = (
+        tuple(
+            slice(max(step, 0), size + min(step, 0))
+            for step, size in zip(by, image.shape, strict=True)
+        )
+        for by in (steps, -steps)
+    )
+    return np.asarray(steps + image_offset(image[ours], reference[theirs], 1)[0])
+
+
+def _peak(surface: Array, steps: Array) -> Array:
+    return np.asarray(steps[np.array(np.unravel_index(surface.argmax(), surface.shape))])
+
+
 def _detail(image: Array) -> Array:
     """Band-pass an image, and fade its edges so that they do not pull the offset toward zero."""
-    image = np.asarray(image, np.float64)
+    image = np.asarray(image - image.mean(dtype=np.float64))
+    image = (image / (np.abs(image).max() or 1)).astype(np.float32)
     detail = ndimage.gaussian_filter(image, 1.0) - ndimage.gaussian_filter(image, 4.0)
     fades = [np.minimum(np.minimum(n, n[::-1]) / 8 + 0.05, 1) for n in map(np.arange, image.shape)]
-    return np.asarray(detail * np.outer(*fades))
+    return np.asarray(detail * np.outer(*fades), np.float32)

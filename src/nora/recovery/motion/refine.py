@@ -7,17 +7,23 @@ lines. The size of each part is fitted to the measurements, and a part without e
 """
 
 from dataclasses import dataclass
+from functools import cache, partial
 
 import numpy as np
 from scipy import linalg
 
 from nora.core.arrays import Array
-from nora.core.kernels import thread_map
+from nora.recovery.motion.agreement import LEAST_AGREEMENT, agreement, half_of
+from nora.recovery.motion.comparison import compare
+from nora.recovery.motion.filters import quick_shift
+from nora.recovery.motion.line_offset import backward_sign
+from nora.recovery.motion.paths import best_on_grid
 from nora.recovery.motion.schedule_lock import unlock
-from nora.recovery.motion.template import FOLDS, fold_of, fold_templates
-from nora.recovery.placement import OVERSAMPLING, PlacedLines, upsampling_matrix
+from nora.recovery.motion.template import fold_templates
+from nora.recovery.placement import PlacedLines
 
 _MAX_ROUNDS = 6
+_UNDAMPED_ROUNDS = 2
 _SETTLED_PX = 0.03
 _EVIDENCE = 8.0
 _NEGLIGIBLE_PX = 0.05
@@ -49,8 +55,11 @@ def refine_shifts(
     backward = backward_sign(lines)
     lines_per_frame = lines.order.max() + 1
     within_frame = (lines.order + 0.5) / lines_per_frame - 0.5
-    for _ in range(_MAX_ROUNDS):
-        precision, pull = _linearise(lines.undo_shifts(found.lines))
+    shift_left = partial(quick_shift, out=np.empty_like(lines.values))
+    for round_number in range(_MAX_ROUNDS):
+        placed = lines.undo_shifts(found.lines, shift_left)
+        measured = compare(placed, fold_templates(placed))
+        precision, pull = measured.precision, measured.pull
         # Activity misleads a line by more than noise would. Lines have no jitter of their own
         # across rows, so their scatter on that axis shows by how much.
         excess = max(np.sum(pull[:, 0] ** 2) / (precision[:, 0].sum() + 1e-20), 1)
@@ -76,44 +85,27 @@ def refine_shifts(
             shift += ramps[lines.frame] * within_frame
             if axis == 1 and frames[:, 1].any():
                 shift += _fit_scatter(weight, pull[:, axis] - weight * shift)
+        if frames.any() and not found.frames.any() and not _halves_agree(lines, precision, pull):
+            return refine_shifts(lines, start, track=False, fit_offset=fit_offset)
+        if round_number >= _UNDAMPED_ROUNDS and frames.any():
+            # A few frames overshoot, and would swing to and fro for ever.
+            frames, shifts = (frames + found.frames) / 2, (shifts + found.lines) / 2
         misfit = np.sum(precision * frames[lines.frame] ** 2) / lines.values.size
         previous, found = found, Displacement(frames, shifts, offset, misfit)
-        if np.sqrt(np.mean((found.lines - previous.lines) ** 2)) < _SETTLED_PX:
+        if np.sqrt(np.mean(np.var(found.lines - previous.lines, axis=0))) < _SETTLED_PX:
             break
     return found
 
 
-def backward_sign(lines: PlacedLines) -> Array:
-    """Return +1/2 for each backward line and -1/2 for each forward one."""
-    return np.asarray(lines.order % 2 - 0.5)
-
-
-def _linearise(placed: PlacedLines) -> tuple[Array, Array]:
-    """Return each line's `(lines, 2)` precision about a further shift, and its pull toward it."""
-    templates, fold = fold_templates(placed), fold_of(placed)
-    upsampling = upsampling_matrix(placed.height)
-    precision, pull = np.zeros((len(placed), 2)), np.zeros((len(placed), 2))
-
-    def measure(index: int) -> None:
-        chosen = fold == index
-        part = placed.select(chosen)
-        fine = upsampling @ templates[index]
-        miss = part.sample(fine) - part.values
-        across = upsampling @ _derivative_along_lines(templates[index])
-        for axis, slope in enumerate([np.gradient(fine, axis=0) * OVERSAMPLING, across]):
-            gradient = part.sample(slope)
-            precision[chosen, axis] = np.einsum("ij,ij->i", gradient, gradient)
-            pull[chosen, axis] = np.einsum("ij,ij->i", gradient, miss)
-
-    thread_map(measure, range(FOLDS))
-    return precision, pull
-
-
-def _derivative_along_lines(image: Array) -> Array:
-    padded = np.pad(image, [(0, 0), (2, 2)], mode="edge")
-    return np.asarray(
-        (8 * (padded[:, 3:-1] - padded[:, 1:-3]) - padded[:, 4:] + padded[:, :-4]) / 12
-    )
+def _halves_agree(lines: PlacedLines, precision: Array, pull: Array) -> bool:
+    paths = np.zeros((2, lines.frames, 2))
+    for half, axis in np.ndindex(2, 2):
+        chosen = half_of(lines) == half
+        weight, total = (
+            np.bincount(lines.frame, chosen * x[:, axis], lines.frames) for x in (precision, pull)
+        )
+        paths[half, :, axis] = _fit_path(weight, total, least_evidence=0)
+    return agreement(*paths) > LEAST_AGREEMENT
 
 
 def _fit_constant(precision: float, pull: float) -> float:
@@ -124,29 +116,37 @@ def _fit_constant(precision: float, pull: float) -> float:
 
 def _fit_scatter(precision: Array, pull: Array) -> Array:
     """Return the posterior mean of independent shifts, whose spread has the most evidence."""
-    variances = _SPREADS_PX[:, None] ** 2
-    shrunk = pull / (precision + 1 / variances)
-    evidence = 0.5 * np.sum(pull * shrunk - np.log1p(precision * variances), axis=1)
-    best = int(np.argmax(evidence))
-    if evidence[best] < _EVIDENCE or shrunk[best].std() < _NEGLIGIBLE_PX:
+
+    @cache
+    def fit(index: int) -> tuple[Array, float]:
+        variance = _SPREADS_PX[index] ** 2
+        shrunk = pull / (precision + 1 / variance)
+        return shrunk, 0.5 * np.sum(pull * shrunk - np.log1p(precision * variance))
+
+    shrunk, evidence = fit(best_on_grid(lambda index: fit(index)[1], len(_SPREADS_PX)))
+    if evidence < _EVIDENCE or shrunk.std() < _NEGLIGIBLE_PX:
         return np.zeros_like(pull)
-    return np.asarray(shrunk[best])
+    return shrunk
 
 
-def _fit_path(precision: Array, pull: Array) -> Array:
+def _fit_path(precision: Array, pull: Array, least_evidence: float = _EVIDENCE) -> Array:
     """Return the posterior mean of a random walk, whose step size has the most evidence."""
     if precision.sum() < 1:
         return np.zeros_like(pull)
     staying = 0.5 * (pull.sum() ** 2 / precision.sum() - np.log(precision.sum()))
-    walks = [_walk(precision, pull, np.full(len(pull) - 1, step**-2)) for step in _SPREADS_PX]
-    best = int(np.argmax([evidence for _, evidence in walks]))
-    path, evidence = walks[best]
-    if evidence < staying + _EVIDENCE or path.std() < _NEGLIGIBLE_PX:
+
+    @cache
+    def walk(index: int) -> tuple[Array, float]:
+        return _walk(precision, pull, np.full(len(pull) - 1, _SPREADS_PX[index] ** -2))
+
+    best = best_on_grid(lambda index: walk(index)[1], len(_SPREADS_PX))
+    path, evidence = walk(best)
+    if evidence < staying + least_evidence or path.std() < _NEGLIGIBLE_PX:
         return np.zeros_like(pull)
     for _ in range(3):  # Student's t steps, so that a jerk is not smeared over its neighbours
         stiffness = 5 / (4.5 * _SPREADS_PX[best] ** 2 + np.diff(path) ** 2)
         path, _ = _walk(precision, pull, stiffness)
-    return np.asarray(path - np.median(path))
+    return np.asarray(path - np.median(path[precision > 0]))
 
 
 def _walk(precision: Array, pull: Array, stiffness: Array) -> tuple[Array, float]:

@@ -1,121 +1,159 @@
-"""Finding each frame's shift to the nearest pixel or so, from scratch.
+"""Finding each frame's shift to the nearest pixel or so.
 
-Every whole-pixel shift of a frame is scored against a template. A hidden Markov model carries the
-scores through time, since a frame's few lines often fit several shifts. The template is then
-rebuilt from the shifts, and the two steps alternate.
+Every whole-pixel shift of a frame is scored against a template, and a path is followed through
+the scores. The template is then rebuilt from the shifts, and the two steps alternate.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from nora.core.arrays import Array
 from nora.core.kernels import kernel, thread_map
+from nora.recovery.motion.agreement import LEAST_AGREEMENT, agreement, half_of
+from nora.recovery.motion.line_offset import measure_line_offset, undo_line_offset
+from nora.recovery.motion.paths import follow
 from nora.recovery.motion.schedule_lock import unlock
 from nora.recovery.motion.template import FOLDS, fold_of, fold_templates, steadiest_stretch
 from nora.recovery.placement import PlacedLines
 
-_FIRST_RADIUS = 8
+FIRST_RADIUS = 8
 _MAX_ROUNDS = 24
+_ROUNDS_TO_AGREE = 4
+_OFFSET_ROUNDS = (1, 2, 4, 8)
+_HARMFUL_OFFSET_PX = 0.5
 _SETTLED_PX = 0.2
-_STEP_SIZES = (0.15, 0.3, 0.45, 0.7, 1.0, 1.5, 2.5, 4.0)
-_JUMP_CHANCE = 1e-3
 _MOTION_EVIDENCE = 10.0
 _LOST_DOUBT_PX = 2.0
+_ADRIFT_MATCH = 5.0
 _BAD_MATCH = 0.4
 _WIDEN_SHARE = 0.004
+_BLOCK = 6  # shifts that are scored in one pass along a line
 
 
 @dataclass(frozen=True)
 class Search:
-    """`shifts` is `(frames, 2)` in pixels, and `lost` marks the frames that could not be placed."""
+    """What a search found.
+
+    Attributes:
+        shifts: `(frames, 2)` in pixels.
+        lost: The frames that have lines, but could not be placed.
+        match: The log-likelihood that the template gains a typical frame.
+        line_offset: Any offset between the two directions that showed once motion was undone.
+    """
 
     shifts: Array
     lost: Array
+    match: float
+    line_offset: float = 0.0
 
 
-def search_shifts(lines: PlacedLines, max_shift: int) -> Search:
-    """Track whitened `lines` up to `max_shift` pixels from their middle position."""
-    still = Search(np.zeros((lines.frames, 2)), np.zeros(lines.frames, bool))
-    found, radius = still, min(_FIRST_RADIUS, max_shift)
-    templates = fold_templates(steadiest_stretch(lines))
+def search_shifts(
+    lines: PlacedLines,
+    max_shift: int,
+    template: Array | None = None,
+    *,
+    textured: bool = False,
+    fit_offset: bool = False,
+) -> Search:
+    """Track whitened `lines` up to `max_shift` pixels from their middle position.
+
+    A `template` of the same tissue, in about that position, saves building one. `textured` says
+    that a typical line shows more than noise, so that it must have moved if no template fits it.
+    """
+    scanned = np.bincount(lines.frame, minlength=lines.frames) > 0
+    found = Search(np.zeros((lines.frames, 2)), np.zeros(lines.frames, bool), 0.0)
+    radius = min(FIRST_RADIUS, max_shift)
+    if template is None:
+        templates = fold_templates(steadiest_stretch(lines), coarse=True)
+    else:
+        templates = np.broadcast_to(template, (FOLDS, *template.shape))
     for round_number in range(_MAX_ROUNDS):
-        scores = _score_shifts(lines, templates, radius)
-        likelihood = np.exp(np.maximum(scores - scores.max(axis=(1, 2), keepdims=True), -60))
-        transitions = [_transition(step, 2 * radius + 1) for step in _STEP_SIZES]
-        posterior = np.empty_like(likelihood)
-        evidence = [_filter(likelihood, transition, posterior) for transition in transitions]
-        staying = np.sum(scores - scores.max(axis=(1, 2), keepdims=True), axis=0).max()
-        if found is still and max(evidence) < staying + _MOTION_EVIDENCE:
+        halves = score_shifts(lines, templates, radius)
+        path = follow(halves[0] + halves[1])
+        if round_number == 0:
+            still = replace(found, match=float(np.median(path.match[scanned])))
+            if path.evidence < _MOTION_EVIDENCE:
+                return still
+            # No template has yet been fitted to a path, so this agreement is the most honest.
+            is_adrift = textured and still.match < _ADRIFT_MATCH
+            at_first = 1 if is_adrift else _agreement(halves, path.step, scanned)
+            if at_first < LEAST_AGREEMENT / 3:
+                return still
+        at_edge = np.abs(path.shifts).max(axis=1) > radius - 0.5
+        out_of_reach = scanned & (at_edge | _fits_badly(path.match, scanned))
+        shifts = np.column_stack([unlock(lines, axis, path.shifts[:, 0]) for axis in path.shifts.T])
+        shifts -= np.rint(np.median(shifts[scanned], axis=0))
+        change = np.sqrt(np.mean((shifts - found.shifts)[scanned] ** 2))
+        lost = out_of_reach | (scanned & (path.doubt > _LOST_DOUBT_PX))
+        found = replace(
+            found, shifts=shifts, lost=lost, match=float(np.median(path.match[scanned]))
+        )
+        widen = out_of_reach.mean() > _WIDEN_SHARE and radius <= max_shift
+        is_given = template is not None and round_number == 0
+        is_done = not widen and (change < _SETTLED_PX or is_given)
+        is_due = (is_done or round_number >= _ROUNDS_TO_AGREE) and at_first < 2 * LEAST_AGREEMENT
+        if is_due and at_first + _agreement(halves, path.step, scanned) < 2 * LEAST_AGREEMENT:
             return still
-        best = transitions[int(np.argmax(evidence))]
-        _filter(likelihood, best, posterior)
-        _smooth(likelihood, best, posterior)
-        shifts, doubt = _summarise(posterior, radius)
-        out_of_reach = (np.abs(shifts).max(axis=1) > radius - 0.5) | _fits_badly(scores, posterior)
-        shifts = np.column_stack([unlock(lines, path, shifts[:, 0]) for path in shifts.T])
-        shifts -= np.rint(np.median(shifts, axis=0))
-        previous, found = found, Search(shifts, out_of_reach | (doubt > _LOST_DOUBT_PX))
-        if out_of_reach.mean() > _WIDEN_SHARE and radius < max_shift and round_number > 0:
-            radius = min(radius + radius // 2, max_shift)
-        elif np.sqrt(np.mean((found.shifts - previous.shifts) ** 2)) < _SETTLED_PX:
+        if is_done:
             break
+        if widen and round_number > 0:
+            radius = min(radius + max(radius // 2, 1), max_shift + 1)
         # Frames that are not yet in place would start a second image in the template.
-        placed = lines.select(~out_of_reach[lines.frame] | out_of_reach.all())
-        templates = fold_templates(placed.undo_shifts(np.rint(found.shifts)[placed.frame]))
-    return found
+        placed = lines.keep(~out_of_reach[lines.frame] | out_of_reach[scanned].all())
+        placed = placed.undo_shifts(np.rint(shifts)[placed.frame])
+        # A wrong offset shears the template at each band of a comb, which frames then lock on to.
+        further = (
+            measure_line_offset(placed) if fit_offset and round_number in _OFFSET_ROUNDS else 0
+        )
+        if abs(further) > _HARMFUL_OFFSET_PX:
+            lines, placed = undo_line_offset(lines, further), undo_line_offset(placed, further)
+            found = replace(found, line_offset=found.line_offset + further)
+        templates = fold_templates(placed, coarse=True)
+    return replace(found, lost=scanned) if is_adrift and found.match < _ADRIFT_MATCH else found
 
 
-def _summarise(posterior: Array, radius: int) -> tuple[Array, Array]:
-    """Return each frame's mean shift, and the spread about it."""
-    grid = np.arange(-radius, radius + 1.0)
-    marginals = np.stack([posterior.sum(axis=2), posterior.sum(axis=1)], axis=1)
-    shifts = marginals @ grid
-    doubt = np.sqrt(np.maximum(marginals @ grid**2 - shifts**2, 0).sum(axis=1))
-    return shifts, doubt
+def _agreement(halves: Array, step: float, scanned: Array) -> float:
+    return agreement(*(follow(half, step).shifts[scanned] for half in halves))
 
 
-def _fits_badly(scores: Array, posterior: Array) -> Array:
+def _fits_badly(match: Array, scanned: Array) -> Array:
     """Mark the frames that match far worse than the others do, wherever they are put."""
-    match = np.sum(scores * posterior, axis=(1, 2))
-    good = np.quantile(match, 0.85)
-    scanned = scores.any(axis=(1, 2))
-    return np.asarray(scanned & (match < _BAD_MATCH * good - 3 * np.sqrt(2 * abs(good))))
+    good = np.quantile(match[scanned], 0.85)
+    return np.asarray(match < _BAD_MATCH * good - 3 * np.sqrt(2 * abs(good)))
 
 
-def _transition(step: float, size: int) -> Array:
-    """Chances of moving along one axis: mostly small steps, with heavy tails for jerks."""
-    distance = np.subtract.outer(np.arange(size), np.arange(size))
-    chances = (1 + (distance / step) ** 2 / 8) ** -4.5
-    chances /= chances[size // 2].sum()
-    return np.asarray((1 - _JUMP_CHANCE) * chances + _JUMP_CHANCE / size)
-
-
-def _score_shifts(lines: PlacedLines, templates: Array, radius: int) -> Array:
-    """Return the `(frames, 2 radius + 1, 2 radius + 1)` log-likelihood of each shift."""
-    scores = np.zeros((lines.frames, 2 * radius + 1, 2 * radius + 1))
-    fold = fold_of(lines)
-    rows = np.clip(np.rint(lines.row), 0, lines.height - 1).astype(np.int64)
+def score_shifts(lines: PlacedLines, templates: Array, radius: int) -> Array:
+    """Return `(2, frames, 2 radius + 1, 2 radius + 1)`: each half's log-likelihood of a shift."""
+    size = 2 * radius + 1
+    scores = np.zeros((2 * lines.frames, size, size), np.float32)
+    fold, target = fold_of(lines), half_of(lines) * lines.frames + lines.frame
+    rows = np.rint(lines.row).astype(np.int64)
+    inside = (rows >= -radius) & (rows < lines.height + radius)
+    rows = np.clip(rows, 0, lines.height - 1)
+    # A line should not be blamed for what the template holds beyond its dead ends.
+    seen = lines.seen()
+    first, last = seen.argmax(axis=1), lines.width - seen[:, ::-1].argmax(axis=1)
+    inside &= seen.any(axis=1)
 
     def score_fold(index: int) -> None:
         for slope in np.unique(lines.slope):
-            chosen = np.flatnonzero((fold == index) & (lines.slope == slope))
+            chosen = np.flatnonzero((fold == index) & (lines.slope == slope) & inside)
             # Whitened lines average zero, so beyond its edges a template predicts zero.
-            template = _shear(np.pad(templates[index], radius), slope)
-            squares = np.pad(np.cumsum(template.astype(np.float64) ** 2, axis=1), [(0, 0), (1, 0)])
-            energy = squares[:, lines.width :] - squares[:, : -lines.width]
-            _correlate(lines.values, lines.frame, rows, chosen, template, energy, scores)
+            template = _shear(np.pad(templates[index], (radius, radius + _BLOCK)), slope)
+            energy = np.pad(0.5 * np.cumsum(template**2, axis=1), [(0, 0), (1, 0)])
+            _correlate(lines.values, target, rows, first, last, chosen, template, energy, scores)
 
     thread_map(score_fold, range(FOLDS))
-    return scores
+    return scores.reshape(2, lines.frames, size, size)
 
 
 def _shear(image: Array, slope: float) -> Array:
-    """Return the image in which lines of this slope are level."""
+    """Return the padded image in which lines of this slope are level."""
     if slope == 0:
         return image
-    middle = (image.shape[1] - 1) / 2
+    middle = (image.shape[1] - _BLOCK - 1) / 2
     sheared = ndimage.affine_transform(image, [[1, slope], [0, 1]], (-slope * middle, 0), order=1)
     return np.asarray(sheared)
 
@@ -123,56 +161,29 @@ def _shear(image: Array, slope: float) -> Array:
 @kernel
 def _correlate(
     values: Array,
-    frame: Array,
+    target: Array,
     rows: Array,
+    first: Array,
+    last: Array,
     chosen: Array,
     template: Array,
     energy: Array,
     scores: Array,
 ) -> None:
-    width, reach = values.shape[1], scores.shape[1] - 1
+    reach = scores.shape[1] - 1
     for line in chosen:
-        samples = values[line]
+        samples, start, stop, score = values[line], first[line], last[line], scores[target[line]]
         for down in range(reach + 1):
             row = rows[line] + reach - down
-            for right in range(reach + 1):
-                expected = template[row, reach - right :]
-                product = np.float32(0)
-                for column in range(width):
-                    product += samples[column] * expected[column]
-                scores[frame[line], down, right] += product - 0.5 * energy[row, reach - right]
-
-
-@kernel
-def _filter(likelihood: Array, transition: Array, belief: Array) -> float:
-    """Run the forward pass into `belief`, and return the log evidence."""
-    size = len(transition)
-    prior = np.full((size, size), 1 / size**2)
-    evidence = 0.0
-    for frame in range(len(likelihood)):
-        evidence += np.log(_normalised_product(prior, likelihood[frame], belief[frame]))
-        prior = np.dot(np.dot(transition, belief[frame]), transition)
-    return evidence
-
-
-@kernel
-def _smooth(likelihood: Array, transition: Array, belief: Array) -> None:
-    """Run the backward pass, turning the forward pass's `belief` into the posterior."""
-    future = np.full((len(transition), len(transition)), 1.0)
-    for frame in range(len(likelihood) - 1, -1, -1):
-        _normalised_product(belief[frame], future, belief[frame])
-        _normalised_product(future, likelihood[frame], future)
-        future = np.dot(np.dot(transition, future), transition)
-
-
-@kernel
-def _normalised_product(first: Array, second: Array, out: Array) -> float:
-    total = 0.0
-    for down in range(len(out)):
-        for right in range(len(out)):
-            out[down, right] = first[down, right] * second[down, right]
-            total += out[down, right]
-    for down in range(len(out)):
-        for right in range(len(out)):
-            out[down, right] /= total
-    return total
+            for left in range(0, reach + 1, _BLOCK):
+                expected = template[row, left:]
+                a = b = c = d = e = f = np.float32(0)
+                for x in range(len(samples)):
+                    sample = samples[x]
+                    a, b = a + sample * expected[x], b + sample * expected[x + 1]
+                    c, d = c + sample * expected[x + 2], d + sample * expected[x + 3]
+                    e, f = e + sample * expected[x + 4], f + sample * expected[x + 5]
+                for lag, product in enumerate((a, b, c, d, e, f), left):
+                    if lag <= reach:
+                        cost = energy[row, lag + stop] - energy[row, lag + start]
+                        score[down, reach - lag] += product - cost

@@ -1,43 +1,69 @@
-"""Motion from the scanned lines themselves, and the scan with that motion undone."""
+"""Motion from the scanned lines themselves: the steps of the tracker, in their order."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import ndimage
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
-from nora.core.scan import Scan
-from nora.recovery.motion.alignment import image_offset
-from nora.recovery.motion.line_offset import measure_line_offset
-from nora.recovery.motion.refine import Displacement, backward_sign, refine_shifts
-from nora.recovery.motion.search import search_shifts
-from nora.recovery.motion.template import mismatch, stabilise, whiten
-from nora.recovery.noise import NoiseModel, fit_noise
+from nora.recovery.motion.alignment import image_offset, polish_offset
+from nora.recovery.motion.comparison import compare
+from nora.recovery.motion.filters import Whitener, quick_shift
+from nora.recovery.motion.fixed_pattern import find_fixed_pattern, without_pattern, without_stripes
+from nora.recovery.motion.line_offset import backward_sign, measure_line_offset, undo_line_offset
+from nora.recovery.motion.refine import Displacement, refine_shifts
+from nora.recovery.motion.search import Search, search_shifts
+from nora.recovery.motion.slips import Slips, find_slips, slipped
+from nora.recovery.motion.template import fold_templates
+from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import PlacedLines
 
 STILL_PX = 0.5
+LOST = "Motion tracking was lost"
+NO_MATCH = (
+    "The tissue no longer matches the start of the recording, so these frames are registered only "
+    "to each other; check for drift in depth."
+)
+
 _STILL_MISFIT = 0.01
 _MAX_SHIFT_PX = 40
 _LOST_SHARE = 0.05
 _LEAST_MATCH = 0.3
 _NEGLIGIBLE_OFFSET_PX = 0.1
+# The search needs only so many lines, unless they prove too faint to place a frame firmly.
+_SEARCH_SAMPLES_PER_FRAME = 2400
+_SEARCH_LINES_PER_FRAME = 4
+_SEARCH_VISITS = 15
+_FIRM_MATCH = 25.0
+_TEXTURE_LINES = 500
+_TEXTURE_RATIO = 1.3
 
 
 @dataclass(frozen=True)
 class Tracking:
-    """The displacement that was found, and reasons to doubt it."""
+    """The displacement that was found, and reasons to doubt it.
+
+    Attributes:
+        slips: Frames that are out of step with the schedule. If that is clear, the displacement
+            holds for the corrected rows.
+        has_pattern: Whether a pattern fixed to the scanner had to be set aside.
+    """
 
     displacement: Displacement
     warnings: tuple[str, ...] = ()
+    slips: Slips | None = None
+    has_pattern: bool = False
 
 
 @dataclass(frozen=True)
-class Registered:
-    """A scan in the tissue's frame, with the `(frames, 2)` shifts that were undone."""
+class _Rough:
+    """A search, with the whitened lines and the given template that it used."""
 
-    scan: Scan
-    shifts: Array
-    warnings: tuple[str, ...]
+    search: Search
+    line_offset: float
+    white: PlacedLines
+    template: Array | None
 
 
 def track_motion(
@@ -46,6 +72,7 @@ def track_motion(
     *,
     track: bool = True,
     reference: Array | None = None,
+    schedule: Array | None = None,
     max_shift_px: int | None = None,
     line_offset_px: float | None = None,
     still_px: float = STILL_PX,
@@ -54,77 +81,150 @@ def track_motion(
 
     Without `track`, only the offset between forward and backward lines is found. Shifts count from
     `reference` if there is one, and otherwise from the tissue's median position. Tissue counts as
-    still if its motion is under `still_px` RMS, never thrice that, and lost in the noise.
+    still if its motion is under `still_px` RMS, never thrice that, and lost in the noise. Given
+    the `schedule`, frames that have slipped out of step with it are found too.
     """
     if reference is not None and reference.shape != (lines.height, lines.width):
         raise NoraError(f"The reference has shape {reference.shape}, unlike the scan's frames.")
     max_shift = max_shift_px or min(_MAX_SHIFT_PX, min(lines.height, lines.width) // 4)
-    found = _displacement(lines, np.zeros((lines.frames, 2)), line_offset_px or 0.0)
-    if max_shift < 1 or len(lines) == 0 or np.ptp(lines.values) == 0:
-        return Tracking(found)
-    stable = stabilise(lines, noise)
-    white = whiten(stable, found.lines)
-    if line_offset_px is None:
-        found = _displacement(lines, found.frames, measure_line_offset(white))
-    warnings = []
-    if track:
-        search = search_shifts(white.undo_shifts(found.lines), max_shift)
-        found = _displacement(lines, search.shifts, found.line_offset)
-        if line_offset_px is None and found.frames.any():
-            further = measure_line_offset(white.undo_shifts(found.lines))
-            found = _displacement(lines, found.frames, found.line_offset + further)
-        lost = search.lost
-        if lost.mean() > _LOST_SHARE:
-            warnings.append(
-                f"Motion tracking was lost in {lost.mean():.0%} of the frames, first at frame "
-                f"{lost.argmax()}; traces may hold motion artefacts, so check the shifts."
-            )
-    if found.lines.any():
-        white = whiten(stable, found.lines)
-    found = refine_shifts(white, found, track=track, fit_offset=line_offset_px is None)
-    still = _displacement(lines, np.zeros_like(found.frames), found.line_offset)
-    if _is_negligible(found, still_px) or not _fits_better(white, found, still):
-        found = still
-    if track and reference is not None:
-        drift_limit = min(lines.height, lines.width) // 3
-        offset, match = image_offset(
-            lines.undo_shifts(found.lines).mean_image(), reference, drift_limit
+    no_shifts = np.zeros((lines.frames, 2))
+    if max_shift < 1 or len(lines) == 0 or np.ptp(_sample(lines).values) == 0:
+        return Tracking(_displacement(lines, no_shifts, line_offset_px or 0.0))
+
+    def search(lines: PlacedLines) -> _Rough:
+        return _search(lines, noise, max_shift if track else 0, reference, line_offset_px)
+
+    rough, slips, has_pattern = search(lines), None, False
+    if schedule is not None:
+        slips = find_slips(rough.white, schedule, rough.search, max_shift, rough.template)
+        if slips and slips.is_clear:
+            lines = slipped(lines, schedule, slips.by_frame)
+            rough = search(lines)
+    if (pattern := find_fixed_pattern(lines, rough.search.shifts)) is not None:
+        # The pattern held the first shifts back, so both are better the second time.
+        rough, has_pattern = search(without_pattern(lines, pattern)), True
+        better = find_fixed_pattern(lines, rough.search.shifts)
+        lines = without_pattern(lines, pattern if better is None else better)
+
+    found = _refine(lines, noise, rough, track, line_offset_px is None, still_px)
+    warnings = [slips.warning] if slips else []
+    if (lost := rough.search.lost).mean() > _LOST_SHARE:
+        warnings.append(
+            f"{LOST} in {lost.mean():.0%} of the frames, first at frame "
+            f"{lost.argmax()}; traces may hold motion artefacts, so check the shifts."
         )
-        if match < _LEAST_MATCH:
-            warnings.append(
-                "The tissue no longer matches the start of the recording, so these frames are "
-                "registered only to each other; check for drift in depth."
-            )
-        elif np.abs(offset).max() > _NEGLIGIBLE_OFFSET_PX:
-            found = Displacement(found.frames + offset, found.lines + offset, found.line_offset)
-    return Tracking(found, tuple(warnings))
+    if track and reference is not None:
+        if (aligned := align_to_reference(lines, found, reference)) is None:
+            warnings.append(NO_MATCH)
+        found = aligned or found
+    return Tracking(found, tuple(warnings), slips, has_pattern)
 
 
-def build_reference(scan: Scan) -> Array:
-    """Return the `(height, width)` registered mean image, to which other frames can be aligned."""
-    _, lines, tracking = _load_and_track(scan, None)
-    if len(lines) == 0:
-        return np.zeros((scan.height, scan.width), np.float32)
-    return lines.undo_shifts(tracking.displacement.lines).mean_image().astype(np.float32)
+def align_to_reference(
+    lines: PlacedLines, found: Displacement, reference: Array
+) -> Displacement | None:
+    """Return the displacement counted from `reference`, or None if that shows other tissue."""
+    image = lines.undo_shifts(found.lines, quick_shift).mean_image()
+    offset, match = image_offset(image, reference, min(image.shape) // 3)
+    if match < _LEAST_MATCH:
+        return None
+    offset = polish_offset(image, reference, offset)
+    if np.abs(offset).max() <= _NEGLIGIBLE_OFFSET_PX:
+        return found
+    return Displacement(found.frames + offset, found.lines + offset, found.line_offset)
 
 
-def register_scan(scan: Scan, reference: Array | None = None) -> Registered:
-    """Undo the motion of a level scan: relabel each line's row, and shift it sideways.
+def _sample(lines: PlacedLines, times: float = 1) -> PlacedLines:
+    per_frame = max(_SEARCH_SAMPLES_PER_FRAME / lines.width, _SEARCH_LINES_PER_FRAME)
+    count = times * max(per_frame * lines.frames, _SEARCH_VISITS * lines.height)
+    return lines.thinned(count) if count < 0.7 * len(lines) else lines
 
-    Lines that left the field become missing. Columns that a line did not see take the mean image.
-    """
-    present, lines, tracking = _load_and_track(scan, reference)
-    if not tracking.displacement.lines.any():
-        return Registered(scan, tracking.displacement.frames, tracking.warnings)
-    placed = lines.undo_shifts(tracking.displacement.lines)
-    nearest = np.clip(np.rint(placed.row), 0, scan.height - 1).astype(np.int32)
-    moved = np.where(placed.seen(), placed.values, placed.mean_image()[nearest])
-    moved[np.abs(placed.row - nearest) > 0.5] = np.nan
-    values = np.full(scan.lines.shape, np.nan, np.float32)
-    rows = np.zeros(scan.rows.shape, np.int32)
-    values[present], rows[present] = moved, nearest
-    registered = scan.replace(lines=values, rows=rows)
-    return Registered(registered, tracking.displacement.frames, tracking.warnings)
+
+def _search(
+    lines: PlacedLines,
+    noise: NoiseModel,
+    max_shift: int,
+    reference: Array | None,
+    line_offset: float | None,
+    times: float = 1,
+) -> _Rough:
+    sample, no_shifts = _sample(lines, times), np.zeros((lines.frames, 2))
+    whitener = Whitener.fit(sample, noise, _displacement(sample, no_shifts, line_offset or 0).lines)
+    white = whitener.apply(sample)
+    offset = measure_line_offset(white) if line_offset is None else line_offset
+    white = without_stripes(undo_line_offset(white, offset))
+    template, matches = _as_template(reference, sample, whitener)
+    if max_shift == 0:
+        return _Rough(Search(no_shifts, np.zeros(lines.frames, bool), 0), offset, white, template)
+    found = search_shifts(
+        white,
+        max_shift,
+        template if matches else None,
+        textured=_is_textured(sample, noise),
+        fit_offset=line_offset is None,
+    )
+    if found.match < _FIRM_MATCH and len(sample) < len(lines):
+        times *= 2 * _FIRM_MATCH / max(found.match, 1)
+        return _search(lines, noise, max_shift, reference, line_offset, times)
+    return _Rough(found, offset + found.line_offset, white, template)
+
+
+def _is_textured(lines: PlacedLines, noise: NoiseModel) -> bool:
+    """Whether samples of a typical line differ more with distance than its noise explains."""
+    values = lines.thinned(_TEXTURE_LINES).values
+    near, far = (np.sum((values[:, lag:] - values[:, :-lag]) ** 2, axis=1) for lag in (1, 3))
+    by_noise = (1 - max(noise.correlation, 0) ** 3) / (1 - noise.correlation)
+    return bool(np.mean(far > _TEXTURE_RATIO * by_noise * near) > 0.5)
+
+
+def _as_template(
+    reference: Array | None, lines: PlacedLines, whitener: Whitener
+) -> tuple[Array | None, bool]:
+    """Return the reference whitened, in the lines' place and units, and whether they match it."""
+    if reference is None or np.ptp(reference) == 0:
+        return None, False
+    image = lines.mean_image()
+    offset, match = image_offset(image, reference, min(image.shape) // 3)
+    offset *= match >= _LEAST_MATCH
+    moved = ndimage.shift(reference - reference.mean(), np.rint(offset), order=0, mode="nearest")
+    # Motion blurs the lines' image, so only broad features can set the scale.
+    broad, wanted = (ndimage.uniform_filter(each, 15).std() for each in (moved, image))
+    scale = wanted / broad if match >= _LEAST_MATCH else 0.5 * lines.values.std() / moved.std()
+    values = (moved - moved.mean()) * scale + image.mean()
+    zeros = np.zeros(lines.height, np.int64)
+    rows = PlacedLines(
+        values.astype(np.float32),
+        zeros,
+        zeros,
+        np.arange(lines.height, dtype=np.float64),
+        zeros.astype(np.float64),
+        zeros,
+        zeros + lines.width,
+        1,
+        lines.height,
+    )
+    template = whitener.apply(rows).values
+    return ndimage.gaussian_filter(template - template.mean(axis=0), 0.7), match >= _LEAST_MATCH
+
+
+def _refine(
+    lines: PlacedLines,
+    noise: NoiseModel,
+    rough: _Rough,
+    track: bool,
+    fit_offset: bool,
+    still_px: float,
+) -> Displacement:
+    sample, shifts, offset = _sample(lines), rough.search.shifts, rough.line_offset
+    white = Whitener.fit(sample, noise, _displacement(sample, shifts, offset).lines).apply(lines)
+    if fit_offset and (shifts.any() or len(rough.white) < len(lines)):
+        start = _displacement(lines, shifts, offset)
+        offset += measure_line_offset(white.undo_shifts(start.lines, quick_shift))
+    start = _displacement(lines, shifts, offset)
+    found = refine_shifts(white, start, track=track, fit_offset=fit_offset)
+    still = _displacement(lines, np.zeros_like(found.frames), found.line_offset)
+    is_still = _is_negligible(found, still_px) or not _fits_better(white, found, still)
+    return still if is_still else found
 
 
 def _is_negligible(found: Displacement, still_px: float) -> bool:
@@ -133,14 +233,11 @@ def _is_negligible(found: Displacement, still_px: float) -> bool:
 
 
 def _fits_better(white: PlacedLines, first: Displacement, second: Displacement) -> bool:
-    return mismatch(white.undo_shifts(first.lines)) < mismatch(white.undo_shifts(second.lines))
+    def gain(displacement: Displacement) -> float:
+        placed = white.undo_shifts(displacement.lines, quick_shift)
+        return compare(placed, fold_templates(placed)).gain
 
-
-def _load_and_track(scan: Scan, reference: Array | None) -> tuple[Array, PlacedLines, Tracking]:
-    values, present = scan.load()
-    lines = PlacedLines.from_scan(scan, values, present)
-    noise = fit_noise(values, present, scan.rows)
-    return present, lines, track_motion(lines, noise, reference=reference)
+    return gain(first) > gain(second)
 
 
 def _displacement(lines: PlacedLines, frame_shifts: Array, line_offset: float) -> Displacement:

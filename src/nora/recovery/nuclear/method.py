@@ -1,6 +1,6 @@
 """The settings of the nuclear-norm method, and the way from a scan to its fit."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,12 +15,12 @@ from nora.core.movie import FactoredMovie, Movie, as_movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.recovery.method import NEVER_SCANNED, Fit, HeldOutCheck, Method
-from nora.recovery.motion import register_scan
 from nora.recovery.noise import fit_noise
 from nora.recovery.nuclear.anchor import Anchor
 from nora.recovery.nuclear.operator import LineOperator
 from nora.recovery.nuclear.problem import Problem
 from nora.recovery.nuclear.solve import Goal, Solution, solve
+from nora.recovery.nuclear.whole_rows import whole_rows
 
 _LEAST_TOL = 1e-10
 _BATCH_VISITS = 75
@@ -118,22 +118,19 @@ class Nuclear(Method):
                 f"The nuclear method solves at most {MAX_NUCLEAR_FRAMES} frames at once, but was "
                 f"given {scan.frames}; use shorter batches."
             )
-        if not self.motion:
-            return self._fit_still(scan, progress)
-        registered = register_scan(scan, reference)
-        fit = self._fit_still(registered.scan, progress)
-        return replace(fit, shifts=registered.shifts, warnings=registered.warnings + fit.warnings)
-
-    def _fit_still(self, scan: Scan, progress: Progress) -> Fit:
-        operator, lines = _sort_by_row(scan)
+        whole = whole_rows(scan, motion=self.motion, reference=reference)
+        operator, lines = (
+            LineOperator(whole.frame, whole.row, scan.movie_shape, scan.blur),
+            whole.values,
+        )
         goal = Goal(self.lam, self.epsilon, self.continuation, self.max_iterations, self.seed)
         problem = Problem(operator, lines, self.mu, self._anchor(operator), self.tol)
         # The work is spread by `thread_map`; BLAS's own threads only get in its way.
         with threadpool_limits(1):
             solution = solve(problem, goal, progress)
-        temporal, warnings = solution.temporal, list(solution.warnings)
+        temporal, warnings = solution.temporal, [*whole.warnings, *solution.warnings]
         unseen_rows = sum(visits.start == visits.stop for visits in operator.visits)
-        seen = np.unique(operator.frame)
+        seen, dark = np.unique(operator.frame), ~np.isnan(whole.dark_levels)
         if unseen_rows and len(seen):
             warnings.append(
                 f"{unseen_rows} of the {scan.height} {NEVER_SCANNED}, so they hold only "
@@ -143,14 +140,16 @@ class Nuclear(Method):
         if 0 < len(seen) < scan.frames and self.x0 is None:
             # The optimum makes such frames black, which would pass for an event in every cell.
             temporal = _interpolate(temporal, seen)
-            warnings.append(
-                f"{scan.frames - len(seen)} of the {scan.frames} frames have no line left, so they "
-                "are interpolated from their neighbours; leave them out of the analysis."
-            )
-        movie = FactoredMovie(temporal, solution.spatial.transpose(1, 0, 2))
+        spatial = solution.spatial.transpose(1, 0, 2)
+        if dark.any():
+            levels = np.nan_to_num(whole.dark_levels) / scan.blur.kernel.sum()
+            temporal = np.column_stack([temporal * ~dark[:, None], levels])
+            spatial = np.concatenate([spatial, np.ones((1, scan.height, scan.width), np.float32)])
+        movie = FactoredMovie(temporal, spatial)
         # x0 may have been made from these very lines, and would then flatter the check.
         check = _check(solution, problem) if self.x0 is None else None
-        return Fit(movie, None, check, solution.details, tuple(warnings))
+        details = solution.details | whole.details
+        return Fit(movie, whole.shifts, check, details, tuple(warnings), whole.flagged)
 
     def _anchor(self, operator: LineOperator) -> Anchor | None:
         if self.x0 is None:
@@ -161,15 +160,6 @@ class Nuclear(Method):
                 raise NoraError("x0 holds NaN or infinite values; give a finite movie.")
             spatial[:, start : start + len(frames)] = frames.transpose(1, 0, 2)
         return Anchor(spatial, np.eye(operator.frames), operator) if spatial.any() else None
-
-
-def _sort_by_row(scan: Scan) -> tuple[LineOperator, Array]:
-    """Return the lines that are present as `(lines, width)`, with their operator."""
-    lines, present = scan.load()
-    order = np.argsort(scan.rows[present], kind="stable")
-    frame, place = (index[order] for index in np.nonzero(present))
-    operator = LineOperator(frame, scan.rows[frame, place], scan.movie_shape, scan.blur)
-    return operator, lines[frame, place]
 
 
 def _interpolate(temporal: Array, seen: Array) -> Array:
