@@ -44,6 +44,7 @@ class Prepared:
         dark_levels: `(frames,)`, what each dark frame read, in recorded units; NaN for the others.
         details: What was found, as values that JSON can hold, for a result's own details.
         blur: The scan's blur, or the one that the lines bear out if that is far too wide.
+        blind: `(height, width)` bool in the scanner's frame: any dead pixels, with their shade.
     """
 
     lines: PlacedLines
@@ -57,6 +58,7 @@ class Prepared:
     dark_levels: Array
     details: dict[str, Any]
     blur: Blur
+    blind: Array | None = None
 
     def mean_image(self) -> Array:
         """Return the plain `(height, width)` mean of the lines, in the recorded units."""
@@ -206,4 +208,5 @@ def _register(scan: Scan, channel: _Channel, tracking: Tracking) -> Prepared:
         screened.dark_levels,
         details,
         blur,
+        None if screened.dead is None else screened.dead.dead | screened.dead.shade,
     )
