@@ -4,15 +4,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nora
+from nora.core.model.blend import Blend, Selection
 from nora.core.movie import ArrayMovie
-from nora.pipeline.batches import plan_batches
-from nora.pipeline.blending import Blend, Selection, Share
+from nora.pipeline.batches import batches_to_learn_from, plan_batches, plan_stretches
 from nora.pipeline.reconstruction import RunSettings
 
 
 def blank_scan(frames, side=8, lines=1):
     shape = (frames, lines, side)
-    return nora.Scan(np.broadcast_to(1.0, shape), np.zeros(shape[:2], int), side)
+    return nora.Scan(np.broadcast_to(1.0, shape), np.full(shape[:2], side - 1), side)
 
 
 @st.composite
@@ -40,13 +40,8 @@ def test_shares_add_up_to_the_binned_range_of_the_movie(layout, data):
     stop, size = data.draw(st.integers(start + 1, frames)), data.draw(st.integers(1, 70))
     movie = np.random.default_rng(0).random((frames, 2, 3))
     selection = Selection(range(start, stop), size)
-    blend = Blend(
-        [
-            (bins.start, Share(ArrayMovie(movie[batch.frames]), batch, selection))
-            for batch in plan_batches(blank_scan(frames), longest, overlap)
-            if (bins := selection.bins_of(batch))
-        ]
-    )
+    batches = plan_batches(blank_scan(frames), longest, overlap)
+    blend = Blend([(batch, ArrayMovie(movie[batch.frames])) for batch in batches], selection)
     expected = [movie[at : min(at + size, stop)].mean(axis=0) for at in range(start, stop, size)]
     np.testing.assert_allclose(blend[:], expected, rtol=1e-5)
     np.testing.assert_allclose(blend[len(blend) // 2], expected[len(blend) // 2], rtol=1e-5)
@@ -72,3 +67,16 @@ def test_the_nuclear_methods_default_batch_is_short_and_epsilon_warns_of_it():
     with pytest.warns(nora.NoraWarning, match="epsilon bounds the residual of each batch of 680"):
         RunSettings().plan(scan, nora.Nuclear(epsilon=5))
     assert len(RunSettings(batch_frames=3000).plan(scan, nora.Nuclear(epsilon=5)).batches) == 1
+
+
+@pytest.mark.parametrize(
+    ("rate", "stretches", "teachers"), [(30, 22, 2), (300, 3, 16), (None, 12, 4)]
+)
+def test_stretches_last_minutes_and_learn_from_enough_seconds(rate, stretches, teachers):
+    scan = blank_scan(200_000, 400, 40).replace(frame_rate_hz=rate)
+    batches = plan_batches(scan, 1000, 0)
+    planned = plan_stretches(scan, batches)
+    assert [batch for stretch in planned for batch in stretch] == batches
+    chosen = batches_to_learn_from(scan, planned[0])
+    assert (len(planned), len(set(chosen))) == (stretches, teachers)
+    assert chosen[0] in planned[0][: len(planned[0]) // 2] and chosen[-1] in planned[0][-3:]

@@ -89,7 +89,7 @@ def test_a_changed_sample_redoes_its_batch_alone(long_scan, method, watch, outpu
     assert watch.starts() == sorted([*STARTS, 36])
 
 
-@pytest.mark.parametrize("change", ["schedule", "blur", "method", "overlap", "bin"])
+@pytest.mark.parametrize("change", ["schedule", "blur", "method", "overlap"])
 def test_batches_from_other_settings_are_never_mixed_in(long_scan, method, watch, output, change):
     interrupt_after_two_batches(long_scan, method, output)
     scan = {
@@ -97,12 +97,19 @@ def test_batches_from_other_settings_are_never_mixed_in(long_scan, method, watch
         "blur": long_scan.replace(blur=2),
     }.get(change, long_scan)
     method = replace(method, seed=int(change == "method"))
-    settings = {"overlap": {"overlap_frames": 21}, "bin": {"bin_frames": 2}}.get(change, {})
+    settings = {"overlap": {"overlap_frames": 21}}.get(change, {})
     with pytest.warns(nora.NoraWarning, match="2 of the finished .* other input or settings"):
         movie = write(scan, method, output, **settings)
     np.testing.assert_array_equal(movie, fresh(scan, **settings))
     assert len(watch.starts()) == 2 + 5
     assert list(output.parent.iterdir()) == [output]
+
+
+def test_finished_batches_serve_any_binning(long_scan, method, watch, output):
+    interrupt_after_two_batches(long_scan, method, output)
+    movie = write(long_scan, method, output, bin_frames=2)
+    np.testing.assert_array_equal(movie, fresh(long_scan, bin_frames=2))
+    assert watch.starts() == STARTS
 
 
 def test_a_mistyped_setting_does_not_cost_the_finished_batches(long_scan, method, watch, output):
@@ -113,7 +120,7 @@ def test_a_mistyped_setting_does_not_cost_the_finished_batches(long_scan, method
     assert watch.starts() == sorted([*STARTS, 0, 36])
 
 
-@pytest.mark.parametrize("damaged", ["*.float32", "*.json"])
+@pytest.mark.parametrize("damaged", ["*.h5", "*.json"])
 def test_a_damaged_batch_is_redone(long_scan, method, watch, output, damaged):
     interrupt_after_two_batches(long_scan, method, output)
     path = next(Destination([output]).checkpoints.glob(damaged))

@@ -1,8 +1,9 @@
 """The lazy movie: frames are read or computed when they are sliced."""
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
@@ -51,6 +52,16 @@ class Movie(ABC):
         check_frame_range(start, stop, len(self))
         return self if stop - start == len(self) else _Window(self, start, stop)
 
+    def mean(self, axis: Any = 0, dtype: Any = None, out: Any = None, **options: Any) -> Any:
+        """Return the `(height, width)` mean image, reading a few frames at a time.
+
+        With other arguments it is NumPy's `mean` of the whole array, as `numpy.mean` expects.
+        """
+        if axis != 0 or dtype is not None or out is not None or options:
+            return np.asarray(self).mean(axis, dtype, out, **options)
+        total = sum(frames.sum(axis=0, dtype=np.float64) for _, frames in self.chunks())
+        return np.asarray(total / len(self), self.dtype if self.dtype.kind == "f" else np.float64)
+
     def __len__(self) -> int:
         return self.shape[0]
 
@@ -94,6 +105,15 @@ class Movie(ABC):
 
     def __repr__(self) -> str:
         return f"<Movie {' x '.join(map(str, self.shape))} {self.dtype}>"
+
+
+class HasMovie(Protocol):
+    @property
+    def movie(self) -> Movie: ...
+
+
+MovieLike: TypeAlias = Movie | HasMovie | os.PathLike[str] | ArrayLike
+"""A movie, a `Result`, a path or an array."""
 
 
 class ArrayMovie(Movie):
@@ -149,10 +169,16 @@ def check_frame_range(start: int, stop: int, total: int) -> None:
         )
 
 
-def as_movie(source: Movie | ArrayLike, name: str = "The movie") -> Movie:
-    """Wrap a 3-D array of real numbers as a movie, without loading one that is on disk."""
+def as_movie(source: MovieLike, name: str = "The movie") -> Movie:
+    """Return a `Result`'s movie, a path's, or a 3-D array of real numbers as one, loading none."""
+    if isinstance(source, str | os.PathLike):
+        from nora.io.movies import open_movie
+
+        return open_movie(source)
     if isinstance(source, Movie):
         return source
+    if isinstance(held := getattr(source, "movie", None), Movie):
+        return held
     on_hand = hasattr(source, "shape") and isinstance(getattr(source, "dtype", None), np.dtype)
     array: Any = source if on_hand else as_numbers(source, name)
     if len(array.shape) != 3 or array.dtype.kind not in "biuf":

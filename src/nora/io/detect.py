@@ -7,6 +7,7 @@ import h5py
 
 from nora.core.errors import NoraError
 from nora.io.cells.hdf5 import is_cells_file
+from nora.io.files.model import is_model_file, open_model_recording
 from nora.io.files.scan import is_scan_file
 from nora.io.formats import mat, npy, thorimage, tiff_pages
 from nora.io.formats.bruker import find_prairie_xml, open_bruker
@@ -83,6 +84,8 @@ def _open_file(path: Path, request: Request) -> Recording:
     if not h5py.is_hdf5(path):
         cause = "is empty" if not head else "is damaged or in no format that NORA reads"
         raise NoraError(f"{path} {cause}; give a movie as {_READABLE}.")
+    if is_model_file(path):
+        return open_model_recording(path)
     if is_nwb(path):
         return open_nwb(path, request)
     if request.dataset is None and is_scan_file(path):

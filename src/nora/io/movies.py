@@ -16,6 +16,7 @@ from nora.core.session import Session
 from nora.io.atomic import atomic_output, check_output
 from nora.io.detect import open_recording
 from nora.io.encoding import EncodedMovie, check_dtype, choose_scale
+from nora.io.files.model import MODEL_SUFFIX, write_model
 from nora.io.formats.npy import write_npy
 from nora.io.formats.nwb import write_nwb
 from nora.io.formats.plain_hdf5 import write_hdf5
@@ -114,11 +115,16 @@ def frame_range(frames: Frames, total: int) -> tuple[int, int]:
 def check_movie_output(path: AnyPath, *, dtype: str = "float32", overwrite: bool = False) -> Path:
     """Refuse an output that `save_movie` would refuse. Call it before long work starts."""
     suffix = Path(path).suffix.lower()
-    if suffix not in _WRITERS:
+    if suffix not in (*_WRITERS, MODEL_SUFFIX):
         raise NoraError(
-            f"The extension of {path} names no format for movies; use {', '.join(_WRITERS)}."
+            f"The extension of {path} names no format for movies; use {', '.join(_WRITERS)} or, "
+            f"for a reconstruction, {MODEL_SUFFIX}."
         )
-    check_dtype(dtype)
+    if check_dtype(dtype) != "float32" and suffix == MODEL_SUFFIX:
+        raise NoraError(
+            f"{path} will hold a model, which is read as float32; leave out --dtype, and give it "
+            "to nora export later."
+        )
     if suffix in _EXTRAS:
         import_extra(*_EXTRAS[suffix])
     return check_output(path, overwrite=overwrite)
@@ -136,6 +142,8 @@ def save_movie(
 ) -> None:
     """Write a movie a few frames at a time, as TIFF, HDF5, npy, NWB or Zarr by its extension.
 
+    A result's own movie can also be written as `.nora`, which stores the model in place of frames.
+
     Args:
         dtype: float32, int16 or uint16. Integers take two passes, and are scaled if the values
             would otherwise wrap or flatten; the file records the scale.
@@ -150,5 +158,8 @@ def save_movie(
     record = {**(provenance or {}), **(session or Session()).to_provenance()}
     metadata = Metadata(rate, size, scale, offset, record)
     with atomic_output(target, overwrite=overwrite) as draft:
-        write = _WRITERS[target.suffix.lower()]
-        write(EncodedMovie(movie, dtype, progress, scale, offset), draft, metadata)
+        if target.suffix.lower() == MODEL_SUFFIX:
+            write_model(movie, draft, metadata, progress)
+        else:
+            write = _WRITERS[target.suffix.lower()]
+            write(EncodedMovie(movie, dtype, progress, scale, offset), draft, metadata)

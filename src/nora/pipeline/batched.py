@@ -1,34 +1,38 @@
 """Reconstructing scans batch by batch, through a folder of checkpoints."""
 
 import pickle
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from nora.core.arrays import Array
-from nora.core.errors import NoraError, warn
+from nora.core.errors import warn
+from nora.core.model.blend import Batch, Blend, Selection
 from nora.core.movie import Movie
 from nora.core.progress import Progress
 from nora.core.scan import Scan
 from nora.io.atomic import make_scratch, writing
 from nora.io.files.scan import open_scan, save_scan
-from nora.pipeline.batches import Batch
-from nora.pipeline.blending import Blend, Selection
+from nora.pipeline.batches import batches_to_learn_from, plan_stretches
 from nora.pipeline.checkpoints import Checkpoint, check_free_space, finished_digests
 from nora.pipeline.findings import Findings, combine_findings
 from nora.pipeline.fitting import (
     BatchJob,
+    Source,
     Survey,
     digest_method,
     digest_of,
     find_reference,
+    gone_from,
+    learn_lesson,
     run_batch,
     survey,
 )
 from nora.pipeline.result import settings_of
 from nora.pipeline.runners import Runner
+from nora.recovery.learning import LearningMethod
 from nora.recovery.method import Method
 
 _SMALL_MESSAGE_BYTES = 2**16
@@ -54,13 +58,31 @@ class Plan:
     def scan_of(self, batch: Batch) -> Scan:
         return self.scan.window(batch.frames.start, batch.frames.stop)
 
+    def model_bytes(self, method: Method, batches: Sequence[Batch]) -> int:
+        """Return about how much room the models of these batches take."""
+        frames = sum(len(batch.frames) for batch in batches)
+        pixels, samples = (
+            rows * self.scan.width for rows in (self.scan.height, self.scan.lines_per_frame)
+        )
+        if isinstance(method, LearningMethod):
+            return round(frames * (0.7 * samples + 0.11 * pixels) + len(batches) * 40 * pixels)
+        from nora.recovery.nuclear import Nuclear
+
+        return frames * (8 * samples if isinstance(method, Nuclear) else 4 * pixels)
+
 
 @dataclass(frozen=True)
-class _Work:
-    """A plan's jobs, with the task that gives their reference if they need one."""
+class _Stretch:
+    """The jobs of some batches in a row, and what they share.
 
-    jobs: list[BatchJob]
-    find_reference: Callable[[], Array] | None
+    Attributes:
+        references: For this stretch and each before it, a batch and its reference's digest.
+        teachers: The batches that the lesson is learned from.
+    """
+
+    jobs: dict[Batch, BatchJob]
+    references: list[tuple[Source, str]]
+    teachers: list[Source]
 
 
 def reconstruct_in_batches(
@@ -80,27 +102,37 @@ def reconstruct_in_batches(
         plans = [replace(plan, scan=readable_by_workers(plan.scan, folder)) for plan in plans]
     surveys = _survey_all(plans, runner, progress)
     work = [_lay_out(*pair, method, runner, folder) for pair in zip(plans, surveys, strict=True)]
-    jobs = [job for one in work for job in one.jobs]
-    unfinished = [[job for job in one.jobs if not job.checkpoint.load_findings()] for one in work]
-    pending = [job for some in unfinished for job in some]
-    _check_folder(folder, jobs, spare_bytes + sum(job.checkpoint.size_bytes for job in pending))
+    pending: list[_Stretch] = []
+    frames_gained: list[float] = []
+    for plan, stretches in zip(plans, work, strict=True):
+        for stretch in stretches:
+            jobs = {
+                key: job for key, job in stretch.jobs.items() if not job.checkpoint.load_findings()
+            }
+            pending += [replace(stretch, jobs=jobs)] if jobs else []
+            frames_gained += [
+                key.weights(key.share_of(plan.selection.frames)).sum() for key in jobs
+            ]
+            spare_bytes += plan.model_bytes(method, list(jobs))
+    _check_folder(
+        folder, [job for one in work for each in one for job in each.jobs.values()], spare_bytes
+    )
 
-    tasks: list[Callable[[], None]] = []
-    for one, some in zip(work, unfinished, strict=True):
-        reference = None
-        if some and one.find_reference:
-            progress("Building the reference", 0, 1)
-            reference = runner.run_one(one.find_reference)
-            progress("Building the reference", 1, 1)
-        tasks += [partial(run_batch, job, reference) for job in some]
-
+    references = _find_references(pending, runner, folder, progress)
+    if isinstance(method, LearningMethod):
+        _learn_lessons(pending, references, method, runner, folder, progress)
+    tasks = [
+        partial(run_batch, job, reference)
+        for stretch, reference in zip(pending, references, strict=True)
+        for job in stretch.jobs.values()
+    ]
     total = sum(len(plan.selection.frames) for plan in plans)
-    done = total - sum(map(_frames_gained, pending))
+    done = total - sum(frames_gained)
     progress("Reconstructing frames", round(done), total)
     for index, _ in runner.run_all(tasks):
-        done += _frames_gained(pending[index])
+        done += frames_gained[index]
         progress("Reconstructing frames", round(done), total)
-    return [_gather(one.jobs) for one in work]
+    return [_gather(*pair) for pair in zip(plans, work, strict=True)]
 
 
 def _survey_all(
@@ -119,34 +151,86 @@ def _survey_all(
 
 def _lay_out(
     plan: Plan, surveys: dict[Batch, Survey], method: Method, runner: Runner, folder: Path
-) -> _Work:
-    reference_digest, reference_task = None, None
-    if method.motion and len(plan.batches) > 1:
-        leading, reference_digest = _leading_scan(plan, surveys, runner)
-        reference_task = partial(find_reference, leading, reference_digest, folder)
-    jobs = []
-    for batch in plan.needed:
-        settings = _method_for(batch, method)
-        source = surveys[batch].digest
-        digest = digest_of(source, digest_method(settings), reference_digest, batch, plan.selection)
-        shape = (len(plan.selection.bins_of(batch)), plan.scan.height, plan.scan.width)
-        checkpoint = Checkpoint(folder, digest, shape)
-        scan = plan.scan_of(batch)
-        jobs.append(BatchJob(scan, source, settings, batch, plan.selection, checkpoint))
-    return _Work(jobs, reference_task)
+) -> list[_Stretch]:
+    """Name each piece of work by a digest of all that goes into it, whatever frames are wanted."""
 
+    def source_of(batch: Batch) -> Source:
+        if batch not in surveys:
+            surveys[batch] = runner.run_one(partial(survey, plan.scan_of(batch)))
+        return Source(plan.scan_of(batch), surveys[batch].digest)
 
-def _leading_scan(plan: Plan, surveys: dict[Batch, Survey], runner: Runner) -> tuple[Scan, str]:
-    """Return the first batch that has most of its lines, else the fullest, and its digest."""
-    tried = []
-    for batch in plan.batches:
-        scan = plan.scan_of(batch)
-        found = surveys.get(batch) or runner.run_one(partial(survey, scan))
-        tried.append((scan, found))
-        if found.present > 0.5:
+    def leading(batches: list[Batch]) -> Source:
+        """Return the first batch that has most of its lines, else the fullest."""
+        for batch in batches:
+            source = source_of(batch)
+            if surveys[batch].present > 0.5:
+                return source
+        return source_of(max(batches, key=lambda batch: surveys[batch].present))
+
+    stretches, is_long, needed = [], len(plan.batches) > 1, set(plan.needed)
+    references: list[tuple[Source, str]] = []
+    reference_digest = None
+    for batches in plan_stretches(plan.scan, plan.batches):
+        if batches[0].fade_in.start >= plan.selection.frames.stop:
             break
-    scan, found = max(tried, key=lambda pair: pair[1].present)
-    return scan, found.digest
+        if method.motion and is_long:
+            source = leading(batches)
+            reference_digest = digest_of(source.digest, reference_digest)
+            references = [*references, (source, reference_digest)]
+        if needed.isdisjoint(batches):
+            continue
+        teachers, lesson, jobs = [], None, {}
+        if is_long and isinstance(method, LearningMethod):
+            teachers = [source_of(batch) for batch in batches_to_learn_from(plan.scan, batches)]
+            taught = [source.digest for source in teachers]
+            lesson = digest_of(taught, digest_method(method), reference_digest)
+        for batch in filter(needed.__contains__, batches):
+            source, settings = source_of(batch), _method_for(batch, method)
+            digest = digest_of(
+                source.digest, digest_method(settings), reference_digest, lesson, batch
+            )
+            checkpoint = Checkpoint(folder, digest, source.scan.movie_shape)
+            jobs[batch] = BatchJob(source, settings, lesson, checkpoint)
+        stretches.append(_Stretch(jobs, references, teachers))
+    return stretches
+
+
+def _find_references(
+    stretches: Sequence[_Stretch], runner: Runner, folder: Path, progress: Progress
+) -> list[Array | None]:
+    total = len({digest for stretch in stretches for _, digest in stretch.references})
+    found: dict[str, Array] = {}
+    for stretch in stretches:
+        earlier = None
+        for source, digest in stretch.references:
+            if digest not in found:
+                progress("Building the reference", len(found), total)
+                found[digest] = runner.run_one(
+                    partial(find_reference, source, earlier, folder, digest)
+                )
+            earlier = found[digest]
+    if total:
+        progress("Building the reference", total, total)
+    return [found[one.references[-1][1]] if one.references else None for one in stretches]
+
+
+def _learn_lessons(
+    stretches: Sequence[_Stretch],
+    references: Sequence[Array | None],
+    method: LearningMethod,
+    runner: Runner,
+    folder: Path,
+    progress: Progress,
+) -> None:
+    tasks = {
+        digest: partial(learn_lesson, stretch.teachers, method, reference, folder, digest)
+        for stretch, reference in zip(stretches, references, strict=True)
+        if (digest := next(iter(stretch.jobs.values())).lesson_digest)
+    }
+    if tasks:
+        progress("Learning the tissue", 0, len(tasks))
+    for done, _ in enumerate(runner.run_all(list(tasks.values())), 1):
+        progress("Learning the tissue", done, len(tasks))
 
 
 def _method_for(batch: Batch, method: Method) -> Method:
@@ -172,22 +256,15 @@ def _check_folder(folder: Path, jobs: Sequence[BatchJob], needed_bytes: int) -> 
     )
 
 
-def _frames_gained(job: BatchJob) -> float:
-    return float(job.batch.weights(job.batch.share_of(job.selection.frames)).sum())
-
-
-def _gather(jobs: Sequence[BatchJob]) -> tuple[Movie, Findings]:
-    finished = []
-    for job in jobs:
-        findings = job.checkpoint.load_findings()
-        if findings is None:
-            raise NoraError(
-                f"A finished batch has gone from {job.checkpoint.folder}; leave that folder alone "
-                "during a run, and run this again."
-            )
-        finished.append((job.batch, findings))
-    shares = [(job.selection.bins_of(job.batch).start, job.checkpoint.share()) for job in jobs]
-    return Blend(shares), combine_findings(finished, jobs[0].selection.frames)
+def _gather(plan: Plan, stretches: Sequence[_Stretch]) -> tuple[Movie, Findings]:
+    parts, finished = [], []
+    for stretch in stretches:
+        for batch, job in stretch.jobs.items():
+            if (findings := job.checkpoint.load_findings()) is None:
+                raise gone_from(job.checkpoint.folder)
+            parts.append((batch, job.checkpoint.movie()))
+            finished.append((batch, findings))
+    return Blend(parts, plan.selection), combine_findings(finished, plan.selection.frames)
 
 
 def readable_by_workers(scan: Scan, folder: Path) -> Scan:

@@ -1,13 +1,11 @@
-"""How a long scan is cut into batches, and how much each batch counts in each frame."""
+"""How a long scan is cut into batches, and which of them share what is learned."""
 
 import math
-from dataclasses import dataclass
+from itertools import pairwise
 
-import numpy as np
-
-from nora.core.arrays import Array
 from nora.core.checks import check_count
 from nora.core.errors import NoraError
+from nora.core.model.blend import Batch as Batch
 from nora.core.scan import Scan
 from nora.recovery.method import MIN_FRAMES, Method
 
@@ -16,33 +14,11 @@ _BATCH_PIXELS = 160_000_000
 _SHORTEST_BATCH = 200
 _OVERLAP_VISITS = 10
 _SHORTEST_OVERLAP = 50
-
-
-@dataclass(frozen=True)
-class Batch:
-    """Frames that are fitted together, all counted from the start of the scan.
-
-    Attributes:
-        frames: The frames that the fit sees.
-        fade_in, fade_out: The frames over which this batch takes over from the one before it, and
-            hands over to the next. An empty range is a plain cut.
-    """
-
-    frames: range
-    fade_in: range
-    fade_out: range
-
-    @classmethod
-    def whole(cls, frames: int) -> "Batch":
-        return cls(range(frames), range(0), range(frames, frames))
-
-    def weights(self, frames: range) -> Array:
-        """Return this batch's share of each frame. The shares of all batches add up to 1."""
-        return np.asarray(_fade(frames, self.fade_in) - _fade(frames, self.fade_out))
-
-    def share_of(self, wanted: range) -> range:
-        """Return those of the wanted frames in which this batch counts."""
-        return range(max(self.fade_in.start, wanted.start), min(self.fade_out.stop, wanted.stop))
+# Tissue drifts over minutes, and most cells show themselves within one.
+_STRETCH_S = 300.0
+_LEARNING_S = 60.0
+_STRETCH_BATCHES = (4, 16, 64)  # the fewest, those at an unknown frame rate, and the most
+_CHEAP_SAMPLES = 40_000_000
 
 
 def default_batch_frames(scan: Scan, method: Method) -> int:
@@ -73,6 +49,28 @@ def plan_batches(scan: Scan, batch_frames: int, overlap_frames: int | None = Non
     return _blended_batches(scan.frames, longest, overlap)
 
 
+def plan_stretches(scan: Scan, batches: list[Batch]) -> list[list[Batch]]:
+    """Divide batches into stretches of a few minutes, which each have one template and lesson."""
+    fewest, usual, most = _STRETCH_BATCHES
+    if scan.frame_rate_hz:
+        usual = min(
+            max(round(_STRETCH_S * scan.frame_rate_hz / len(batches[0].frames)), fewest), most
+        )
+    count = max(round(len(batches) / usual), 1)
+    edges = [index * len(batches) // count for index in range(count + 1)]
+    return [batches[first:last] for first, last in pairwise(edges)]
+
+
+def batches_to_learn_from(scan: Scan, stretch: list[Batch]) -> list[Batch]:
+    """Pick a minute's batches across a stretch, but at most a quarter unless that is cheap."""
+    frames = len(stretch[0].frames)
+    count = max(len(stretch) // 4, _CHEAP_SAMPLES // (frames * scan.lines_per_frame * scan.width))
+    if scan.frame_rate_hz:
+        count = min(count, math.ceil(_LEARNING_S * scan.frame_rate_hz / frames))
+    count = min(max(count, 1), len(stretch))
+    return [stretch[(2 * index + 1) * len(stretch) // (2 * count)] for index in range(count)]
+
+
 def _plain_batches(frames: int, length: int) -> list[Batch]:
     """The last batch reaches back to its full length, since a short one would be fitted poorly."""
     batches = []
@@ -90,9 +88,3 @@ def _blended_batches(frames: int, longest: int, overlap: int) -> list[Batch]:
         Batch(range(fades[index].start, fades[index + 1].stop), fades[index], fades[index + 1])
         for index in range(count)
     ]
-
-
-def _fade(frames: range, fade: range) -> Array:
-    """Rise from 0 to 1 along a raised cosine, which has no kink at either end."""
-    place = (np.arange(frames.start, frames.stop) + 0.5 - fade.start) / max(len(fade), 0.5)
-    return np.asarray(0.5 - 0.5 * np.cos(np.pi * np.clip(place, 0, 1)))

@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
+from zipfile import BadZipFile, ZipFile
 
 import numpy as np
 
@@ -19,67 +20,57 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.movie import Movie
 from nora.io.atomic import SCRATCH_PREFIX, atomic_output
+from nora.io.files.model import StoredBatch, write_batch
 from nora.io.formats.npy import npy_bytes
-from nora.io.reading import reading
+from nora.io.hdf5 import create_hdf5
 from nora.pipeline.findings import Findings
 from nora.pipeline.locks import locked
+from nora.recovery.learning import Lesson
 
 _SCRATCH = f"{SCRATCH_PREFIX}*"
-_STORED = np.dtype("<f4")
+_GROUP = "batch"
+_STORED = ("batch-*.json", "batch-*.h5", "batch-*.float32", "reference-*.npy", "lesson-*.npz")
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """One batch's share of the output, of this `shape`, and its findings."""
+    """One batch's model, whose movie has this `shape`, and its findings."""
 
     folder: Path
     digest: str
     shape: tuple[int, int, int]
 
     @property
-    def size_bytes(self) -> int:
-        return self.shape[0] * self.shape[1] * self.shape[2] * _STORED.itemsize
-
-    @property
-    def _frames_path(self) -> Path:
-        return self.folder / f"batch-{self.digest}.float32"
+    def _model_path(self) -> Path:
+        return self.folder / f"batch-{self.digest}.h5"
 
     @property
     def _findings_path(self) -> Path:
-        return self._frames_path.with_suffix(".json")
+        return self._model_path.with_suffix(".json")
 
     def load_findings(self) -> Findings | None:
         """Return the findings if the batch is finished and whole."""
         with suppress(OSError, ValueError, KeyError, TypeError):
-            if self._frames_path.stat().st_size == self.size_bytes:
-                return Findings.from_record(json.loads(self._findings_path.read_bytes()))
+            record = json.loads(self._findings_path.read_bytes())
+            if self._model_path.stat().st_size == record["model_bytes"]:
+                return Findings.from_record(record["findings"])
         return None
 
-    def save(self, share: Movie, findings: Findings) -> None:
+    def save(self, movie: Movie, findings: Findings) -> None:
         """Store the batch. Its findings come last, and mark it as finished."""
-        with durable_file(self._frames_path) as file:
-            for _, frames in share.chunks():
-                file.write(np.ascontiguousarray(frames, _STORED).data)
+        with atomic_output(self._model_path, overwrite=True) as draft:
+            with create_hdf5(draft, checksums=True) as file:
+                write_batch(movie, file, _GROUP)
+            with draft.open("rb+") as written:
+                os.fsync(written.fileno())
+            size = draft.stat().st_size
         with durable_file(self._findings_path) as file:
-            file.write(findings.to_json().encode("ascii"))
+            file.write(
+                f'{{"model_bytes": {size}, "findings": {findings.to_json()}}}'.encode("ascii")
+            )
 
-    def share(self) -> Movie:
-        return _StoredFrames(self._frames_path, self.shape)
-
-
-class _StoredFrames(Movie):
-    """Read, not mapped, since mapped pages count against a cluster job's memory."""
-
-    def __init__(self, path: Path, shape: tuple[int, int, int]) -> None:
-        super().__init__(shape)
-        self._path = path
-
-    def read(self, start: int, stop: int) -> Array:
-        pixels = self.shape[1] * self.shape[2]
-        offset = start * pixels * _STORED.itemsize
-        with reading(self._path, "a finished batch"):
-            values = np.fromfile(self._path, _STORED, (stop - start) * pixels, offset=offset)
-            return values.reshape(stop - start, *self.shape[1:])
+    def movie(self) -> Movie:
+        return StoredBatch(self._model_path, _GROUP, self.shape)
 
 
 def load_reference(folder: Path, digest: str) -> Array | None:
@@ -94,6 +85,20 @@ def save_reference(folder: Path, digest: str, reference: Array) -> None:
         file.write(npy_bytes(reference))
 
 
+def load_lesson(folder: Path, digest: str) -> Lesson | None:
+    """Return the stored lesson with this digest, if there is one and it is whole."""
+    path = folder / f"lesson-{digest}.npz"
+    with suppress(OSError, ValueError, EOFError, BadZipFile), path.open("rb") as file:
+        return dict(np.load(file))
+    return None
+
+
+def save_lesson(folder: Path, digest: str, lesson: Lesson) -> None:
+    with durable_file(folder / f"lesson-{digest}.npz") as file, ZipFile(file, "w") as archive:
+        for name, values in lesson.items():
+            archive.writestr(f"{name}.npy", npy_bytes(values))
+
+
 def finished_digests(folder: Path) -> set[str]:
     """Return the digests of all the batches in `folder`, whichever run made them."""
     return {path.stem.removeprefix("batch-") for path in folder.glob("batch-*.json")}
@@ -105,7 +110,8 @@ def check_free_space(folder: Path, needed_bytes: int, cure: str = "free some spa
     if needed_bytes > free:
         raise NoraError(
             f"This needs {needed_bytes / 1e9:.3g} GB in {folder}, but {free / 1e9:.3g} GB is free; "
-            f"{cure}, choose another disk, or output fewer frames or binned ones."
+            f"{cure}, choose another disk, output fewer frames or binned ones, or write a "
+            ".nora file."
         )
 
 
@@ -125,7 +131,7 @@ def claim(folder: Path) -> Iterator[None]:
 
 def discard_batches(folder: Path) -> None:
     """Delete the files that runs have stored in `folder`, and no others."""
-    for pattern in ("batch-*.json", "batch-*.float32", "reference-*.npy"):
+    for pattern in _STORED:
         _remove(folder.glob(pattern))
 
 

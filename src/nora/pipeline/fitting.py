@@ -1,6 +1,7 @@
 """The work on one batch. It is the same in this process, in another, and on a cluster."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -13,11 +14,16 @@ from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.core.wording import listed
 from nora.io.provenance import encode_provenance
-from nora.pipeline.batches import Batch
-from nora.pipeline.blending import Selection, Share
-from nora.pipeline.checkpoints import Checkpoint, load_reference, save_reference
+from nora.pipeline.checkpoints import (
+    Checkpoint,
+    load_lesson,
+    load_reference,
+    save_lesson,
+    save_reference,
+)
 from nora.pipeline.findings import Findings
 from nora.pipeline.result import describe_scan, settings_of
+from nora.recovery.learning import LearningMethod, Lesson
 from nora.recovery.method import NEVER_SCANNED, Fit, Method
 from nora.recovery.trust.light import light_doubts
 
@@ -25,7 +31,11 @@ _LISTED_ROWS = 6
 
 
 def fit_scan(
-    scan: Scan, method: Method, reference: Array | None = None, progress: Progress = silent
+    scan: Scan,
+    method: Method,
+    reference: Array | None = None,
+    progress: Progress = silent,
+    lesson: Lesson | None = None,
 ) -> Fit:
     """Fit a scan that fits in memory, and add the warnings that hold for any method."""
     scan = _in_memory(scan)
@@ -34,7 +44,10 @@ def fit_scan(
         dark = FactoredMovie(np.zeros((scan.frames, 1)), np.zeros((1, scan.height, scan.width)))
         doubt = "Every line is all zero or NaN, so the frames are zero; check the channel."
         return Fit(dark, warnings=(doubt,))
-    fit = method.fit(scan, reference=reference, progress=progress)
+    if lesson and isinstance(method, LearningMethod):
+        fit = method.follow(scan, reference, lesson)
+    else:
+        fit = method.fit(scan, reference=reference, progress=progress)
     fit = replace(fit, warnings=(*fit.warnings, *light_doubts(fit.movie, *scan.load(), scan.blur)))
     if any(NEVER_SCANNED in message for message in fit.warnings):
         return fit  # the method has said what that means for its own movie
@@ -56,33 +69,67 @@ def survey(scan: Scan) -> Survey:
     return Survey(digest_of(describe_scan(scan), scan.rows, lines, *guide), float(present.mean()))
 
 
-def find_reference(scan: Scan, digest: str, folder: Path) -> Array:
-    """Return the image to which every batch is registered, built once from the frames of `scan`."""
+@dataclass(frozen=True)
+class Source:
+    """A batch's lines, which stay on disk until they are needed, and their digest."""
+
+    scan: Scan
+    digest: str
+
+    def load(self) -> Scan:
+        return unchanged(self.scan, self.digest)
+
+
+def find_reference(source: Source, earlier: Array | None, folder: Path, digest: str) -> Array:
+    """Return the image to which a stretch is registered, lying on that of the one before it."""
     from nora.recovery.motion import build_reference
 
     reference = load_reference(folder, digest)
     if reference is None:
-        reference = build_reference(unchanged(scan, digest))
+        reference = build_reference(source.load()) if earlier is None else earlier
         save_reference(folder, digest, reference)
     return reference
 
 
+def learn_lesson(
+    sources: Sequence[Source],
+    method: LearningMethod,
+    reference: Array | None,
+    folder: Path,
+    digest: str,
+) -> None:
+    """Store what the method learns from some batches of a stretch, unless that is there."""
+    if load_lesson(folder, digest) is None:
+        lesson: Lesson = {}
+        for source in sources:
+            lesson = method.learn(source.load(), reference, lesson)
+        save_lesson(folder, digest, lesson)
+
+
 @dataclass(frozen=True)
 class BatchJob:
-    """All that a worker needs for one batch. `scan` is lazy, and holds the batch's frames alone."""
+    """All that a worker needs for one batch, but for the reference."""
 
-    scan: Scan
-    input_digest: str
+    source: Source
     method: Method
-    batch: Batch
-    selection: Selection
+    lesson_digest: str | None
     checkpoint: Checkpoint
 
 
 def run_batch(job: BatchJob, reference: Array | None) -> None:
-    """Read a batch's lines, fit them, and store its share of the output."""
-    fit = fit_scan(unchanged(job.scan, job.input_digest), job.method, reference)
-    job.checkpoint.save(Share(fit.movie, job.batch, job.selection), Findings.of(fit))
+    """Read a batch's lines, fit them, and store the model."""
+    folder, lesson = job.checkpoint.folder, None
+    if job.lesson_digest and (lesson := load_lesson(folder, job.lesson_digest)) is None:
+        raise gone_from(folder)
+    fit = fit_scan(job.source.load(), job.method, reference, lesson=lesson)
+    job.checkpoint.save(fit.movie, Findings.of(fit))
+
+
+def gone_from(folder: Path) -> NoraError:
+    return NoraError(
+        f"Finished work has gone from {folder}; leave that folder alone during a run, and run "
+        "this again."
+    )
 
 
 def digest_method(method: Method) -> str:

@@ -10,15 +10,16 @@ from pathlib import Path
 
 from nora.core.checks import check_count
 from nora.core.errors import NoraError, warn
+from nora.core.model.blend import Blend, Selection
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.io.atomic import long_path
+from nora.io.files.scan import scan_of
 from nora.io.movies import Frames, frame_range
 from nora.io.reading import AnyPath
 from nora.pipeline.batched import Plan, reconstruct_in_batches
 from nora.pipeline.batches import default_batch_frames, plan_batches
-from nora.pipeline.blending import Selection, Share
 from nora.pipeline.checkpoints import claim
 from nora.pipeline.cluster import ClusterRunner
 from nora.pipeline.findings import Findings, combine_findings
@@ -72,7 +73,7 @@ class RunSettings:
 
 
 def reconstruct(
-    scan: Scan,
+    scan: Scan | Result | AnyPath,
     method: Method | None = None,
     *,
     output_frames: Frames = None,
@@ -86,14 +87,14 @@ def reconstruct(
 ) -> Result:
     """Recover the whole movie from a scan.
 
-    A scan that is too long for memory is fitted in overlapping batches, which are registered to
-    one reference and stored on disk. The result's movie then reads from there.
+    A scan that is too long for memory is fitted in overlapping batches, which share what is
+    learned of the tissue and are stored on disk. The result's movie then reads from there.
 
     Args:
-        scan: What the microscope recorded.
+        scan: What the microscope recorded, the path of a scan file, or a result that holds it.
         method: `Local()`, which is the default, or `Nuclear()`.
         output_frames: `(start, stop)`, to get only these frames of the movie. They have the values
-            that they have in the whole movie, and only the batches that hold them are fitted.
+            that they have in the whole movie, and few other batches are fitted.
         bin_frames: Average this many frames into one. A last, shorter bin averages what it has.
         batch_frames: The most frames to fit at once. By default as many as make 160 million
             pixels, between 200 and 4000, and for `Nuclear` at most 500 to 1000.
@@ -106,11 +107,7 @@ def reconstruct(
             movie does.
         progress: Called as `progress(stage, done, total)`.
     """
-    if not isinstance(scan, Scan):
-        raise NoraError(
-            f"reconstruct takes a Scan, not {type(scan).__name__}; make one with nora.Scan, "
-            "nora.open_scan or nora.subsample."
-        )
+    scan = scan_of(scan, "reconstruct")
     method = checked_method(method)
     settings = RunSettings(
         output_frames=output_frames,
@@ -153,7 +150,7 @@ def fit_at_once(plan: Plan, method: Method, progress: Progress) -> Result:
     [batch] = plan.batches
     fit = fit_scan(plan.scan, method, progress=progress)
     is_whole = plan.selection == Selection(batch.frames)
-    movie = fit.movie if is_whole else Share(fit.movie, batch, plan.selection)
+    movie = fit.movie if is_whole else Blend([(batch, fit.movie)], plan.selection)
     findings = combine_findings([(batch, Findings.of(fit))], plan.selection.frames)
     return make_result(plan, method, movie, findings)
 

@@ -1,6 +1,6 @@
 """Reconstructing from disk to disk, so that a run that is cut short can be carried on."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +13,7 @@ from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.io.atomic import atomic_output, check_not_in_use, long_path, make_scratch, writing
+from nora.io.files.model import MODEL_SUFFIX
 from nora.io.movies import check_movie_output, save_movie
 from nora.io.provenance import Provenance
 from nora.pipeline.batched import reconstruct_in_batches
@@ -21,6 +22,8 @@ from nora.pipeline.reconstruction import RunSettings, fit_at_once, make_result
 from nora.pipeline.result import Result
 from nora.pipeline.runners import Runner
 from nora.recovery.method import Method
+
+_HUGE_BYTES = 5e9
 
 
 @dataclass(frozen=True)
@@ -53,11 +56,17 @@ def reconstructed_to_files(
     destination: Destination,
     settings: RunSettings,
     progress: Progress = silent,
+    notify: Callable[[str], None] | None = None,
 ) -> Iterator[list[Result]]:
-    """Write each scan's movie, then yield the results, whose movies last as long as the block."""
+    """Write each scan's movie, then yield the results, whose movies last as long as the block.
+
+    Before a run of several batches, `notify` is told how large the output will be.
+    """
     destination.check()
     plans = [settings.plan(scan, method) for scan in scans]
+    compact = sum(plan.model_bytes(method, plan.needed) for plan in plans)
     size = sum(plan.output_pixels for plan in plans) * np.dtype(destination.dtype).itemsize
+    size = compact if destination.paths[0].suffix.lower() == MODEL_SUFFIX else size
     folder = destination.checkpoints
     if settings.is_one_fit(plans):
         if finished_digests(folder):
@@ -73,6 +82,8 @@ def reconstructed_to_files(
         )
         yield [result]
         return
+    if notify:
+        notify(_describe_size(size, compact, destination.paths[0]))
     with claim(folder), _kept_until_success(folder):
         with closing(settings.start_runner(folder)) as runner:
             fitted = reconstruct_in_batches(
@@ -88,6 +99,21 @@ def reconstructed_to_files(
             with atomic_output(path, overwrite=destination.overwrite) as staged:
                 draft.replace(staged)
         yield results
+
+
+def _describe_size(size: int, compact: int, path: Path) -> str:
+    said = f"The output will take about {_in_units(size)}."
+    if size < max(_HUGE_BYTES, 2 * compact):
+        return said
+    return (
+        f"{said} As {path.with_suffix(MODEL_SUFFIX).name} it would take about "
+        f"{_in_units(compact)}, and nora export writes any part of that in any format."
+    )
+
+
+def _in_units(size: int) -> str:
+    unit, name = (1e9, "GB") if size >= 1e9 else (1e6, "MB")
+    return f"{float(f'{size / unit:.2g}'):g} {name}"
 
 
 @contextmanager

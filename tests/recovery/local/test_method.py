@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 import tifffile
 
+import nora
 from nora import Local, NoraError, Scan
 from nora.core.kernels import use_threads
+from nora.io.movies import save_movie
 from nora.recovery.interpolation import Interpolation
 
 
@@ -208,3 +210,37 @@ def test_real_cortex_at_a_tenth_of_the_lines(shared):
     masks = np.load(folder / "truth.npz")["masks"]
     traces = [(movie[:, mask].mean(1), full[:, mask].mean(1)) for mask in masks]
     assert np.mean([np.corrcoef(pair)[0, 1] for pair in traces]) > 0.85
+
+
+def test_dim_cells_keep_their_size(phantom):
+    tissue = phantom(
+        photons=2, speedup=12, frames=600, cells=[(12, 12), (12, 36), (36, 14), (34, 36)]
+    )
+    found, true = (
+        tissue.read_traces(Local().fit(tissue.scan).movie),
+        tissue.read_traces(tissue.movie),
+    )
+    slopes = [np.polyfit(x, y, 1)[0] for x, y in zip(true.T, found.T, strict=True)]
+    assert np.mean(slopes) == pytest.approx(0.9, abs=0.12)
+
+
+def test_a_lesson_helps_a_short_batch_and_admits_a_cell_that_it_lacks(phantom):
+    known = [(14, 14), (30, 34)]
+    lesson = Local().learn(phantom(cells=known, frames=600, photons=8).scan, None, {})
+    tissue = phantom(cells=known, frames=100, photons=8)
+    followed, alone = Local().follow(tissue.scan, None, lesson), Local().fit(tissue.scan)
+    assert relative_error(followed.movie, tissue.movie) < relative_error(alone.movie, tissue.movie)
+    tissue = phantom(cells=[*known, (36, 12)], photons=8)
+    movie = Local(remainder_strength=0).follow(tissue.scan, None, lesson).movie
+    found, true = tissue.read_traces(movie), tissue.read_traces(tissue.movie)
+    assert trace_correlations(tissue, movie).min() > 0.97
+    np.testing.assert_allclose(found.std(axis=0), true.std(axis=0), rtol=0.12)
+
+
+def test_nothing_is_learned_from_noise(phantom):
+    assert Local().learn(phantom(amplitude=0, frames=100).scan, None, {}) == {}
+
+
+def test_the_stored_model_is_the_movie(fit, tmp_path):
+    save_movie(fit.movie, tmp_path / "movie.nora")
+    np.testing.assert_array_equal(nora.open_movie(tmp_path / "movie.nora")[:], fit.movie[:])

@@ -204,6 +204,7 @@ class Field:
             starts.shape == (shape[0] + 1,)
             and bool(starts[0] == 0 and np.all(np.diff(starts) >= 0))
             and (self.rows.shape, self.weights.shape) == ((starts[-1],), (starts[-1], count))
+            and self.taps.ndim == self.variance.ndim == 1
             and 0 <= self.left <= shape[2] - columns
             and self.taps.shape[0] % 2 == 1
             and self.persistence.shape == (terms,)
