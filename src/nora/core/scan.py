@@ -10,7 +10,7 @@ from nora.core.blur import Blur
 from nora.core.checks import check_count, check_flag, check_number
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_SIDE, check_movie_shape
-from nora.core.movie import Movie, as_movie, as_numbers
+from nora.core.movie import Movie, MovieLike, as_movie, as_numbers
 
 
 class Scan:
@@ -34,7 +34,7 @@ class Scan:
 
     def __init__(
         self,
-        lines: Movie | ArrayLike,
+        lines: MovieLike,
         rows: ArrayLike,
         height: int,
         blur: Blur | ArrayLike = 0.0,

@@ -8,7 +8,7 @@ from nora.acquisition.schedules import Pattern, make_schedule
 from nora.core.arrays import Array
 from nora.core.blur import Blur, convolution_matrix
 from nora.core.checks import check_count
-from nora.core.movie import Movie, as_movie
+from nora.core.movie import Movie, MovieLike, as_movie
 from nora.core.scan import Scan, zero_missing_lines
 from nora.recovery.motion.line_offset import offset_between
 from nora.recovery.noise import NoiseModel, fit_noise
@@ -20,7 +20,7 @@ _LEAST_OFFSET_FRAMES = 8
 
 
 def subsample(
-    movie: Movie | ArrayLike,
+    movie: MovieLike,
     speedup: float,
     pattern: Pattern = "comb",
     blur: Blur | ArrayLike = 0.0,
@@ -36,7 +36,7 @@ def subsample(
     they are read, so a movie of any length takes little memory.
 
     Args:
-        movie: `(frames, height, width)`, an array or a lazy movie.
+        movie: `(frames, height, width)`, an array, a lazy movie, a `Result` or a path.
         speedup: The height over the lines scanned in each frame.
         pattern: `comb` for evenly spaced lines, or `random` as in the paper.
         blur: The FWHM in pixels of a Gaussian along the slow axis, or a 1-D or 2-D kernel.

@@ -1,5 +1,6 @@
 """The report on a reconstruction, and the entry to that on cells."""
 
+import os
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,6 +10,8 @@ from nora.core.progress import Progress, silent
 from nora.evaluation.cell_scores import CellScores
 from nora.evaluation.comparison import Evaluation, Subject
 from nora.evaluation.verdict import judge
+from nora.io.cells import is_cells_file, read_cells
+from nora.io.movies import open_movie
 from nora.io.provenance import Provenance
 from nora.io.reading import AnyPath
 from nora.pipeline.result import Result
@@ -38,7 +41,7 @@ _IMAGE_BYTES = 12_000_000  # with the text, the page stays under 15 MB
 
 def write_report(
     path: AnyPath,
-    result: Result | Evaluation | Subject | CellRecord | CellScores,
+    result: Result | Evaluation | Subject | CellRecord | CellScores | AnyPath,
     *,
     title: str = "",
     provenance: Provenance | None = None,
@@ -48,11 +51,13 @@ def write_report(
     """Write a page on how far a reconstruction or cells can be trusted, and return its verdict.
 
     Args:
-        result: What `reconstruct`, `find_cells` or `evaluate` returned. Its files must still be
-            readable.
+        result: What `reconstruct`, `find_cells` or `evaluate` returned, whose files must still be
+            readable. Or the path of a movie or of cells.
         title: Names the recording.
         provenance: More to list under the settings.
     """
+    if isinstance(result, str | os.PathLike):
+        result = read_cells(result) if is_cells_file(result) else Subject.of(open_movie(result))
     if isinstance(result, CellRecord | CellScores):
         return write_cells_report(
             path,

@@ -9,7 +9,7 @@ import numpy as np
 
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_FRAME_PIXELS, MAX_SCHEDULE_ENTRIES, check_movie_shape
-from nora.core.movie import ArrayMovie
+from nora.core.movie import ArrayMovie, HasMovie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.io.atomic import atomic_output, check_output
@@ -98,7 +98,7 @@ def check_scan_output(path: AnyPath, *, overwrite: bool = False) -> Path:
 
 
 def save_scan(
-    scan: Scan | AnyPath,
+    scan: Scan | HasMovie | AnyPath,
     path: AnyPath,
     *,
     overwrite: bool = False,

@@ -79,6 +79,7 @@ def read_reference(source: Any, shape: tuple[int, int]) -> Array:
         name, source = f"The reference {os.fspath(source)}", _read_reference(existing_path(source))
     if isinstance(source, CellRecord):
         source = source.mean_image
+    source = getattr(source, "movie", source)  # a reconstruction's
     images = source if isinstance(source, Movie) else as_numbers(source, "The reference")
     if images.ndim not in (2, 3) or images.shape[-2:] != tuple(shape) or 0 in images.shape:
         raise NoraError(
