@@ -1,13 +1,18 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-window lint
 
 demo: .venv/.has-core
 	$(BIN)/nora demo nora-demo --overwrite
 
 test: .venv/.has-test
-	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile
+	$(BIN)/python -m pytest --numprocesses 2 --dist loadfile -rfEs
+
+# On a screen of its own wherever Xvfb is installed. If they are all skipped, this fails.
+test-window: .venv/.has-test .venv/.has-viewer
+	$(if $(shell command -v xvfb-run),xvfb-run --auto-servernum --server-args "-screen 0 1280x900x24") \
+		$(BIN)/python -m pytest -rfEs tests/viewer/test_window.py
 
 lint: .venv/.has-dev
 	$(BIN)/ruff check .

@@ -1,0 +1,1 @@
+"""The napari plugin. Only `window/` imports napari or Qt."""

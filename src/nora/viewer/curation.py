@@ -1,0 +1,231 @@
+"""Accepting, rejecting, merging and drawing cells, with undo."""
+
+import itertools
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.path import Path as Polygon
+from scipy import sparse
+
+from nora.cells.result import Cells
+from nora.core.arrays import Array
+from nora.core.errors import NoraError
+from nora.io.cells.content import tidy_profiles
+from nora.io.cells.outlines import Body, bodies
+
+_FEWEST_PIXELS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Shape:
+    """One profile, as sparse `(1, height * width)` weights."""
+
+    weights: Any
+    width: int
+
+    @cached_property
+    def body(self) -> Body:
+        return next(bodies(self.weights, self.width, np.zeros(1, int)))
+
+    @cached_property
+    def segments(self) -> Array:
+        """`(segments, 2, 2)`, the start and the step of each side, as (row, column)."""
+        loops = [loop[:, ::-1] - 0.5 for loop in self.body.outlines()]
+        sides = [np.stack([loop, np.roll(loop, -1, axis=0) - loop], axis=1) for loop in loops]
+        return np.concatenate([np.zeros((0, 2, 2)), *sides])
+
+    def covers(self, row: int, column: int) -> bool:
+        body = self.body
+        down, across = row - body.top, column - body.left
+        height, width = body.mask.shape
+        return 0 <= down < height and 0 <= across < width and bool(body.mask[down, across])
+
+
+@dataclass(frozen=True, eq=False)
+class Cell:
+    """`row` is the cell's place in the last fit, or None if it has been made since."""
+
+    id: int
+    accepted: bool
+    shape: Shape
+    row: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """The last fit, the cells as they are now, and the edits that led here, a few words each."""
+
+    fitted: Cells
+    cells: tuple[Cell, ...]
+    edits: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, fitted: Cells, edits: tuple[str, ...] = ()) -> "State":
+        profiles, width = tidy_profiles(fitted), fitted.mean_image.shape[1]
+        cells = (
+            Cell(int(number), bool(fitted.accepted[row]), Shape(profiles[[row]], width), row)
+            for row, number in enumerate(fitted.ids)
+        )
+        return cls(fitted, tuple(cells), edits)
+
+    @property
+    def needs_refit(self) -> bool:
+        return [cell.row for cell in self.cells] != list(range(len(self.fitted)))
+
+    def to_cells(self) -> Cells:
+        """Return the cells to be saved, in which every trace was fitted to its profile."""
+        if self.needs_refit:
+            raise NoraError("Merged and drawn cells have no traces yet; refit them first.")
+        fitted, accepted = self.fitted, np.array([cell.accepted for cell in self.cells], bool)
+        earlier = fitted.provenance.get("edits")
+        edits = [*(earlier if isinstance(earlier, list) else ()), *self.edits]
+        return replace(
+            fitted,
+            accepted=accepted,
+            model={**fitted.model, "accepted": accepted} if fitted.model else {},
+            provenance={**fitted.provenance, "edits": edits},
+        )
+
+
+class Curation:
+    """The cells of one file while they are edited.
+
+    Attributes:
+        path: The file that they were opened from or last saved in.
+        selected: Ids, in the order in which they were chosen.
+    """
+
+    def __init__(self, cells: Cells, path: Path) -> None:
+        self.path = path
+        self.state = self._saved = State.of(cells)
+        self.selected: list[int] = []
+        self._past: list[State] = []
+        self._future: list[State] = []
+        # A new cell never takes the id of one that is gone, which notes may still name.
+        self._new_ids = itertools.count(int(cells.ids.max(initial=0)) + 1)
+
+    @property
+    def cells(self) -> tuple[Cell, ...]:
+        return self.state.cells
+
+    @property
+    def chosen(self) -> list[Cell]:
+        by_id = {cell.id: cell for cell in self.cells}
+        return [by_id[number] for number in self.selected]
+
+    @property
+    def is_unsaved(self) -> bool:
+        return self.state is not self._saved
+
+    def pick(self, row: float, column: float, *, add: bool = False) -> None:
+        """Select the cell at a point. Where several overlap, each pick gives the next."""
+        under = [cell for cell in self.cells if cell.shape.covers(round(row), round(column))]
+        under.sort(key=lambda cell: (not cell.accepted, int(cell.shape.body.mask.sum())))
+        ids = [cell.id for cell in under]
+        if not add:
+            is_again = len(self.selected) == 1 and self.selected[0] in ids
+            self.selected = ([*ids[ids.index(self.selected[0]) + 1 :], *ids] if is_again else ids)[
+                :1
+            ]
+        elif fresh := [number for number in ids if number not in self.selected]:
+            self.selected = [*self.selected, fresh[0]]
+        else:
+            self.selected = [number for number in self.selected if number not in ids]
+
+    def step(self, by: int) -> None:
+        """Select the next cell, or with -1 the one before."""
+        if ids := [cell.id for cell in self.cells]:
+            place = ids.index(self.selected[-1]) + by if self.selected else min(by, 0)
+            self.selected = [ids[place % len(ids)]]
+
+    def judge(self, accepted: bool) -> None:
+        """Accept or reject the selected cells."""
+        if not self.selected:
+            raise NoraError("No cell is selected; click one first.")
+        if accepted and not all(cell.shape.body.mask.any() for cell in self.chosen):
+            raise NoraError("A cell outside the scanned field has no trace, and stays rejected.")
+        if changed := [cell.id for cell in self.chosen if cell.accepted != accepted]:
+            cells = (replace(c, accepted=accepted) if c.id in changed else c for c in self.cells)
+            self._edit(cells, f"{'accepted' if accepted else 'rejected'} {_all(changed)}")
+
+    def merge(self) -> None:
+        """Put one new cell in place of the selected ones."""
+        parts = [cell for cell in self.chosen if cell.shape.body.mask.any()]
+        if len(parts) < 2:
+            raise NoraError("Merging takes two cells or more; hold Shift and click another.")
+        weights = sum(cell.shape.weights / cell.shape.weights.max() for cell in parts)
+        merged = self._new_cell(weights)
+        cells = (merged if c is parts[0] else c for c in self.cells if c not in parts[1:])
+        self._edit(cells, f"merged {_all(cell.id for cell in parts)} into {merged.id}")
+        self.selected = [merged.id]
+
+    def draw(self, outline: Array) -> None:
+        """Add a cell of the pixels whose centres lie within `(points, 2)` rows and columns."""
+        shape = self.state.fitted.mean_image.shape
+        first = np.clip(np.ceil(outline.min(axis=0)), 0, shape).astype(int)
+        last = np.clip(np.floor(outline.max(axis=0)) + 1, first, shape).astype(int)
+        near = np.indices(last - first).reshape(2, -1).T + first
+        inside = near[Polygon(outline).contains_points(near)]
+        if len(inside) < _FEWEST_PIXELS:
+            raise NoraError(
+                f"The outline holds fewer than {_FEWEST_PIXELS} pixels of the image; hold the "
+                "button down, and drag all the way round the cell."
+            )
+        mask = np.zeros(shape, np.float32)
+        mask[tuple(inside.T)] = 1
+        drawn = self._new_cell(mask.reshape(1, -1))
+        self._edit([*self.cells, drawn], f"drew {drawn.id}")
+        self.selected = [drawn.id]
+
+    def undo(self) -> str:
+        """Take back the last edit, and return its words."""
+        if not self._past:
+            raise NoraError("There is nothing to undo.")
+        self._future.append(self.state)
+        self._move_to(self._past.pop())
+        return self._future[-1].edits[-1]
+
+    def redo(self) -> str:
+        if not self._future:
+            raise NoraError("There is nothing to redo.")
+        self._past.append(self.state)
+        self._move_to(self._future.pop())
+        return self.state.edits[-1]
+
+    def advance(self, state: State) -> None:
+        """Go on to a state, as a step that can be undone."""
+        if state is not self.state:
+            self._past.append(self.state)
+            self._future.clear()
+            self._move_to(state)
+
+    def next_path(self) -> Path:
+        """Return a name beside the file that nothing has yet: `cells_edit1.h5`, and so on."""
+        stem = re.sub(r"_edit\d+$", "", self.path.stem)
+        pattern = re.compile(rf"{re.escape(stem)}_edit(\d+)\.h5", re.IGNORECASE)
+        taken = (pattern.fullmatch(path.name) for path in self.path.parent.glob("*"))
+        last = max((int(found[1]) for found in taken if found), default=0)
+        return self.path.with_name(f"{stem}_edit{last + 1}.h5")
+
+    def mark_saved(self, path: Path) -> None:
+        self.path, self._saved = path, self.state
+
+    def _new_cell(self, weights: Any) -> Cell:
+        shape = Shape(sparse.csr_array(weights), self.state.fitted.mean_image.shape[1])
+        return Cell(next(self._new_ids), True, shape, None)
+
+    def _edit(self, cells: Iterable[Cell], words: str) -> None:
+        self.advance(State(self.state.fitted, tuple(cells), (*self.state.edits, words)))
+
+    def _move_to(self, state: State) -> None:
+        self.state, present = state, {cell.id for cell in state.cells}
+        self.selected = [number for number in self.selected if number in present]
+
+
+def _all(ids: Iterable[int]) -> str:
+    return ", ".join(map(str, ids))

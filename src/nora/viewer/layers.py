@@ -1,0 +1,154 @@
+"""Scans, movies and cells as the data of napari's layers, in seconds and micrometres."""
+
+import math
+from collections.abc import Collection, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from nora.cells.result import Cells
+from nora.core.arrays import Array
+from nora.core.errors import NoraError
+from nora.core.movie import ArrayMovie, Movie
+from nora.core.scan import Scan
+from nora.viewer.curation import Cell, Curation
+from nora.viewer.opening import Opened
+
+LayerData: TypeAlias = tuple[Any, dict[str, Any], str]
+
+OPENED, CURATION = "nora", "nora_curation"
+"""Keys of a layer's metadata."""
+
+ACCEPTED, REJECTED, UNFITTED, SELECTED = (
+    (1.0, 0.82, 0.25, 1.0),
+    (0.65, 0.5, 1.0, 0.75),
+    (1.0, 0.35, 0.35, 1.0),
+    (0.2, 0.95, 1.0, 1.0),
+)
+_SAMPLED_FRAMES = 5
+_MOST_BYTES_AT_ONCE = 2**31
+
+
+class Frames:
+    """A movie as napari takes one."""
+
+    ndim = 3
+
+    def __init__(self, movie: Movie) -> None:
+        self.movie, self.shape, self.dtype = movie, movie.shape, movie.dtype
+        self.size = math.prod(movie.shape)
+
+    def __getitem__(self, key: Any) -> Any:
+        # napari's 3-D view, and its rolled axes, ask for a part of every frame.
+        when = key[0] if isinstance(key, tuple) else key
+        frames = len(range(self.shape[0])[when]) if isinstance(when, slice) else 1
+        if frames * math.prod(self.shape[1:]) * self.dtype.itemsize > _MOST_BYTES_AT_ONCE:
+            raise NoraError("This movie is too long to be shown at once; go back to the 2-D view.")
+        return self.movie[key]
+
+
+class LinesInPlace(Movie):
+    """A scan's lines where they lay in the tissue, with NaN between them."""
+
+    def __init__(self, scan: Scan, first_frame: int = 0) -> None:
+        super().__init__(scan.movie_shape)
+        self._scan, self._first_frame = scan, first_frame
+        self._tilt = scan.tilt_offsets()
+        self._shifts = np.zeros((scan.frames, 2), np.float32)
+
+    def follow(self, shifts: Array | None, first_frame: int = 0) -> None:
+        """Undo the motion that a result found, from the recording's `first_frame` on."""
+        self._shifts[:] = 0
+        if shifts is not None:
+            frames = np.arange(len(shifts)) + first_frame - self._first_frame
+            shared = (frames >= 0) & (frames < len(self))
+            self._shifts[frames[shared]] = np.nan_to_num(shifts[shared])
+
+    def read(self, start: int, stop: int) -> Array:
+        _, height, width = self.shape
+        lines = self._scan.lines[start:stop] / self._scan.blur.kernel.sum()
+        down, across = self._shifts[start:stop].T[:, :, None, None]
+        frames, rows, columns = np.broadcast_arrays(
+            np.arange(stop - start)[:, None, None],
+            np.rint(self._scan.rows[start:stop, :, None] + self._tilt - down).astype(np.intp),
+            np.rint(np.arange(width) - across).astype(np.intp),
+        )
+        inside = (rows >= 0) & (rows < height) & (columns >= 0) & (columns < width)
+        images = np.full((stop - start, height, width), np.nan, np.float32)
+        images[frames[inside], rows[inside], columns[inside]] = lines[inside]
+        return images
+
+
+def layers_of(opened: Opened) -> list[LayerData]:
+    """Return a movie, a scan's lines, or cells' mean image with their outlines."""
+    content = opened.content
+    if isinstance(content, Scan):
+        lines = LinesInPlace(content, opened.first_frame)
+        return [_image(opened, lines, f"{opened.name} lines", colormap="green", opacity=0.7)]
+    if not isinstance(content, Cells):
+        return [_image(opened, content, opened.name)]
+    # Repeated for each frame, so that cells alone have a slider for the trace's cursor.
+    mean = ArrayMovie(np.broadcast_to(content.mean_image, opened.shape))
+    curation = Curation(content, opened.path)
+    segments, colours = outlines(curation.cells)
+    settings = line_style(f"{opened.name} outlines") | _axes(opened, 2)
+    settings["metadata"] = {OPENED: opened, CURATION: curation}
+    if len(segments):
+        settings["edge_color"] = colours
+    return [_image(opened, mean, f"{opened.name} mean"), (segments, settings, "vectors")]
+
+
+def line_style(name: str) -> dict[str, Any]:
+    return {"name": name, "vector_style": "line", "edge_width": 0.3, "opacity": 1.0}
+
+
+def outlines(cells: Sequence[Cell], selected: Collection[int] = ()) -> tuple[Array, Array]:
+    """Return `(segments, 2, 2)` starts and steps in pixels, and the colour of each."""
+    ordered = sorted(cells, key=lambda cell: (cell.id in selected, cell.accepted))
+    parts = [cell.shape.segments for cell in ordered]
+    colours = [SELECTED if cell.id in selected else _colour(cell) for cell in ordered]
+    return (
+        np.concatenate([np.zeros((0, 2, 2)), *parts]),
+        np.repeat(np.reshape(colours, (-1, 4)), [len(part) for part in parts], axis=0),
+    )
+
+
+def path_segments(points: Array) -> Array:
+    """Return the segments from each of `(points, 2)` to the next."""
+    return np.stack([points[:-1], np.diff(points, axis=0)], axis=1)
+
+
+def contrast_limits(values: Array) -> tuple[float, float]:
+    finite = values[np.isfinite(values)].astype(np.float64)
+    low, high = np.quantile(finite, [0.002, 0.999]).tolist() if len(finite) else (0.0, 1.0)
+    return low, high if high > low else low + max(1.0, abs(low))
+
+
+def _colour(cell: Cell) -> tuple[float, ...]:
+    return REJECTED if not cell.accepted else UNFITTED if cell.row is None else ACCEPTED
+
+
+def _image(opened: Opened, movie: Movie, name: str, **style: Any) -> LayerData:
+    sampled = np.unique(np.linspace(0, len(movie) - 1, _SAMPLED_FRAMES).astype(int))
+    settings = {
+        "name": name,
+        "rgb": False,
+        "multiscale": False,
+        "projection_mode": "none",
+        "contrast_limits": contrast_limits(movie[sampled]),
+        "metadata": {OPENED: opened},
+    }
+    return Frames(movie), settings | _axes(opened, 3) | style, "image"
+
+
+def _axes(opened: Opened, count: int) -> dict[str, Any]:
+    """Return the scale, the origin and the units of the last `count` axes."""
+    rate, size = opened.content.frame_rate_hz, opened.content.pixel_size_um
+    middle = opened.first_frame + (opened.bin_frames - 1) / 2
+    axes = {
+        "scale": (opened.frame_time * opened.bin_frames, size or 1.0, size or 1.0),
+        "translate": (opened.frame_time * middle, 0.0, 0.0),
+        "units": ("s" if rate else "pixel", *("um" if size else "pixel",) * 2),
+        "axis_labels": ("time" if rate else "frame", "y", "x"),
+    }
+    return {name: values[-count:] for name, values in axes.items()}

@@ -1,0 +1,100 @@
+"""Opening whatever a path holds, and placing it in its recording."""
+
+from dataclasses import dataclass, field
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+from nora.cells.result import Cells, open_cells
+from nora.core.arrays import Array
+from nora.core.errors import NoraError
+from nora.core.limits import MAX_FRAMES
+from nora.core.movie import Movie
+from nora.core.scan import Scan
+from nora.io.cells import is_cells_file
+from nora.io.detect import open_recording
+from nora.io.files.scan import is_scan_file, open_scan
+from nora.io.movies import frame_range
+from nora.io.recording import Request
+from nora.pipeline.origin import recorded_shifts
+from nora.recovery.trust.record import Record, section
+
+
+@dataclass(eq=False)
+class Opened:
+    """A scan, a movie or cells, and where they came from.
+
+    Attributes:
+        first_frame: The recording's frame at which the content starts.
+        bin_frames: How many of the recording's frames make one of a movie's.
+        shifts: `(frames, 2)`, the motion that was undone in each of the recording's frames.
+        options: How the file was read, by the names of the command line's options.
+        field: Which of several fields that take turns it is.
+    """
+
+    path: Path
+    content: Scan | Movie | Cells
+    name: str
+    first_frame: int = 0
+    bin_frames: int = 1
+    shifts: Array | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    field: int = 0
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        content = self.content
+        if isinstance(content, Cells):
+            return content.frames, *content.mean_image.shape
+        return content.movie_shape if isinstance(content, Scan) else content.shape
+
+    @property
+    def frame_time(self) -> float:
+        """The seconds that a frame of the recording takes, or 1 if that is unknown."""
+        rate = self.content.frame_rate_hz
+        return 1 / (rate * self.bin_frames) if rate else 1.0
+
+    @property
+    def is_reconstruction(self) -> bool:
+        return isinstance(self.content, Movie) and "method" in provenance_of(self.content)
+
+
+def provenance_of(movie: Movie) -> Record:
+    return getattr(movie, "provenance", {})
+
+
+def open_path(path: Path) -> list[Opened]:
+    """Open a scan, cells, or every plane and channel of a movie. No frames are read."""
+    path = path.absolute()
+    if is_cells_file(path):
+        cells = open_cells(path)
+        return [Opened(path, cells, path.stem, cells.first_frame, shifts=cells.shifts)]
+    if is_scan_file(path):
+        return [Opened(path, open_scan(path), path.stem)]
+    recording = open_recording(path, Request())
+    sizes, opened = recording.source.sizes, []
+    counts = {"plane": sizes.planes, "channel": sizes.channels}
+    for plane, channel in product(*map(range, counts.values())):
+        chosen = {"plane": plane, "channel": channel}
+        options = {axis: at for axis, at in chosen.items() if counts[axis] > 1}
+        name = " ".join([path.stem, *(f"{axis} {at}" for axis, at in options.items())])
+        movie = recording.movie(str(path), channel=channel, plane=plane)
+        opened.append(placed(Opened(path, movie, name, options=options), provenance_of(movie)))
+    return opened
+
+
+def placed(movie: Opened, record: Record) -> Opened:
+    """Give a reconstruction the start, the bins and the motion that its record states."""
+    if "method" not in record:
+        return movie
+    details = section(record, "details")
+    try:
+        parts = section(record, "options").get("frames"), details.get("output_frames")
+        movie.first_frame += sum(frame_range(part, MAX_FRAMES)[0] for part in parts)
+        movie.bin_frames = max(int(details.get("bin_frames", 1)), 1)
+        movie.shifts = getattr(movie.content, "shifts", None)
+        if movie.shifts is None:
+            movie.shifts = recorded_shifts(record, movie.path)
+    except (NoraError, TypeError, ValueError):
+        pass  # a damaged record is no reason to hide the frames
+    return movie

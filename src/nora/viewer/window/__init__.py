@@ -1,0 +1,1 @@
+"""The widgets, and what ties them to a napari window."""

@@ -1,0 +1,102 @@
+"""What the panel needs of napari's canvas: layers in order, the time, and the mouse."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from napari.layers import Layer
+
+from nora.cells.result import Cells
+from nora.core.arrays import Array
+from nora.core.scan import Scan
+from nora.viewer.layers import CURATION, OPENED, layers_of
+from nora.viewer.opening import Opened
+
+_CLICK_PX = 4
+
+
+def add_layers(viewer: Any, opened: Iterable[Opened]) -> None:
+    for each in opened:
+        for data in layers_of(each):
+            viewer.add_layer(Layer.create(*data))
+
+
+def opened_in(viewer: Any) -> list[Opened]:
+    """Return what NORA has opened, from the lowest layer up."""
+    held = (layer.metadata.get(OPENED) for layer in viewer.layers)
+    return list(dict.fromkeys(filter(None, held)))
+
+
+def arrange(viewer: Any) -> None:
+    """Lay movies over mean images, lines over movies, and outlines over all."""
+    ours = [place for place, layer in enumerate(viewer.layers) if OPENED in layer.metadata]
+    wanted = sorted((viewer.layers[place] for place in ours), key=_height)
+    for place, layer in zip(ours, wanted, strict=True):
+        if (present := viewer.layers.index(layer)) != place:
+            viewer.layers.move(present, place)
+    _follow_motion(viewer)
+
+
+def _height(layer: Any) -> int:
+    content = layer.metadata[OPENED].content
+    if isinstance(content, Cells):
+        return 3 if CURATION in layer.metadata else 0
+    return 2 if isinstance(content, Scan) else 1
+
+
+def _follow_motion(viewer: Any) -> None:
+    """Move each scan's lines with the tissue, as the uppermost result of its size found it."""
+    results = [each for each in opened_in(viewer) if each.shifts is not None]
+    for layer in viewer.layers:
+        if (scan := layer.metadata.get(OPENED)) and isinstance(scan.content, Scan):
+            alike = [each for each in results if each.shape[1:] == scan.shape[1:]]
+            layer.data.movie.follow(
+                *((alike[-1].shifts, alike[-1].first_frame) if alike else (None,))
+            )
+            layer.refresh()
+
+
+def current_time(viewer: Any) -> float | None:
+    return float(viewer.dims.point[-3]) if viewer.dims.ndim >= 3 else None
+
+
+def go_to_time(viewer: Any, time: float) -> None:
+    if viewer.dims.ndim >= 3:
+        viewer.dims.set_point(viewer.dims.ndim - 3, time)
+
+
+def caption(viewer: Any) -> None:
+    """Write the frame and the time on the canvas."""
+    time, opened, text = current_time(viewer), opened_in(viewer), viewer.canvas.overlays.text
+    text.visible = time is not None and bool(opened)
+    if time is not None and opened:
+        seconds = f", {time:.3f} s" if opened[-1].content.frame_rate_hz else ""
+        text.text = f"Frame {round(time / opened[-1].frame_time)}{seconds}"
+
+
+def show_segments(layer: Any, segments: Array, colours: Array) -> None:
+    if not np.array_equal(layer.data, segments):
+        layer.data = segments
+    if len(segments):
+        layer.edge_color = colours
+
+
+def is_free(viewer: Any, event: Any) -> bool:
+    """Whether this is the left button on a 2-D view, with none of napari's own tools in hand."""
+    active = viewer.layers.selection.active
+    has_tool = active is not None and active.mode != "pan_zoom"
+    return bool(event.button == 1 and viewer.dims.ndisplay == 2 and not has_tool)
+
+
+def until_release(event: Any) -> Iterator[bool]:
+    """Yield once for each step of a mouse callback: whether the mouse has left its place."""
+    start, has_moved = np.array(event.pos, float), False
+    yield has_moved
+    while event.type == "mouse_move":
+        has_moved |= bool(np.abs(event.pos - start).max() > _CLICK_PX)
+        yield has_moved
+
+
+def pixel_under(layer: Any, event: Any) -> Array:
+    """Return the (row, column) of the mouse in a layer."""
+    return np.asarray(layer.world_to_data(event.position), float)[-2:]

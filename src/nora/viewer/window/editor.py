@@ -1,0 +1,225 @@
+"""The tab in which cells are looked at and corrected."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from qtpy.QtCore import Qt
+from qtpy.QtWidgets import QFileDialog, QGridLayout, QPushButton, QWidget
+
+from nora.core.arrays import Array
+from nora.core.errors import NoraError
+from nora.core.wording import counted
+from nora.evaluation.cell_verdict import judge_cells
+from nora.viewer import work
+from nora.viewer.curation import Cell, Curation, State
+from nora.viewer.layers import CURATION, SELECTED, outlines, path_segments
+from nora.viewer.window import canvas
+from nora.viewer.window.tasks import Tasks, plain_label
+from nora.viewer.window.traces import TracePlot
+
+_REFITTING, _SAVING = "Refitting", "Saving"
+_FORMATS = "Cells (*.h5);;NWB (*.nwb);;CSV (*.csv);;MATLAB (*.mat);;Labels (*.tif);;ImageJ (*.zip)"
+
+
+class Editor(QWidget):
+    """Edits the cells of `layer`, which is the layer of outlines that was selected last."""
+
+    def __init__(self, viewer: Any, tasks: Tasks, plot: TracePlot) -> None:
+        super().__init__()
+        self._viewer, self._tasks, self._plot = viewer, tasks, plot
+        self.layer: Any = None
+        self.summary = plain_label()
+        layout = QGridLayout(self)
+        layout.addWidget(self.summary, 0, 0, 1, 2)
+        actions: list[tuple[str, str, Callable[[], object]]] = [
+            ("Previous", "P", partial(self._step, -1)),
+            ("Next", "N", partial(self._step, 1)),
+            ("Accept", "A", partial(self._edit, lambda cells: cells.judge(True))),
+            ("Reject", "R", partial(self._edit, lambda cells: cells.judge(False))),
+            ("Merge", "M", partial(self._edit, Curation.merge)),
+            ("Draw", "D", lambda: self._set_drawing(not self._is_drawing)),
+            ("Undo", "Control-Z", partial(self._edit, Curation.undo, "Undone: {}.")),
+            ("Redo", "Control-Shift-Z", partial(self._edit, Curation.redo, "Redone: {}.")),
+            ("Refit", "F", self._refit),
+            ("Save", "Control-S", self.save),
+            ("Save as…", "", self._save_as),
+        ]
+        self.buttons = {}
+        for place, (name, key, action) in enumerate(actions):
+            button = QPushButton(f"{name} ({key})" if len(key) == 1 else name)
+            button.setToolTip(key.replace("Control", "Ctrl").replace("-", "+"))
+            button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+            button.clicked.connect(slot := tasks.guarded(action))
+            layout.addWidget(button, 1 + place // 2, place % 2)
+            self.buttons[name] = button
+            if key:
+                viewer.bind_key(key, slot, overwrite=True)
+        layout.setRowStretch(layout.rowCount(), 1)
+        self.buttons["Draw"].setCheckable(True)
+        self._is_drawing = False
+        viewer.bind_key("Escape", lambda _: self._set_drawing(False), overwrite=True)
+        viewer.mouse_drag_callbacks.append(self._on_press)
+        self.attend(None)
+
+    @property
+    def curation(self) -> Curation:
+        if self.layer is None:
+            raise NoraError("No cells are open; open a cells file, or find cells in the Run tab.")
+        curation: Curation = self.layer.metadata[CURATION]
+        return curation
+
+    def attend(self, layer: Any) -> None:
+        self._set_drawing(False)
+        self.layer = layer
+        for button in self.buttons.values():
+            button.setEnabled(layer is not None)
+        self._tasks.guarded(self._refresh)()
+
+    def save(self, output: Path | None = None, then: Callable[[], None] = lambda: None) -> None:
+        """Write a new file, by default the next numbered one, and go on only if that works."""
+        curation, layer = self.curation, self.layer
+        if output is None and not curation.is_unsaved:
+            raise NoraError(f"Nothing has changed since {curation.path.name} was written.")
+        target = output or curation.next_path()
+
+        def finish(state: State) -> None:
+            refitted = f"\n\n{_fit_report(state)}" if state is not curation.state else ""
+            self._take(layer, state)
+            if target.suffix.lower() in work.CELLS_SUFFIXES:
+                curation.mark_saved(target)
+                self._tasks.say(f"Saved {target}. Earlier files are as they were.{refitted}")
+            else:
+                self._tasks.say(f"Wrote {target}. To edit further later, save too.{refitted}")
+            self._refresh()
+            then()
+
+        at_hand = canvas.opened_in(self._viewer)
+        saving = partial(work.save, curation.state, curation.path, target, at_hand)
+        self._tasks.start(_SAVING, saving, finish)
+
+    def _save_as(self) -> None:
+        options = QFileDialog.Option.DontConfirmOverwrite
+        name, kind = QFileDialog.getSaveFileName(
+            self, "Save the cells", str(self.curation.next_path()), _FORMATS, options=options
+        )
+        if name:
+            self.save(Path(name if Path(name).suffix else name + kind.partition("*")[2][:-1]))
+
+    def _refit(self) -> None:
+        curation, layer = self.curation, self.layer
+
+        def finish(state: State) -> None:
+            self._take(layer, state)
+            self._tasks.say(_fit_report(state))
+            self._refresh()
+
+        refitting = partial(
+            work.refit, curation.state, curation.path, canvas.opened_in(self._viewer)
+        )
+        self._tasks.start(_REFITTING, refitting, finish)
+
+    def _take(self, layer: Any, state: State) -> None:
+        curation = layer.metadata[CURATION]
+        curation.advance(state)
+        canvas.show_segments(layer, *outlines(curation.cells, curation.selected))
+
+    def _edit(self, change: Callable[[Curation], str | None], report: str = "") -> None:
+        if self._tasks.running in (_REFITTING, _SAVING):
+            self._tasks.check_idle()
+        curation = self.curation
+        before, words = curation.state, change(curation)
+        if curation.state is not before:
+            self._tasks.say(report.format(words) or f"{curation.state.edits[-1].capitalize()}.")
+        self._refresh()
+
+    def _step(self, by: int) -> None:
+        self.curation.step(by)
+        self._refresh()
+        for cell in self.curation.chosen:
+            if np.isfinite(centre := cell.shape.body.centre).all():
+                self._bring_into_view(np.array(self.layer.data_to_world(centre)))
+
+    def _bring_into_view(self, place: Array) -> None:
+        camera = self._viewer.scene.camera
+        reach = 0.47 * np.array(self._viewer.canvas.size) / camera.zoom
+        if (np.abs(place - camera.center[-2:]) > reach).any():
+            camera.center = (camera.center[0], *place)
+
+    def _set_drawing(self, is_drawing: bool) -> None:
+        is_drawing = is_drawing and self.layer is not None
+        self.buttons["Draw"].setChecked(is_drawing)
+        if is_drawing != self._is_drawing:
+            self._is_drawing = is_drawing
+            self._viewer.scene.camera.mouse_pan = not is_drawing
+            self._tasks.say("Drag round the new cell, or press Esc." if is_drawing else "")
+
+    def _on_press(self, viewer: Any, event: Any) -> Iterator[None]:
+        if self.layer is None or not self.layer.visible or not canvas.is_free(viewer, event):
+            return
+        layer, points, has_moved = self.layer, [], False
+        for has_moved in canvas.until_release(event):  # noqa: B007
+            points.append(canvas.pixel_under(layer, event))
+            if self._is_drawing:
+                viewer.scene.camera.mouse_pan = False  # selecting a layer turns it on again
+                self._outline(np.array(points))
+            yield
+        if self._is_drawing:
+            self._set_drawing(False)
+            self._outline()
+            self._tasks.guarded(lambda: self._edit(lambda cells: cells.draw(np.array(points))))()
+        elif not has_moved:
+            self.curation.pick(
+                *points[0], add=bool({"Shift", "Control"} & {*map(_name, event.modifiers)})
+            )
+            self._tasks.guarded(self._refresh)()
+
+    def _outline(self, lasso: Array | None = None) -> None:
+        segments, colours = outlines(self.curation.cells, self.curation.selected)
+        if lasso is not None:
+            segments = np.concatenate([segments, path_segments(lasso)])
+            colours = np.concatenate([colours, np.tile(SELECTED, (len(lasso) - 1, 1))])
+        canvas.show_segments(self.layer, segments, colours)
+
+    def _refresh(self) -> None:
+        self._plot.clear()
+        self._plot.heading.setText("Click a cell to see its trace.")
+        if self.layer is None:
+            self.summary.setText("Open a cells file, or find cells in the Run tab.")
+            return
+        curation = self.curation
+        self._outline()
+        accepted = sum(cell.accepted for cell in curation.cells)
+        lines = [curation.path.name, f"{accepted:,} accepted of {len(curation.cells):,}"]
+        lines[0] += ", with unsaved edits" * curation.is_unsaved
+        if new := sum(cell.row is None for cell in curation.cells):
+            lines[1] += f", {counted(new, 'new cell')} to refit"
+        self.summary.setText("\n".join(lines))
+        if chosen := curation.chosen:
+            self._plot_cells(curation.state, chosen)
+
+    def _plot_cells(self, state: State, chosen: list[Cell]) -> None:
+        first, fitted = chosen[0], state.fitted
+        heading = f"Cell {first.id}: {'accepted' if first.accepted else 'rejected'}"
+        if (row := first.row) is None:
+            self._plot.heading.setText(f"{heading}. It has no trace until you refit (F).")
+            return
+        others = {cell.id: cell.row for cell in chosen[1:] if cell.row is not None}
+        alike = self._plot.show_cells(fitted, [row, *others.values()])
+        heading += f" {fitted.kinds[row]}, SNR {fitted.snr[row]:.1f}"
+        heading += f", probability {fitted.probability[row]:.2f}."
+        for number, r in zip(others, alike, strict=False):
+            heading += f" With cell {number}, r = {r:.2f}."
+        self._plot.heading.setText(heading)
+
+
+def _name(key: Any) -> str:
+    return str(getattr(key, "name", key))
+
+
+def _fit_report(state: State) -> str:
+    verdict = judge_cells(state.fitted)
+    refitted = f"Refitted {counted(len(state.cells), 'trace')} from the lines. {verdict.headline}"
+    return "\n\n".join([refitted, *state.fitted.warnings])
