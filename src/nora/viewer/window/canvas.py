@@ -13,6 +13,7 @@ from nora.viewer.layers import CURATION, OPENED, layers_of
 from nora.viewer.opening import Opened
 
 _CLICK_PX = 4
+_LINE_PX = 1.2
 
 
 def add_layers(viewer: Any, opened: Iterable[Opened]) -> None:
@@ -79,6 +80,12 @@ def show_segments(layer: Any, segments: Array, colours: Array) -> None:
         layer.data = segments
     if len(segments):
         layer.edge_color = colours
+
+
+def fit_lines(viewer: Any, layers: Iterable[Any]) -> None:
+    """Keep outlines as wide on the screen at any zoom. napari's width is in the image's pixels."""
+    for layer in layers:
+        layer.edge_width = _LINE_PX / (viewer.scene.camera.zoom * layer.scale[-1])
 
 
 def is_free(viewer: Any, event: Any) -> bool:

@@ -18,6 +18,7 @@ from nora.viewer.window.traces import TracePlot
 
 _PLOTS = "NORA traces"
 _PLOTS_HEIGHT_PX = 280
+_ZOOM_REST_MS = 150
 _Button = QMessageBox.StandardButton
 
 
@@ -64,6 +65,9 @@ class Workbench(QObject):
         # napari is still busy with a layer when it announces it.
         self._settling = QTimer(self, singleShot=True, interval=0)
         self._settling.timeout.connect(self.tasks.guarded(self._settle))
+        self._zooming = QTimer(self, singleShot=True, interval=_ZOOM_REST_MS)
+        self._zooming.timeout.connect(self._fit_lines)
+        viewer.scene.camera.events.zoom.connect(self._on_zoom)
         viewer.layers.events.inserted.connect(self._on_layers)
         viewer.layers.events.removed.connect(self._on_layers)
         viewer.layers.selection.events.active.connect(self._on_active)
@@ -105,7 +109,14 @@ class Workbench(QObject):
         elif self.editor.layer is not None:
             self._reveal(self.trace_plot)
 
+    def _on_zoom(self, _: object = None) -> None:
+        self._zooming.start()
+
+    def _fit_lines(self) -> None:
+        canvas.fit_lines(self.viewer, filter(None, [*self._outlines, self.follower.marks]))
+
     def _on_layers(self, event: Any) -> None:
+        self._on_zoom()
         if OPENED in event.value.metadata:
             self._settling.start()
 
