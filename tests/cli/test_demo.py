@@ -15,6 +15,9 @@ def test_the_demos_files_serve_the_other_commands_and_are_kept(run_nora, tmp_pat
     assert printed["conventional"]["event_f1"] > 0
     assert run_nora("traces", movie, "--profiles", truth, "-o", folder / "traces.h5").status == 0
 
+    assert b"Recovered" in (folder / "cells.html").read_bytes()
+    assert "Recovered" in run_nora("evaluate", folder / "cells.h5", "--truth", truth).out
+
     again = run_nora("demo", folder)
     assert again.status == 2
     assert "--overwrite" in again.err

@@ -28,6 +28,7 @@ class CellModel:
         dark: What a sample with no light reads.
         mean, sharp_mean: The mean image as lines see it, and without their blur.
         template: The image in which motion is tracked, in the tracked channel's recorded units.
+        blind: The scanner's pixels that never show tissue.
         spread: The noise's standard deviation, as it counts for a smooth footprint.
         shot: By what share the noise's variance grows for each unit of added light.
         neuropil: The image that is cut into `bumps`.
@@ -51,6 +52,7 @@ class CellModel:
     mean: Array
     sharp_mean: Array
     template: Array
+    blind: Array
     spread: Array
     shot: Array
     neuropil: Array

@@ -18,9 +18,10 @@ def run(
     seed: int = 0,
     overwrite: bool = False,
 ) -> None:
-    """Simulate a scan of moving cortex, reconstruct it, and score the result against the truth.
+    """Simulate a scan of moving cortex, recover its movie and its cells, and score them.
 
-    It writes report.html, with sim.h5 and movie.tif for trying the other commands.
+    It writes report.html and cells.html, with sim.h5, movie.tif and cells.h5 for trying the other
+    commands.
 
     Example: nora demo my-demo
 
@@ -32,14 +33,18 @@ def run(
         axial_motion: How far the tissue also moves in depth, which no scan of one plane can undo;
             1 is about 1.5 micrometres each way. In the plane it moves by 5 each way.
         seed: Fixes the tissue, its activity and motion, and the noise.
-        overwrite: Replace these three files if they exist.
+        overwrite: Replace these five files if they exist.
     """
     started = time.monotonic()
+    from nora.evaluation.cell_scores import score_cells
     from nora.evaluation.comparison import Subject, evaluate
-    from nora.io.atomic import check_output
+    from nora.io.atomic import check_not_in_use, check_output
     from nora.io.files.simulation import save_simulation
     from nora.io.movies import open_movie
+    from nora.pipeline.cells import find_cells
     from nora.pipeline.reconstruction import reconstruct
+    from nora.report.cells.page import write_cells_report
+    from nora.report.cells.summary import describe_cell_scores
     from nora.report.page import write_report
     from nora.report.summary import describe_evaluation
     from nora.simulation.specimen import simulate
@@ -50,10 +55,12 @@ def run(
         raise NoraError(
             f"Cannot make the folder {folder} ({error.strerror}); choose another name."
         ) from error
-    report, scan, movie = (
+    report, scan, movie, table, page = (
         check_output(folder / name, overwrite=overwrite)
-        for name in ("report.html", "sim.h5", "movie.tif")
+        for name in ("report.html", "sim.h5", "movie.tif", "cells.h5", "cells.html")
     )
+    for path in (report, scan, movie, table, page):
+        check_not_in_use(path)
     with show_progress() as progress:
         simulation = simulate(
             size=size,
@@ -78,5 +85,12 @@ def run(
             overwrite=overwrite,
             progress=progress,
         )
+        cells = find_cells(simulation.scan, progress=progress)
+        cells.save(table, overwrite=overwrite, provenance=record)
+        scores = score_cells(cells, simulation)
+        on_cells = write_cells_report(
+            page, cells, title=table.name, scores=scores, provenance=record, overwrite=overwrite
+        )
     answer(describe_evaluation(evaluation, verdict))
-    say(f"Took {time.monotonic() - started:.0f} s. Open {report} in a browser.")
+    answer("\n" + describe_cell_scores(scores, on_cells))
+    say(f"Took {time.monotonic() - started:.0f} s. Open {page} and {report} in a browser.")

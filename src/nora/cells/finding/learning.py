@@ -52,6 +52,7 @@ class Learner:
         progress("Finding cells", 0, len(_FIRST_ROUNDS))
         self._origin, self._unit, self._template = prepared.origin, prepared.unit, template
         self._line_offset_px = prepared.displacement.line_offset
+        self._blind = np.zeros(template.shape, bool) if prepared.blind is None else prepared.blind
         lines = prepared.lines.including_clipped()
         # The lines that tracing holds out must not be in the mean image either.
         lines = lines.select(choose_used(len(lines)))
@@ -70,15 +71,19 @@ class Learner:
 
         samples = self._binned(Samples.of(lines, scene.mean, scene.spread))
         del lines
-        decay = scene.decay_frames / self._bin_frames
-        if dims(samples, scene, self._neuropil, decay) if dimming is None else dimming:
+        outlined, decay = self._outlined(), scene.decay_frames / self._bin_frames
+        cells = [source.footprint for source in outlined]
+        if dims(samples, cells, scene, self._neuropil, decay) if dimming is None else dimming:
             self._polarity = -1
             samples.values[:] *= -1
-        self._field = self._start(samples)
+        shot = self._polarity * scene.shot
+        self._field = field = Field(samples, self._neuropil, shot, decay, scene.diameter_px)
+        field.fit(2)
+        field.add(outlined)
+        field.fit(_SWEEPS)
         for number, seeking in enumerate(_FIRST_ROUNDS, 1):
             self._improve(seeking)
             progress("Finding cells", number, len(_FIRST_ROUNDS))
-        field = self._field
         self._mean = scene.mean + self._polarity * field.mean_change
         resting = field.courses.slow[field.own].mean(axis=1)
         self._resting = dict(zip(field.sources, resting.tolist(), strict=True))
@@ -136,6 +141,7 @@ class Learner:
             mean=self._mean,
             sharp_mean=scene.sharp_mean,
             template=self._template,
+            blind=self._blind,
             spread=scene.spread,
             shot=scene.shot,
             neuropil=self._neuropil,
@@ -157,14 +163,9 @@ class Learner:
         take_fading(binned, self._scene.mean - self._scene.dark)
         return binned
 
-    def _start(self, samples: Samples) -> Field:
-        """Return the field with the given cells, and the other somata of the mean image."""
-        scene = self._scene
-        decay = scene.decay_frames / self._bin_frames
-        shot = self._polarity * scene.shot
-        field = Field(samples, self._neuropil, shot, decay, scene.diameter_px)
-        field.fit(2)
-        shape = samples.shape
+    def _outlined(self) -> list[Source]:
+        """Return the given cells, and then the other somata of the mean image."""
+        scene, shape = self._scene, self._light.shape
         given = [blurred(profile, scene.blur, shape) for profile in self._profiles]
         somata = [
             blurred(soma, scene.blur, shape) for soma in find_somata(self._light, self._rings)
@@ -174,10 +175,8 @@ class Learner:
             norms = [np.sqrt(each.power(2).sum(axis=1)) + 1e-30 for each in (ours, theirs)]
             overlap = (ours @ theirs.T).toarray() / np.outer(*norms)
             somata = [somata[index] for index in np.flatnonzero(overlap.max(axis=1) < _SAME_CELL)]
-        field.add([Source.outlined(each, place) for place, each in enumerate(given)])
-        field.add([Source.outlined(each) for each in somata])
-        field.fit(_SWEEPS)
-        return field
+        known = [Source.outlined(each, place) for place, each in enumerate(given)]
+        return known + [Source.outlined(each) for each in somata]
 
     def _improve(self, seeking: bool) -> None:
         field = self._field

@@ -1,5 +1,6 @@
 """Whether activity brightens the indicator or dims it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,41 +8,47 @@ import numpy as np
 from nora.cells.finding.field import Field
 from nora.cells.finding.scene import Scene
 from nora.cells.finding.seeds import map_activity
+from nora.cells.fitting.projection import Layout
 from nora.cells.fitting.samples import Samples
+from nora.cells.footprint import Footprint
 from nora.core.arrays import Array
 
 _BROAD = 6.0  # diameters; changes as wide as this are fitted first
-_MOST_SAMPLES = 8_000_000
-_RUN = 0.2  # of a diameter
-_PARTS = 24
-_CLEAR_SIGMAS = 3.0
+_MOST_SAMPLES = 16_000_000
+_CLEAR_SIGMAS = 1.5
 _DIPS_PER_RISE = 1.5
 
 
-def dims(samples: Samples, scene: Scene, neuropil: Array, decay: float) -> bool:
-    """Return whether local activity is plainly made of dips. In doubt, it brightens."""
+def dims(
+    samples: Samples, cells: Sequence[Footprint], scene: Scene, neuropil: Array, decay: float
+) -> bool:
+    """Return whether the activity of `cells` is plainly made of dips. In doubt, it brightens."""
+    if skew_score(samples, cells, decay) > -_CLEAR_SIGMAS:
+        return False
+    # Motion in depth also dims a bright cell now and then, but rises elsewhere outweigh it.
     part = samples.select(np.arange(min(len(samples), _MOST_SAMPLES // samples.shape[1])))
     part = replace(part, frames=int(part.frame[-1]) + 1)
     field = Field(part, neuropil, scene.shot, decay, _BROAD * scene.diameter_px)
     field.fit(3)
-    if _skew_score(field.weighted / np.maximum(part.weights, 1e-20), scene) > -_CLEAR_SIGMAS:
-        return False
-    # Motion also dims a bright spot now and then, but no transient stands out of it.
     found = map_activity(part, field.weighted, scene.shot, decay, scene.diameter_px, scene.blur_px)
     rises, dips = (np.maximum(each - found.least, 0).sum() for each in (found.rises, found.dips))
-    return bool(dips > _DIPS_PER_RISE * rises)
+    return bool(dips >= _DIPS_PER_RISE * rises)
 
 
-def _skew_score(residual: Array, scene: Scene) -> float:
-    """Return the third moment of what neighbouring runs of samples share, over its standard error.
+def skew_score(samples: Samples, cells: Sequence[Footprint], decay: float) -> float:
+    """Return the third moment of the cells' light, over its standard error.
 
-    Photon noise is skewed too, but three separate runs share none of it.
+    Photon noise is skewed too, but a cell's left, middle and right third share none of it.
     """
-    run = max(2, round(_RUN * scene.diameter_px))
-    count = residual.shape[1] // (run + 1)
-    if count < 3 or len(residual) < _PARTS:
-        return 0.0
-    runs = residual[:, : count * (run + 1)].reshape(len(residual), count, -1)[..., :run].sum(axis=2)
-    by_line = np.sum(runs[:, :-2] * runs[:, 1:-1] * runs[:, 2:], axis=1)
-    parts = np.array([part.sum() for part in np.array_split(by_line, _PARTS)])
-    return float(parts.mean() * np.sqrt(_PARTS) / (parts.std() + 1e-30))
+    thirds = []
+    for cell in cells:
+        columns = cell.values.sum(axis=0)
+        part = (3 * (np.cumsum(columns) - columns / 2) / (columns.sum() + 1e-30)).astype(int)
+        thirds += [cell.with_values(cell.values * (part == index)) for index in range(3)]
+    evidence = Layout(thirds, samples.shape, samples.steepest, paired=False).project(samples)
+    starts = np.arange(0, samples.frames, max(1, round(decay / 3)))
+    pull, precision = (np.add.reduceat(x, starts, 1) for x in (evidence.pull, evidence.coupling))
+    level = pull.sum(axis=1, keepdims=True) / (precision.sum(axis=1, keepdims=True) + 1e-30)
+    scores = (pull - level * precision) / np.sqrt(precision + 1e-12, dtype=np.float64)
+    products = scores[::3] * scores[1::3] * scores[2::3]
+    return float(products.sum() / (np.linalg.norm(products) + 1e-30))

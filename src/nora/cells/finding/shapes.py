@@ -12,7 +12,7 @@ from nora.core.blur import Blur
 _WANTED_SIGMAS = 8.0
 _LEAST_SMOOTHING_PX = 0.5
 _MOST_SMOOTHING = 0.12  # of a soma's diameter
-_EDGE_SHARE = 0.15
+_EDGE_SHARE = 0.25
 _EDGE_SIGMAS = 2.0
 _OUTLINE_DOUBT = 0.15
 _CLUTTER = 2.0
@@ -60,7 +60,7 @@ def refine(
     trust = doubt * max(4 * np.pi * smoothing**2, 1)
     change = smoothed(measured - scale * prior * precision, smoothing)
     image = prior + trust * change / (1 + trust * smoothed(precision, smoothing)) / max(scale, 1)
-    return sums.with_values(image * (image > 0.5 * _EDGE_SHARE * peak))
+    return sums.with_values(image * (image > 0.3 * _EDGE_SHARE * peak))
 
 
 def clutter_of(sums: Array, precision: Array, diameter_px: float) -> float:

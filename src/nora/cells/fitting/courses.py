@@ -37,8 +37,14 @@ DYNAMICS = np.dtype(
         ("age", np.int64),  # the sweeps that its course has had
     ]
 )
-TUNE = np.array([0.5, 0.15, 100.0, 0.35, 2, 1.0, 1.0, 0.6, 0.5])
-DAMPING, QUIET, BASELINE_DECAYS, DECAY_SPREAD, GAUSSIAN_SWEEPS, PSEUDO, FIRST_RATE, X = range(8)
+_DAMPING = 0.5
+_QUIET = 0.15  # a quiet course's spread, in standard errors of a lone kick
+_BASELINE_DECAYS = 100.0  # the baseline follows changes that last about this many decays
+_DECAY_SPREAD = 0.35  # of a decay's logarithm, about the usual one
+_GAUSSIAN_SWEEPS = 2
+_PRIOR_KICKS = 1.0  # of each kind, added to those that are seen
+_RESTRAINT = 0.5
+_BUMP_FREEDOM = 0.5
 _VALUES_PER_TASK = 50_000
 
 
@@ -93,7 +99,7 @@ class Solver:
     ) -> None:
         """Improve `courses` in place, and if they `learn`, their priors too."""
         state: tuple[Any, ...] = *evidence.padded, *self._links
-        fit = partial(_fit_sources, TUNE, learn, *state, *vars(courses).values())
+        fit = partial(_fit_sources, learn, *state, *vars(courses).values())
         for _ in range(count):
             for group in self._groups:
                 tasks = min(
@@ -121,7 +127,9 @@ def _pool(courses: Courses) -> None:
     if len(chosen):
         logs = np.log(dynamics["kick_variance"][chosen])
         middle = np.median(logs)
-        dynamics["kick_variance"][chosen] = TUNE[7] * np.exp(middle + TUNE[8] * (logs - middle))
+        dynamics["kick_variance"][chosen] = _RESTRAINT * np.exp(
+            middle + _BUMP_FREEDOM * (logs - middle)
+        )
 
 
 @kernel
@@ -165,7 +173,6 @@ def _refitted(variance: float, scores: float, curvatures: float, noise: float) -
 
 @kernel
 def _fit_sources(
-    tune: Array,
     learn: bool,
     pulls: Array,
     coupling: Array,
@@ -210,9 +217,9 @@ def _fit_sources(
                 own.kick_variance, fitted[0], fitted[1], fading * error**2
             )
             continue
-        if not own.sparse or own.age < tune[GAUSSIAN_SWEEPS]:
+        if not own.sparse or own.age < _GAUSSIAN_SWEEPS:
             kick_variance[:] = own.kick_variance
-        drift = 1 / (information * (tune[BASELINE_DECAYS] * max(own.usual_decay, 3.0)) ** 2)
+        drift = 1 / (information * (_BASELINE_DECAYS * max(own.usual_decay, 3.0)) ** 2)
         doubt = own.kick_variance / fading + error**2
         smooth(precision, pull, kick_mean, kick_variance, a, drift, doubt, 1e4 * doubt, work)
         misfit = seen = scores = curvatures = top = 0.0
@@ -233,28 +240,28 @@ def _fit_sources(
 
         if own.age % 2 == 0:
             slope, known = persistence_step(a, work)
-            by_decay, spread = a / own.decay, tune[DECAY_SPREAD]
+            by_decay, spread = a / own.decay, _DECAY_SPREAD
             slope = slope * by_decay - np.log(own.decay / own.usual_decay) / spread**2
             step = slope / (known * by_decay**2 + 1 / spread**2)
             own.decay = max(own.decay * np.exp(min(max(1.5 * step, -0.4), 0.4)), 0.2)
 
-        if not own.sparse or own.age <= tune[GAUSSIAN_SWEEPS]:
+        if not own.sparse or own.age <= _GAUSSIAN_SWEEPS:
             own.kick_variance = _refitted(own.kick_variance, scores, curvatures, fading * error**2)
-        if not own.sparse or own.age < tune[GAUSSIAN_SWEEPS]:
+        if not own.sparse or own.age < _GAUSSIAN_SWEEPS:
             continue
         for t in range(frames):
             top = max(top, work[MEAN, t] - work[SLOW, t])
         own.unit = max(error, top / (2 * RISES[-1]))
         if own.shares[0] == 0:
-            own.shares[:] = tune[FIRST_RATE] * min(fading, 0.1) / len(RISES)
+            own.shares[:] = min(fading, 0.1) / len(RISES)
             own.shares[0] = 1
-        quiet = tune[QUIET] ** 2 * fading
+        quiet = _QUIET**2 * fading
         match_kicks(
             work,
             own.unit,
             quiet,
             own.shares,
-            tune[DAMPING],
+            _DAMPING,
             kick_mean,
             kick_variance,
             scratch,
@@ -262,7 +269,7 @@ def _fit_sources(
         )
         total = 0.0
         for kind in range(len(RISES)):
-            own.shares[kind] = counts[kind] + tune[PSEUDO]
+            own.shares[kind] = counts[kind] + _PRIOR_KICKS
             total += own.shares[kind]
         for kind in range(len(RISES)):
             own.shares[kind] /= total
