@@ -22,6 +22,7 @@ SETTINGS = [
     {"speedup": 10, "indicator": "gcamp6s", "dwell_us": 0.15, "frame_rate_hz": 15, "motion": 0},
     {"speedup": 5, "indicator": "jgcamp8s", "dwell_us": 0.09, "axial_motion": 0},
     {"speedup": 12, "indicator": "naomi_gcamp6s", "labelled_share": 0.4, "axial_motion": 0.5},
+    {"speedup": 10, "indicator": "jgcamp8m", "dwell_us": 0.05, "labelled_share": 0.05, "motion": 0},
 ]
 LEAST_OVERLAP = 0.6
 RIDGE = 1.0

@@ -19,7 +19,7 @@ def paint(frames=500, decay=12.0, size=1.5, rate=0.015, seed=0, centres=CENTRES,
     activity = signal.lfilter([1], [1, -np.exp(-1 / decay)], spikes)
     own = light * np.maximum(1 + size * activity, 0.05)
     texture = light * (1 + 0.8 * ndimage.gaussian_filter(rng.normal(size=(SIDE, SIDE)), 1.5))
-    shared = signal.lfilter([1], [1, -np.exp(-1 / decay)], rng.normal(0, 0.04 * size, frames))
+    shared = signal.lfilter([1], [1, -np.exp(-1 / decay)], rng.normal(0, 0.04 * abs(size), frames))
     clean = texture * (1 + shared[:, None, None]) + np.tensordot(own.T, masks, 1)
     return SimpleNamespace(masks=masks, spikes=spikes, own=own, clean=clean, rng=rng)
 

@@ -95,3 +95,17 @@ def test_lines_of_two_fields_with_given_cells(case, painted, run_nora, tmp_path,
         traces = table[[f"cell_{label}" for label in (3, 9, 4, 7, 20)]].to_numpy().T
         assert painted.correlations(traces, case.own[:, 20:300]).min() > 0.9
     assert "--overwrite" in run_nora(*command.split()).err
+
+
+def test_a_second_channel_is_traced_under_the_first_ones_cells(painted, run_nora, tmp_path):
+    green, red = painted.paint(frames=120, rate=0.04), painted.paint(frames=120, rate=0.04, seed=1)
+    both = np.stack([painted.record(green), painted.record(red)], axis=1)
+    tifffile.imwrite(tmp_path / "both.tif", both, imagej=True, metadata={"axes": "TCYX"})
+    flags = "--channel", 0, "--second-channel", 1, "-o", tmp_path / "c.h5"
+
+    assert run_nora("cells", tmp_path / "both.tif", *flags).status == 0
+
+    first, second = (nora.open_cells(tmp_path / name) for name in ("c.h5", "c_channel1.h5"))
+    np.testing.assert_array_equal(second.ids, first.ids[first.accepted])
+    found = (red.masks.reshape(5, -1) @ second.profiles.toarray().T).argmax(axis=1)
+    assert painted.correlations(second.traces[found], red.own).min() > 0.95

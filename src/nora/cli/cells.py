@@ -9,12 +9,15 @@ from cyclopts import Parameter
 
 from nora.cli.console import say, show_progress
 from nora.cli.options import MovieOptions, SessionOptions, session_record
+from nora.cli.reconstruct.channels import ChannelOptions
 from nora.cli.reconstruct.input import ScanOptions
-from nora.cli.reconstruct.output import field_paths
 from nora.core.errors import NoraError, warn
+from nora.core.progress import Progress
 
 if TYPE_CHECKING:
+    from nora.cells.result import Cells
     from nora.core.scan import Scan
+    from nora.io.profiles import Profiles
 
 _WIDEST_FRAME = 4.5
 _KNOWN = Parameter(group="Cells that are known already")
@@ -34,6 +37,7 @@ def run(
     reference: Annotated[list[Path] | None, _KNOWN] = None,
     describing: ScanOptions | None = None,
     reading: MovieOptions | None = None,
+    channels: ChannelOptions | None = None,
     batch_frames: Annotated[int | None, _LONG] = None,
     workers: Annotated[int, _LONG] = 1,
     scheduler: Annotated[str | None, _LONG] = None,
@@ -65,7 +69,6 @@ def run(
         scheduler: The address of a Dask scheduler, such as tcp://host:8786, to run on its cluster.
     """
     started = time.monotonic()
-    from nora.evaluation.cell_verdict import judge_cells
     from nora.io.atomic import check_outputs
     from nora.io.cells import cells_output_paths, check_cells_output
     from nora.io.movies import frame_range
@@ -75,92 +78,118 @@ def run(
     from nora.pipeline.reconstruction import RunSettings
 
     describing, reading = describing or ScanOptions(), reading or MovieOptions()
+    channels = channels or ChannelOptions()
     settings = RunSettings(batch_frames=batch_frames, workers=workers, scheduler=scheduler)
-    wholes = _open(scan, describing, replace(reading, frames=None))
-    first, last = frame_range(reading.frames, wholes[0].frames)
-    scans = [whole.window(first, min(last, whole.frames)) for whole in wholes]
-    targets = list(zip(*(field_paths(path, len(scans)) for path in output), strict=True))
-    pages = field_paths(report, len(scans))
-    files = [check_cells_output(path, overwrite=overwrite) for paths in targets for path in paths]
-    files = [file for path in files for file in cells_output_paths(path)]
+    opener = _ScansOrRecording(**vars(describing))
+    by_channel = channels.open(scan, opener, replace(reading, frames=None))
+    fields = len(by_channel[reading.channel])
+    names = {
+        channel: [channels.paths(path, channel, fields) for path in (*output, report)]
+        for channel in by_channel
+    }
+    files = [path for *kinds, _ in names.values() for kind in kinds for path in kind]
+    files = [
+        file
+        for path in files
+        for file in cells_output_paths(check_cells_output(path, overwrite=overwrite))
+    ]
     inputs = [scan, describing.schedule, describing.blur, *(profiles or ()), *(reference or ())]
+    pages = [page for kinds in names.values() for page in kinds[-1]]
     check_outputs([*files, *pages], inputs=inputs, overwrite=overwrite)
     if pages:
-        from nora.report.cells.page import write_cells_report
         from nora.report.document import check_report_output
 
         check_report_output(pages[0], overwrite=overwrite)
-    known = (
-        _for_each("--profiles", profiles, len(scans)),
-        _for_each("--reference", reference, len(scans)),
+    masks, images = (
+        _for_each("--profiles", profiles, fields),
+        _for_each("--reference", reference, fields),
     )
-    jobs = [
-        Job.plan(one, given_profiles(masks, image, one), motion, batch_frames, dimming)
-        for one, masks, image in zip(scans, *known, strict=True)
-    ]
-    schedule = describing.schedule and describing.schedule.absolute()
-    options = {"schedule": schedule, "profiles": profiles, "reference": reference}
-    record = {
-        "command": "cells",
-        "input": scan.absolute(),
-        "options": vars(describing) | vars(reading) | options,
-    }
-    for path in output if session is not None else ():
-        if path.suffix.lower() == ".nwb":
-            record |= session_record(session, path)
-    if "session" not in record:
-        record |= session_record(session, output[0])
+    known = list(map(given_profiles, masks, images, by_channel[reading.channel]))
+    options = vars(describing) | vars(reading) | {"profiles": profiles, "reference": reference}
+    options["schedule"] = describing.schedule and describing.schedule.absolute()
+    record = {"command": "cells", "input": scan.absolute(), "channels": vars(channels)}
+    record |= session_record(session, max(output, key=lambda path: path.suffix.lower() == ".nwb"))
 
-    with show_progress() as progress, cell_finder(jobs, output[0], settings, progress) as found:
-        for field, cells in enumerate(found):
-            provenance = {**cells.provenance, **record, "field": field}
-            cells = replace(cells, first_frame=first, provenance=provenance)
-            for path in targets[field]:
-                cells.save(path, overwrite=overwrite, progress=progress)
-                say(f"Wrote {path}.")
-            if pages:
-                title = targets[field][0].name
-                write_cells_report(
-                    pages[field], cells, title=title, overwrite=overwrite, progress=progress
+    for channel, wholes in by_channel.items():
+        wanted = [frame_range(reading.frames, whole.frames) for whole in wholes]
+        jobs = [
+            Job.plan(whole.window(*frames), given, motion, batch_frames, dimming)
+            for whole, frames, given in zip(wholes, wanted, known, strict=True)
+        ]
+        *kinds, pages = names[channel]
+        with (
+            show_progress() as progress,
+            cell_finder(jobs, kinds[0][0], settings, progress) as found,
+        ):
+            for field, cells in enumerate(found):
+                own = {"field": field, "options": options | {"channel": channel}}
+                cells = replace(
+                    cells,
+                    first_frame=wanted[field][0],
+                    provenance={**cells.provenance, **record, **own},
                 )
-                say(f"Wrote {pages[field]}.")
-            somata = int((cells.accepted & (cells.kinds == "soma")).sum())
-            verdict = judge_cells(cells)
-            say(
-                f"Cells: {cells.accepted.sum()} accepted of {len(cells)}, {somata} of them somata, "
-                f"over {cells.frames} frames.\n{verdict.headline}"
-                + ("" if verdict.level == "good" else f" {verdict.advice}")
+                paths = [kind[field] for kind in kinds]
+                _write(cells, paths, pages[field] if pages else None, overwrite, progress)
+                # A second channel has the same motion, and is traced under the same cells.
+                known[field] = _accepted(cells)
+    say(
+        f"Took {time.monotonic() - started:.1f} s for {sum(job.scan.frames for job in jobs)} frames."
+    )
+
+
+def _write(
+    cells: "Cells", paths: list[Path], page: Path | None, overwrite: bool, progress: Progress
+) -> None:
+    from nora.evaluation.cell_verdict import judge_cells
+
+    for path in paths:
+        cells.save(path, overwrite=overwrite, progress=progress)
+        say(f"Wrote {path}.")
+    if page:
+        from nora.report.cells.page import write_cells_report
+
+        write_cells_report(page, cells, title=paths[0].name, overwrite=overwrite, progress=progress)
+        say(f"Wrote {page}.")
+    somata, verdict = (cells.accepted & (cells.kinds == "soma")).sum(), judge_cells(cells)
+    say(
+        f"Cells: {cells.accepted.sum()} accepted of {len(cells)}, {somata} of them somata, over "
+        f"{cells.frames} frames."
+    )
+    say(verdict.headline if verdict.level == "good" else f"{verdict.headline} {verdict.advice}")
+
+
+def _accepted(cells: "Cells") -> "Profiles | None":
+    from nora.io.profiles import as_profiles
+
+    if not cells.accepted.any():
+        return None
+    height, width = cells.mean_image.shape
+    return replace(as_profiles(cells, (height, width)), reference=None, placed=True)
+
+
+class _ScansOrRecording(ScanOptions):
+    """Without a schedule, a file's frames are those of an ordinary recording."""
+
+    def open(self, path: Path, reading: MovieOptions) -> "list[Scan]":
+        from nora.io.files.blur import read_blur
+        from nora.io.files.scan import is_scan_file
+        from nora.pipeline.cells import as_scan
+
+        if self.schedule is not None or is_scan_file(path):
+            return super().open(path, reading)
+        scan = as_scan(reading.open(path))
+        if self.height not in (None, scan.height) or self.fields not in (None, 1) or self.tilt:
+            raise NoraError(
+                f"Without --schedule, {path} is taken as an ordinary recording of one field; give "
+                "--schedule if it holds scanned lines, or leave out --height, --fields and --tilt."
             )
-    say(f"Took {time.monotonic() - started:.1f} s for {sum(one.frames for one in scans)} frames.")
-
-
-def _open(path: Path, describing: ScanOptions, reading: MovieOptions) -> "list[Scan]":
-    """Return a scan for each field. Without a schedule, frames are an ordinary recording's."""
-    from nora.io.files.blur import read_blur
-    from nora.io.files.scan import is_scan_file
-    from nora.pipeline.cells import as_scan
-
-    if describing.schedule is not None or is_scan_file(path):
-        return describing.open(path, reading)
-    scan = as_scan(reading.open(path))
-    given = {name: value for name, value in describing.given().items() if value is not None}
-    if (
-        given.pop("height", scan.height) != scan.height
-        or given.pop("fields", 1) != 1
-        or "tilt" in given
-    ):
-        raise NoraError(
-            f"Without --schedule, {path} is taken as an ordinary recording of one field; give "
-            "--schedule if it holds scanned lines, or leave out --height, --fields and --tilt."
-        )
-    if scan.width > _WIDEST_FRAME * scan.height:
-        warn(
-            f"{path} is taken as an ordinary recording, but its frames are only {scan.height} rows "
-            f"by {scan.width}; give --schedule if it holds scanned lines."
-        )
-    if "blur" in given:
-        given["blur"] = read_blur(given["blur"])
-    return [scan.replace(**given)]
+        if scan.width > _WIDEST_FRAME * scan.height:
+            warn(
+                f"{path} is taken as an ordinary recording, but its frames are only {scan.height} "
+                f"rows by {scan.width}; give --schedule if it holds scanned lines."
+            )
+        given = self.given() | {"fields": None, "blur": self.blur and read_blur(self.blur)}
+        return [scan.replace(**{name: value for name, value in given.items() if value is not None})]
 
 
 def _for_each(flag: str, paths: list[Path] | None, fields: int) -> list[Path] | list[None]:

@@ -31,7 +31,7 @@ def place_profiles(given: Profiles, mean: Array) -> tuple[list[Footprint], Array
             )
         elif np.abs(found).max() > _NEGLIGIBLE_PX:
             offset = found
-    elif len(given) >= _FEWEST_MASKS:
+    elif len(given) >= _FEWEST_MASKS and not given.placed:
         drawing = np.zeros(shape, np.float32)
         for profile in profiles:
             drawing[profile.box] += profile.values / profile.values.max()

@@ -13,6 +13,7 @@ from nora.cells.finding.shapes import blurred, sharpened
 from nora.cells.finding.somata import find_rings, find_somata
 from nora.cells.finding.source import Source
 from nora.cells.fitting.fading import take_fading
+from nora.cells.fitting.regression import splat
 from nora.cells.fitting.samples import Samples, scaled_lines
 from nora.cells.footprint import Footprint, to_matrix
 from nora.cells.model import CellModel
@@ -71,7 +72,9 @@ class Learner:
 
         samples = self._binned(Samples.of(lines, scene.mean, scene.spread))
         del lines
-        outlined, decay = self._outlined(), scene.decay_frames / self._bin_frames
+        coverage = splat(samples, samples.weights, samples.weights)
+        outlined = self._outlined((coverage + 1e-3 * coverage.mean()) ** -0.5)
+        decay = scene.decay_frames / self._bin_frames
         cells = [source.footprint for source in outlined]
         if dims(samples, cells, scene, self._neuropil, decay) if dimming is None else dimming:
             self._polarity = -1
@@ -163,12 +166,13 @@ class Learner:
         take_fading(binned, self._scene.mean - self._scene.dark)
         return binned
 
-    def _outlined(self) -> list[Source]:
+    def _outlined(self, noise: Array) -> list[Source]:
         """Return the given cells, and then the other somata of the mean image."""
         scene, shape = self._scene, self._light.shape
         given = [blurred(profile, scene.blur, shape) for profile in self._profiles]
         somata = [
-            blurred(soma, scene.blur, shape) for soma in find_somata(self._light, self._rings)
+            blurred(soma, scene.blur, shape)
+            for soma in find_somata(self._light, noise, self._rings)
         ]
         if given and somata:
             ours, theirs = (to_matrix(each, shape) for each in (somata, given))

@@ -18,6 +18,7 @@ _UNEVENNESS = 0.6
 _LEAST_SCORE = 0.75
 _DIAMETERS_PX = (7.0, 10.0, 14.0, 20.0, 28.0, 40.0)
 _FILL = 0.5
+_LEAST_SIGMAS = 8.0
 
 
 @dataclass(frozen=True)
@@ -61,19 +62,32 @@ def find_rings(light: Array, diameter_px: float) -> Rings:
     return Rings(scores.max(axis=0), radii[scores.argmax(axis=0)], gradient)
 
 
-def find_somata(light: Array, rings: Rings) -> list[Footprint]:
-    """Return a footprint for each clear ring, clearest first."""
+def find_somata(light: Array, noise: Array, rings: Rings) -> list[Footprint]:
+    """Return a footprint for each clear ring, clearest first. `noise` is that of `light`."""
     peaks = (rings.score == ndimage.maximum_filter(rings.score, 5)) & (rings.score > _LEAST_SCORE)
     taken, somata = np.zeros(light.shape, bool), []
     for centre in np.argwhere(peaks)[np.argsort(-rings.score[peaks], kind="stable")]:
         outline = _outline(rings, centre)
-        if np.mean(taken[outline.box][outline.values > 0.5]) < 0.3:
+        if (
+            _stands_out(outline, light, noise)
+            and np.mean(taken[outline.box][outline.values > 0.5]) < 0.3
+        ):
             taken[outline.box] |= outline.values > 0.5
-            somata.append(shaded(outline, light))
+            somata.append(_shaded(outline, light))
     return somata
 
 
-def shaded(outline: Footprint, light: Array) -> Footprint:
+def _stands_out(outline: Footprint, light: Array, noise: Array) -> bool:
+    """Whether the light in and around an outline varies by more than its noise would."""
+    wide = outline.widened(2, light.shape)
+    inside, around = wide.values > 0.7, wide.values < 0.3
+    if not inside.any() or not around.any():
+        return False
+    step = np.quantile(light[wide.box][inside], 0.7) - np.median(light[wide.box][around])
+    return bool(step > _LEAST_SIGMAS * np.median(noise[wide.box]) / np.sqrt(inside.sum()))
+
+
+def _shaded(outline: Footprint, light: Array) -> Footprint:
     """Weight an outline by the mean image, in which a nucleus is dark and a rim is bright."""
     wide = outline.widened(3, light.shape)
     image, outside = light[wide.box], wide.values < 0.1 * wide.values.max()

@@ -19,12 +19,14 @@ class Profiles:
         shape: `(height, width)`.
         ids: `(cells,)`, each cell's label, or its number in the source.
         reference: `(height, width)`, the image that the cells were drawn on, if the source has it.
+        placed: Whether they are known to lie on the scan already.
     """
 
     weights: Any
     shape: tuple[int, int]
     ids: Array
     reference: Array | None = None
+    placed: bool = False
 
     def __len__(self) -> int:
         return len(self.ids)

@@ -28,8 +28,7 @@ from nora.pipeline.findings import Findings, combine_findings
 from nora.pipeline.fitting import digest_of, survey, unchanged
 from nora.pipeline.result import describe_flags, describe_scan
 from nora.pipeline.runners import Runner
-from nora.recovery.motion import build_reference
-from nora.recovery.preparation import Prepared, prepare_lines
+from nora.recovery.preparation import Prepared, build_reference, prepare_lines
 
 _BATCH_SAMPLES = 32_000_000
 _BATCH_FRAMES = 300, 6000
@@ -151,8 +150,8 @@ def _learn(
         if prepared is None:
             continue
         if learner is None:
-            own = prepared.origin + prepared.unit * prepared.lines.mean_image()
-            template = np.asarray(own if scan.guide is None else build_reference(scan), np.float32)
+            image = prepared.mean_image() if scan.guide is None else build_reference(scan)
+            template = image.astype(np.float32)
             learner = Learner(
                 prepared, template, job.given, scan.pixel_size_um, job.dimming, progress
             )
