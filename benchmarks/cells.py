@@ -15,6 +15,10 @@ from scipy import ndimage
 import nora
 from nora.evaluation.cell_scores import score_cells
 
+KEYS = (
+    *("cells", "recovered", "precision", "own_r", "true_r", "peak", "raw_slope", "pair_error"),
+    *("within_two_errors", "events", "events_invented", "events_found"),
+)
 SEEDS = (201, 202, 203)
 
 
@@ -67,7 +71,6 @@ def sets():
 
 
 def simulated():
-    keys = "cells recovered precision own_r true_r peak raw_slope within_two_errors pair_error events events_invented events_found"
     for seed in SEEDS:
         simulation = nora.simulate(size=160, frames=750, speedup=20, seed=seed)
         truth = simulation.truth
@@ -77,7 +80,7 @@ def simulated():
             ("found", {}),
         ]:
             figures = score_cells(nora.find_cells(simulation.scan, **given), simulation).figures
-            print(seed, kind, {key: round(figures[key], 3) for key in keys.split()}, flush=True)
+            print(seed, kind, {key: round(figures[key], 3) for key in KEYS}, flush=True)
 
 
 def voltage():

@@ -132,9 +132,8 @@ def run(
                 _write(cells, paths, pages[field] if pages else None, overwrite, progress)
                 # A second channel has the same motion, and is traced under the same cells.
                 known[field] = _accepted(cells)
-    say(
-        f"Took {time.monotonic() - started:.1f} s for {sum(job.scan.frames for job in jobs)} frames."
-    )
+    frames = sum(job.scan.frames for job in jobs)
+    say(f"Took {time.monotonic() - started:.1f} s for {frames} frames.")
 
 
 def _write(

@@ -14,19 +14,20 @@ from nora.cells.footprint import Footprint
 from nora.core.arrays import Array
 
 WEIGHTS = {
-    "constant": 0.0,
-    "signal": 0.5,
-    "skew": 0.0,
-    "size": 0.0,
-    "size_squared": 0.0,
-    "elongation": -1.0,
-    "raggedness": -1.0,
-    "ring": 1.0,
-    "contrast": 1.0,
-    "outlined": 1.0,
-    "covered": 0.0,
+    "constant": -1.91,
+    "signal": 0.26,
+    "skew": 0.30,
+    "size": 0.34,
+    "size_squared": -0.58,
+    "elongation": -1.13,
+    "raggedness": -1.05,
+    "ring": 0.29,
+    "contrast": 0.61,
+    "outlined": 1.65,
+    "covered": -0.72,
 }
-ACCEPTED_FROM = 0.5
+# A lost cell costs more than a kept piece of dendrite, whose trace is still real.
+ACCEPTED_FROM = 0.2
 
 _SMALLEST_SOMA = 0.42  # across its narrow side, over the typical diameter
 _LONGEST_SOMA = 2.2
