@@ -234,6 +234,17 @@ def test_subsample_corrects_the_recordings_line_offset():
     np.testing.assert_array_equal(kept.lines[0], movie[0, kept.rows[0]])
 
 
+@pytest.mark.parametrize("change", ["another plane", "an assembly", "none"])
+def test_motion_in_depth_is_told_from_shared_activity(change):
+    other = still()[:, ::-1].transpose(0, 2, 1)
+    spots = ndimage.gaussian_filter(30000.0 * (random(3).random((SIDE, SIDE)) < 0.012), 2.5)
+    later = {"another plane": 0.3 * still() + 0.7 * other, "an assembly": still() + spots}
+    prepared = prepare_lines(
+        cut(np.where(TIME[:, None, None] < 133, still(), later.get(change, still())))
+    )
+    assert any("in depth" in text for text in prepared.warnings) == (change == "another plane")
+
+
 def without_frames(scan, *dropped):
     lines = np.delete(scan.lines[:], dropped, axis=0)
     return scan.replace(lines=lines, rows=scan.rows[: len(lines)])

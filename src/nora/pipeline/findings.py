@@ -14,7 +14,7 @@ from nora.pipeline.batches import Batch
 from nora.recovery.method import Fit, HeldOutCheck
 
 _VISIBLE_JUMP_PX = 1.0
-_NAMED_FRAME = re.compile(r"(first at|first in|just before|up to|step by) frame (\d+)")
+_NAMED_FRAME = re.compile(r"(first at|first in|just before|up to|step by|around) frame (\d+)")
 
 
 @dataclass(frozen=True)

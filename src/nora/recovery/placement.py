@@ -99,9 +99,12 @@ class PlacedLines:
         """Like `select` with a mask, but without a copy if every line is kept."""
         return self if kept.all() else self.select(kept)
 
+    def scattered(self, count: float) -> Array:
+        """Mark about `count` lines, from all frames alike and in step with no schedule."""
+        return np.asarray(np.modf(np.arange(len(self)) * _SCATTER)[0] * len(self) < count)
+
     def thinned(self, count: float) -> "PlacedLines":
-        """Return about `count` lines, from all frames alike and in step with no schedule."""
-        return self.keep(np.arange(len(self)) * _SCATTER % 1 * len(self) < count)
+        return self.keep(self.scattered(count))
 
     def spans(self) -> list[slice]:
         """Return runs of lines that fit in the processor's cache."""
@@ -142,6 +145,22 @@ class PlacedLines:
             last=np.clip(np.rint(self.last - right), 0, self.width).astype(np.int64),
             faults=None if self.faults is None else _step_left(self.faults, right),
         )
+
+    def register_in_place(self, shifts: Array) -> tuple["PlacedLines", Array]:
+        """Like `undo_shifts`, but overwrite these lines, and keep only those that are still seen.
+
+        Also return which were kept. It spares two copies of the whole scan.
+        """
+        placed = self.undo_shifts(shifts, lambda values, right: _shift_left(values, right, values))
+        visible = placed.including_clipped()
+        kept = np.concatenate([visible.select(span).seen().any(axis=1) for span in self.spans()])
+        if kept.all():
+            return placed, kept
+        chosen, values = np.flatnonzero(kept), placed.values
+        for span in spans(len(chosen), self.spans()[0].stop):
+            values[span] = values[chosen[span]]
+        bare = replace(placed, values=values[:, :0]).select(kept)
+        return replace(bare, values=values[: len(chosen)]), kept
 
     def sample(self, fine_image: Array) -> Array:
         """Read a fine image along the lines. Samples that were not seen read zero."""
@@ -188,14 +207,9 @@ class PlacedLines:
 
 def fill_mean(sums: Array, counts: Array) -> Array:
     """Return `sums / counts`, leaning on nearby rows where a row has few visits or none."""
-    nearby = [_smooth_rows(image) for image in (sums, counts)]
-    return np.asarray((sums + 0.5 * nearby[0] / (nearby[1] + 1e-3)) / (counts + 0.5))
-
-
-def _smooth_rows(image: Array) -> Array:
-    """Filter across rows by a Gaussian of one pixel, several times faster than SciPy does."""
-    padded = np.pad(image, [(4, 4), (0, 0)], "symmetric")
-    return np.asarray(np.einsum("ijk,k->ij", sliding_window_view(padded, 9, axis=0), _GAUSSIAN))
+    mean = np.empty(sums.shape, np.float32)
+    _fill_mean(*(np.ascontiguousarray(image, np.float32) for image in (sums, counts)), mean)
+    return mean
 
 
 def fine_rows(height: int) -> Array:
@@ -215,7 +229,7 @@ def upsampling_matrix(height: int) -> Array:
     return matrix
 
 
-def _shift_left(values: Array, distance: Array) -> Array:
+def _shift_left(values: Array, distance: Array, out: Array | None = None) -> Array:
     """Shift each line left by a Fourier phase, which unlike interpolation keeps its noise."""
     if np.array_equal(distance, np.rint(distance)):
         return _step_left(values, distance)
@@ -226,14 +240,14 @@ def _shift_left(values: Array, distance: Array) -> Array:
     angles = np.outer(distinct / _SHIFT_STEPS, 2 * np.pi * fft.rfftfreq(length))
     phases = np.exp(1j * angles).astype(np.complex64)
     blend = np.linspace(0, 1, length - width, dtype=np.float32)
-    shifted = np.empty_like(values)
+    shifted = np.empty_like(values) if out is None else out
 
     def shift(span: slice) -> None:
         lines = values[span]
         bridge = lines[:, -1:] * (1 - blend) + lines[:, :1] * blend  # wraps round without a step
         spectrum = fft.rfft(np.concatenate([lines, bridge], axis=1))
         spectrum *= phases[which[span]]
-        shifted[span] = fft.irfft(spectrum, length)[:, :width]
+        shifted[span] = fft.irfft(spectrum, length, overwrite_x=True)[:, :width]
 
     thread_map(shift, spans(len(values), max(1, _SAMPLES_PER_TASK // width)))
     return shifted
@@ -327,3 +341,23 @@ def _splat(
                         total[column] += source[column]
                         count[column] += np.float32(1)
             start = stop
+
+
+@kernel
+def _fill_mean(sums: Array, counts: Array, mean: Array) -> None:
+    height, width = sums.shape
+    near_sum, near_count = np.empty(width, np.float32), np.empty(width, np.float32)
+    half, tiny = np.float32(0.5), np.float32(1e-3)
+    for row in range(height):
+        for x in range(width):
+            near_sum[x], near_count[x] = 0, tiny
+        for distance in range(-4, 5):
+            other = (row + distance) % (2 * height)
+            other = min(other, 2 * height - 1 - other)
+            weight = _GAUSSIAN[distance + 4]
+            for x in range(width):
+                near_sum[x] += weight * sums[other, x]
+                near_count[x] += weight * counts[other, x]
+        for x in range(width):
+            nearby = near_sum[x] / near_count[x]
+            mean[row, x] = (sums[row, x] + half * nearby) / (counts[row, x] + half)

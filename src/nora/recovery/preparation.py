@@ -10,6 +10,7 @@ from nora.core.arrays import Array
 from nora.core.blur import Blur
 from nora.core.kernels import one_blas_thread
 from nora.core.scan import Scan
+from nora.recovery.motion.depth import depth_doubts
 from nora.recovery.motion.fixed_pattern import find_fixed_pattern, without_pattern
 from nora.recovery.motion.line_offset import backward_sign
 from nora.recovery.motion.refine import Displacement
@@ -24,9 +25,15 @@ from nora.recovery.motion.tracking import (
 )
 from nora.recovery.noise import NoiseModel, fit_line_noise
 from nora.recovery.placement import PlacedLines
-from nora.recovery.schedule_check import schedule_doubts
+from nora.recovery.schedule_check import find_steady_slip, schedule_doubts
 from nora.recovery.screening import Screened, screen_scan
 from nora.recovery.trust.lines import check_lines
+
+_SCALE_SAMPLES = 2_000_000
+_NO_GUIDE = (
+    "The channel that should guide the tracking is blank, so the scan's own lines were tracked; "
+    "check the channel."
+)
 
 
 @dataclass(frozen=True)
@@ -112,12 +119,6 @@ def prepare_lines(
         return _register(scan, own, tracking)
 
 
-_NO_GUIDE = (
-    "The channel that should guide the tracking is blank, so the scan's own lines were tracked; "
-    "check the channel."
-)
-
-
 def build_reference(scan: Scan, earlier: Array | None = None) -> Array:
     """Return the `(height, width)` registered mean image, to which other frames can be aligned.
 
@@ -145,17 +146,20 @@ def _load(scan: Scan) -> _Channel | None:
     if len(lines) == 0:
         return None
     parts = [lines.values[span] for span in lines.spans()]
-    origin = float(
-        np.float32(sum(part.sum(dtype=np.float64) for part in parts) / lines.values.size)
-    )
-    squares = 0.0
+    start = lines.values[0].mean()  # sums of what is left are exact enough in float32
+    total = 0.0
     for part in parts:
-        part -= np.float32(origin)
-        squares += float(np.einsum("ij,ij->", part, part, dtype=np.float64))
-    unit = float(np.sqrt(squares / lines.values.size))
+        part -= start
+        total += float(part.sum())
+    rest = np.float32(total / lines.values.size)
+    sample = lines.thinned(_SCALE_SAMPLES / lines.width).values
+    unit = float(np.std(sample, dtype=np.float64) or np.std(lines.values, dtype=np.float64))
     if unit == 0:
         return None
-    lines.values[:] /= np.float32(unit)
+    for part in parts:
+        part -= rest
+        part /= np.float32(unit)
+    origin = float(start) + float(rest)
     return _Channel(screened, origin, unit, fit_line_noise(lines))
 
 
@@ -190,12 +194,18 @@ def _register(scan: Scan, channel: _Channel, tracking: Tracking) -> Prepared:
     if pattern is not None:
         recorded = without_pattern(recorded, pattern)
         details["fixed_pattern_rms"] = float(channel.unit * pattern.std())
-    lines = recorded.undo_shifts(moved.lines)
-    lines = screened.darken_unlit(lines, channel.origin, channel.unit)
-    kept = np.any(lines.including_clipped().seen(), axis=1)
-    lines = lines.keep(kept)
-    mismatch = schedule_doubts(recorded, None if slips else scan.rows, lines, moved.frames)
+    slip = 0 if slips else find_steady_slip(recorded, scan.rows, moved.frames[:, 0])
+    if screened.dead is None:
+        lines, kept = recorded.register_in_place(moved.lines)
+    else:
+        lines = screened.darken_unlit(
+            recorded.undo_shifts(moved.lines), channel.origin, channel.unit
+        )
+        lines, kept = lines.register_in_place(0 * moved.lines)
+    mismatch = schedule_doubts(slip, lines)
     blur, mismatch = check_lines(lines, scan.blur, mismatch)
+    if not mismatch and not tracking.warnings:
+        mismatch = depth_doubts(lines.including_clipped())
     return Prepared(
         lines,
         channel.origin,

@@ -19,14 +19,9 @@ _STRIPS = 16
 _STRIP_SEAM_RATIO = 1.7
 
 
-def schedule_doubts(
-    recorded: PlacedLines, rows: Array | None, registered: PlacedLines, shifts: Array
-) -> list[str]:
-    """Return a sentence if the `recorded` lines, of mean 0 and variance 1, do not fit `rows`.
-
-    Without `rows`, as after they were corrected, only the picture is checked.
-    """
-    if rows is not None and (slip := _find_slip(recorded, rows, shifts[:, 0])):
+def schedule_doubts(slip: int, registered: PlacedLines) -> list[str]:
+    """Return a sentence if there is a `slip`, or if the picture shows a fault in the schedule."""
+    if slip:
         fault = f"The lines fit the schedule better if frame t takes the rows of t{slip:+d}"
     elif _has_seams(registered):
         fault = "The mean image has a seam at every line spacing"
@@ -38,8 +33,11 @@ def schedule_doubts(
     ]
 
 
-def _find_slip(lines: PlacedLines, rows: Array, down: Array) -> int:
-    """Return by how many frames the schedule is out of step, judged by the mean image's detail."""
+def find_steady_slip(lines: PlacedLines, rows: Array, down: Array) -> int:
+    """Return by how many frames the schedule is out of step from the start.
+
+    That is judged by the detail in the mean of unregistered lines, of mean 0 and variance 1.
+    """
     reach = max(_SLIPS)
     inner = np.flatnonzero((lines.frame >= reach) & (lines.frame < lines.frames - reach))
     lines = lines.select(inner[: max(_MOST_SAMPLES // lines.width, 10 * lines.height)])

@@ -82,9 +82,9 @@ class Whitener:
             stable *= 2
         return np.asarray(stable)
 
-    def apply(self, lines: PlacedLines) -> PlacedLines:
+    def apply(self, lines: PlacedLines, out: Array | None = None) -> PlacedLines:
         """Return the whitened lines. Samples with a fault read zero."""
-        white = np.empty_like(lines.values)
+        white = np.empty_like(lines.values) if out is None else out
 
         def whiten(span: slice) -> None:
             part = lines.select(span)

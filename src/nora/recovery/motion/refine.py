@@ -15,7 +15,7 @@ from scipy import linalg
 from nora.core.arrays import Array
 from nora.recovery.motion.agreement import LEAST_AGREEMENT, agreement, half_of
 from nora.recovery.motion.comparison import compare
-from nora.recovery.motion.filters import quick_shift
+from nora.recovery.motion.filters import Whitener, quick_shift
 from nora.recovery.motion.line_offset import backward_sign
 from nora.recovery.motion.paths import best_on_grid
 from nora.recovery.motion.schedule_lock import unlock
@@ -48,16 +48,27 @@ class Displacement:
 
 
 def refine_shifts(
-    lines: PlacedLines, start: Displacement, *, track: bool, fit_offset: bool
+    lines: PlacedLines,
+    start: Displacement,
+    *,
+    track: bool,
+    fit_offset: bool,
+    settled_px: float = 0,
+    whitener: Whitener | None = None,
 ) -> Displacement:
-    """Refine the displacement of whitened `lines`: the motion, the line offset, or both."""
+    """Refine the displacement of whitened `lines`: the motion, the line offset, or both.
+
+    It stops when the lines have settled, or sooner once a round moves the frames by `settled_px`.
+    Given a `whitener`, the lines are whitened anew in each round, which spares a copy of them.
+    """
     found, offset = start, start.line_offset
     backward = backward_sign(lines)
     lines_per_frame = lines.order.max() + 1
     within_frame = (lines.order + 0.5) / lines_per_frame - 0.5
-    shift_left = partial(quick_shift, out=np.empty_like(lines.values))
+    buffer = np.empty_like(lines.values)
     for round_number in range(_MAX_ROUNDS):
-        placed = lines.undo_shifts(found.lines, shift_left)
+        white = whitener.apply(lines, buffer) if whitener else lines
+        placed = white.undo_shifts(found.lines, partial(quick_shift, out=buffer))
         measured = compare(placed, fold_templates(placed))
         precision, pull = measured.precision, measured.pull
         # Activity misleads a line by more than noise would. Lines have no jitter of their own
@@ -86,15 +97,24 @@ def refine_shifts(
             if axis == 1 and frames[:, 1].any():
                 shift += _fit_scatter(weight, pull[:, axis] - weight * shift)
         if frames.any() and not found.frames.any() and not _halves_agree(lines, precision, pull):
-            return refine_shifts(lines, start, track=False, fit_offset=fit_offset)
+            return refine_shifts(
+                lines, start, track=False, fit_offset=fit_offset, whitener=whitener
+            )
         if round_number >= _UNDAMPED_ROUNDS and frames.any():
             # A few frames overshoot, and would swing to and fro for ever.
             frames, shifts = (frames + found.frames) / 2, (shifts + found.lines) / 2
         misfit = np.sum(precision * frames[lines.frame] ** 2) / lines.values.size
         previous, found = found, Displacement(frames, shifts, offset, misfit)
-        if np.sqrt(np.mean(np.var(found.lines - previous.lines, axis=0))) < _SETTLED_PX:
+        if (
+            _spread(shifts - previous.lines) < _SETTLED_PX
+            or _spread(frames - previous.frames) < settled_px
+        ):
             break
     return found
+
+
+def _spread(shifts: Array) -> float:
+    return float(np.sqrt(np.mean(np.var(shifts, axis=0))))
 
 
 def _halves_agree(lines: PlacedLines, precision: Array, pull: Array) -> bool:

@@ -5,6 +5,7 @@ the scores. The template is then rebuilt from the shifts, and the two steps alte
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import ndimage
@@ -13,7 +14,7 @@ from nora.core.arrays import Array
 from nora.core.kernels import kernel, thread_map
 from nora.recovery.motion.agreement import LEAST_AGREEMENT, agreement, half_of
 from nora.recovery.motion.line_offset import measure_line_offset, undo_line_offset
-from nora.recovery.motion.paths import follow
+from nora.recovery.motion.paths import Path, follow
 from nora.recovery.motion.schedule_lock import unlock
 from nora.recovery.motion.template import FOLDS, fold_of, fold_templates, steadiest_stretch
 from nora.recovery.placement import PlacedLines
@@ -21,12 +22,15 @@ from nora.recovery.placement import PlacedLines
 FIRST_RADIUS = 8
 _MAX_ROUNDS = 24
 _ROUNDS_TO_AGREE = 4
+_SURE_AGREEMENT = 0.8
 _OFFSET_ROUNDS = (1, 2, 4, 8)
 _HARMFUL_OFFSET_PX = 0.5
 _SETTLED_PX = 0.2
+_SETTLED_IF_SURE_PX = 0.6
 _MOTION_EVIDENCE = 10.0
 _LOST_DOUBT_PX = 2.0
 _ADRIFT_MATCH = 5.0
+_NO_MATCH = 1.0
 _BAD_MATCH = 0.4
 _WIDEN_SHARE = 0.004
 _BLOCK = 6  # shifts that are scored in one pass along a line
@@ -41,12 +45,14 @@ class Search:
         lost: The frames that have lines, but could not be placed.
         match: The log-likelihood that the template gains a typical frame.
         line_offset: Any offset between the two directions that showed once motion was undone.
+        is_sure: Whether separate parts of the tissue agreed well on the motion from the start.
     """
 
     shifts: Array
     lost: Array
     match: float
     line_offset: float = 0.0
+    is_sure: bool = False
 
 
 def search_shifts(
@@ -63,65 +69,102 @@ def search_shifts(
     that a typical line shows more than noise, so that it must have moved if no template fits it.
     """
     scanned = np.bincount(lines.frame, minlength=lines.frames) > 0
-    found = Search(np.zeros((lines.frames, 2)), np.zeros(lines.frames, bool), 0.0)
     radius = min(FIRST_RADIUS, max_shift)
     if template is None:
         templates = fold_templates(steadiest_stretch(lines), coarse=True)
     else:
         templates = np.broadcast_to(template, (FOLDS, *template.shape))
-    for round_number in range(_MAX_ROUNDS):
+    first = _Round.of(lines, templates, radius, scanned)
+    still = Search(np.zeros((lines.frames, 2)), np.zeros(lines.frames, bool), first.match)
+    if first.path.evidence < _MOTION_EVIDENCE:
+        return still
+
+    def settle(least_agreement: float, patience: int) -> Search | None:
+        is_given = template is not None
+        return _settle(lines, first, max_shift, least_agreement, patience, is_given, fit_offset)
+
+    if textured and first.match < _ADRIFT_MATCH:
+        # Either the tissue moves too far for any first template, or activity is all that it shows.
+        found = settle(_SURE_AGREEMENT, 3 * _ROUNDS_TO_AGREE)
+        if found is not None and found.match > _ADRIFT_MATCH:
+            return found
+        staying = score_shifts(lines, fold_templates(lines), 0).sum(axis=(0, 2, 3))
+        return replace(still, lost=scanned) if np.median(staying[scanned]) < _NO_MATCH else still
+    # No template has yet been fitted to a path, so the first agreement is the most honest.
+    if first.agreement < LEAST_AGREEMENT / 3:
+        return still
+    return settle(2 * LEAST_AGREEMENT - first.agreement, _ROUNDS_TO_AGREE) or still
+
+
+@dataclass(frozen=True)
+class _Round:
+    """The scores of one set of templates, for each half of the tissue, and their path."""
+
+    halves: Array
+    path: Path
+    scanned: Array
+    radius: int
+
+    @classmethod
+    def of(cls, lines: PlacedLines, templates: Array, radius: int, scanned: Array) -> "_Round":
         halves = score_shifts(lines, templates, radius)
-        path = follow(halves[0] + halves[1])
-        if round_number == 0:
-            still = replace(found, match=float(np.median(path.match[scanned])))
-            if path.evidence < _MOTION_EVIDENCE:
-                return still
-            # No template has yet been fitted to a path, so this agreement is the most honest.
-            is_adrift = textured and still.match < _ADRIFT_MATCH
-            at_first = 1 if is_adrift else _agreement(halves, path.step, scanned)
-            if at_first < LEAST_AGREEMENT / 3:
-                return still
-        at_edge = np.abs(path.shifts).max(axis=1) > radius - 0.5
-        out_of_reach = scanned & (at_edge | _fits_badly(path.match, scanned))
+        return cls(halves, follow(halves[0] + halves[1]), scanned, radius)
+
+    @property
+    def match(self) -> float:
+        return float(np.median(self.path.match[self.scanned]))
+
+    @cached_property
+    def agreement(self) -> float:
+        paths = (follow(half, self.path.step).shifts[self.scanned] for half in self.halves)
+        return agreement(*paths)
+
+    @property
+    def out_of_reach(self) -> Array:
+        """The frames at the search's edge, or that match far worse than the others do."""
+        good = np.quantile(self.path.match[self.scanned], 0.85)
+        fits_badly = self.path.match < _BAD_MATCH * good - 3 * np.sqrt(2 * abs(good))
+        at_edge = np.abs(self.path.shifts).max(axis=1) > self.radius - 0.5
+        return np.asarray(self.scanned & (at_edge | fits_badly))
+
+
+def _settle(
+    lines: PlacedLines,
+    first: _Round,
+    max_shift: int,
+    least_agreement: float,
+    patience: int,
+    is_given: bool,
+    fit_offset: bool,
+) -> Search | None:
+    """Alternate template and path. Give up if the halves disagree after `patience` rounds."""
+    now, scanned, offset = first, first.scanned, 0.0
+    shifts, is_sure = np.zeros((lines.frames, 2)), first.agreement > _SURE_AGREEMENT
+    for number in range(_MAX_ROUNDS):
+        path, out_of_reach, previous, radius = now.path, now.out_of_reach, shifts, now.radius
         shifts = np.column_stack([unlock(lines, axis, path.shifts[:, 0]) for axis in path.shifts.T])
         shifts -= np.rint(np.median(shifts[scanned], axis=0))
-        change = np.sqrt(np.mean((shifts - found.shifts)[scanned] ** 2))
-        lost = out_of_reach | (scanned & (path.doubt > _LOST_DOUBT_PX))
-        found = replace(
-            found, shifts=shifts, lost=lost, match=float(np.median(path.match[scanned]))
-        )
+        change = np.sqrt(np.mean((shifts - previous)[scanned] ** 2))
+        has_settled = change < (_SETTLED_IF_SURE_PX if is_sure else _SETTLED_PX)
         widen = out_of_reach.mean() > _WIDEN_SHARE and radius <= max_shift
-        is_given = template is not None and round_number == 0
-        is_done = not widen and (change < _SETTLED_PX or is_given)
-        is_due = (is_done or round_number >= _ROUNDS_TO_AGREE) and at_first < 2 * LEAST_AGREEMENT
-        if is_due and at_first + _agreement(halves, path.step, scanned) < 2 * LEAST_AGREEMENT:
-            return still
-        if is_done:
+        is_done = not widen and (has_settled or (is_given and is_sure and number == 0))
+        if (is_done or number >= patience) and not is_sure and now.agreement < least_agreement:
+            return None
+        if is_done or number == _MAX_ROUNDS - 1:
             break
-        if widen and round_number > 0:
+        if widen and number > 0:
             radius = min(radius + max(radius // 2, 1), max_shift + 1)
         # Frames that are not yet in place would start a second image in the template.
         placed = lines.keep(~out_of_reach[lines.frame] | out_of_reach[scanned].all())
         placed = placed.undo_shifts(np.rint(shifts)[placed.frame])
         # A wrong offset shears the template at each band of a comb, which frames then lock on to.
-        further = (
-            measure_line_offset(placed) if fit_offset and round_number in _OFFSET_ROUNDS else 0
-        )
+        further = measure_line_offset(placed) if fit_offset and number in _OFFSET_ROUNDS else 0
         if abs(further) > _HARMFUL_OFFSET_PX:
             lines, placed = undo_line_offset(lines, further), undo_line_offset(placed, further)
-            found = replace(found, line_offset=found.line_offset + further)
-        templates = fold_templates(placed, coarse=True)
-    return replace(found, lost=scanned) if is_adrift and found.match < _ADRIFT_MATCH else found
-
-
-def _agreement(halves: Array, step: float, scanned: Array) -> float:
-    return agreement(*(follow(half, step).shifts[scanned] for half in halves))
-
-
-def _fits_badly(match: Array, scanned: Array) -> Array:
-    """Mark the frames that match far worse than the others do, wherever they are put."""
-    good = np.quantile(match[scanned], 0.85)
-    return np.asarray(match < _BAD_MATCH * good - 3 * np.sqrt(2 * abs(good)))
+            offset += further
+        now = _Round.of(lines, fold_templates(placed, coarse=True), radius, scanned)
+    lost = out_of_reach | (scanned & (path.doubt > _LOST_DOUBT_PX))
+    return Search(shifts, lost, now.match, offset, is_sure)
 
 
 def score_shifts(lines: PlacedLines, templates: Array, radius: int) -> Array:

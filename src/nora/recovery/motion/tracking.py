@@ -1,6 +1,7 @@
 """Motion from the scanned lines themselves: the steps of the tracker, in their order."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -13,7 +14,7 @@ from nora.recovery.motion.filters import Whitener, quick_shift
 from nora.recovery.motion.fixed_pattern import find_fixed_pattern, without_pattern, without_stripes
 from nora.recovery.motion.line_offset import backward_sign, measure_line_offset, undo_line_offset
 from nora.recovery.motion.refine import Displacement, refine_shifts
-from nora.recovery.motion.search import Search, search_shifts
+from nora.recovery.motion.search import FIRST_RADIUS, Search, search_shifts
 from nora.recovery.motion.slips import Slips, find_slips, slipped
 from nora.recovery.motion.template import fold_templates
 from nora.recovery.noise import NoiseModel
@@ -36,6 +37,10 @@ _SEARCH_SAMPLES_PER_FRAME = 2400
 _SEARCH_LINES_PER_FRAME = 4
 _SEARCH_VISITS = 15
 _FIRM_MATCH = 25.0
+_FIRST_REFINEMENT = 2.0
+# A round leaves about a sixth of its step still to go.
+_LAST_STEP_PX = 0.15
+_ALIGNING_VISITS = 30
 _TEXTURE_LINES = 500
 _TEXTURE_RATIO = 1.3
 
@@ -88,7 +93,11 @@ def track_motion(
         raise NoraError(f"The reference has shape {reference.shape}, unlike the scan's frames.")
     max_shift = max_shift_px or min(_MAX_SHIFT_PX, min(lines.height, lines.width) // 4)
     no_shifts = np.zeros((lines.frames, 2))
-    if max_shift < 1 or len(lines) == 0 or np.ptp(_sample(lines).values) == 0:
+    if (
+        max_shift < 1
+        or len(lines) == 0
+        or np.ptp(lines.thinned(_SEARCH_VISITS * lines.height).values) == 0
+    ):
         return Tracking(_displacement(lines, no_shifts, line_offset_px or 0.0))
 
     def search(lines: PlacedLines) -> _Rough:
@@ -124,7 +133,8 @@ def align_to_reference(
     lines: PlacedLines, found: Displacement, reference: Array
 ) -> Displacement | None:
     """Return the displacement counted from `reference`, or None if that shows other tissue."""
-    image = lines.undo_shifts(found.lines, quick_shift).mean_image()
+    chosen = lines.scattered(_ALIGNING_VISITS * lines.height)
+    image = lines.keep(chosen).undo_shifts(found.lines[chosen], quick_shift).mean_image()
     offset, match = image_offset(image, reference, min(image.shape) // 3)
     if match < _LEAST_MATCH:
         return None
@@ -185,7 +195,8 @@ def _as_template(
         return None, False
     image = lines.mean_image()
     offset, match = image_offset(image, reference, min(image.shape) // 3)
-    offset *= match >= _LEAST_MATCH
+    # Within the first search's reach, the reference's own place is the better middle.
+    offset *= match >= _LEAST_MATCH and np.abs(offset).max() > FIRST_RADIUS / 2
     moved = ndimage.shift(reference - reference.mean(), np.rint(offset), order=0, mode="nearest")
     # Motion blurs the lines' image, so only broad features can set the scale.
     broad, wanted = (ndimage.uniform_filter(each, 15).std() for each in (moved, image))
@@ -216,15 +227,25 @@ def _refine(
     still_px: float,
 ) -> Displacement:
     sample, shifts, offset = _sample(lines), rough.search.shifts, rough.line_offset
-    white = Whitener.fit(sample, noise, _displacement(sample, shifts, offset).lines).apply(lines)
-    if fit_offset and (shifts.any() or len(rough.white) < len(lines)):
-        start = _displacement(lines, shifts, offset)
+    whitener = Whitener.fit(sample, noise, _displacement(sample, shifts, offset).lines)
+    # A wide scan gets most of the way on some of its lines, and then needs them all only once.
+    part = _sample(lines, _FIRST_REFINEMENT * max(len(rough.white) / len(sample), 1))
+    white = whitener.apply(part)
+    if fit_offset and (shifts.any() or len(rough.white) < len(part)):
+        start = _displacement(part, shifts, offset)
         offset += measure_line_offset(white.undo_shifts(start.lines, quick_shift))
-    start = _displacement(lines, shifts, offset)
-    found = refine_shifts(white, start, track=track, fit_offset=fit_offset)
-    still = _displacement(lines, np.zeros_like(found.frames), found.line_offset)
-    is_still = _is_negligible(found, still_px) or not _fits_better(white, found, still)
-    return still if is_still else found
+    refine = partial(refine_shifts, track=track, fit_offset=fit_offset)
+    first_px = 0 if part is lines else np.inf
+    found = refine(white, _displacement(part, shifts, offset), settled_px=first_px)
+    still = _displacement(part, np.zeros_like(found.frames), found.line_offset)
+    if _is_negligible(found, still_px) or not (
+        rough.search.is_sure or _fits_better(white, found, still)
+    ):
+        return _displacement(lines, still.frames, still.line_offset)
+    if part is lines:
+        return found
+    start = _displacement(lines, found.frames, found.line_offset)
+    return refine(lines, start, settled_px=_LAST_STEP_PX, whitener=whitener)
 
 
 def _is_negligible(found: Displacement, still_px: float) -> bool:

@@ -108,8 +108,10 @@ class Screened:
 
 def screen_scan(scan: Scan) -> Screened:
     """Load a scan that fits in memory, and set aside all that is not tissue."""
+    values = np.empty(scan.lines.shape, np.float32)
     with np.errstate(over="ignore"):
-        values = np.asarray(scan.lines[:], np.float32)
+        for start, frames in scan.lines.chunks():
+            values[start : start + len(frames)] = frames
     lines = PlacedLines.from_scan(scan, values, np.ones(scan.rows.shape, bool))
     lines = gaps.mark_non_finite(lines)
     flags = {reason: np.zeros(scan.rows.shape, bool) for reason in _REASONS}

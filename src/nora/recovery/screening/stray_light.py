@@ -17,6 +17,7 @@ _LEAST_OVER_PIXEL_SPREAD = 0.5
 _SUDDEN_SHARE = 0.6
 _LOCAL_FRAMES = 31
 _SEGMENTS = 8
+_CHANCE_LINES = 400
 _FEWEST_LINES = 3
 _MOTION_ROWS = 12
 _EVEN_SHARE = 0.85
@@ -29,20 +30,25 @@ _SAMPLES = 1_000_000
 def find_flooded_lines(lines: PlacedLines, level: Array, ceiling: float) -> Array:
     """Return which lines are flooded, given each line's mean and the digitiser's ceiling."""
     flooded = np.zeros(len(lines), bool)
-    excess, least = _excess_level(lines, level)
+    usual, least = _usual_levels(lines, level)
+    excess = level - usual[whole_rows(lines)]
+    least = max(least, _SIGMAS * step_spread(excess))
+    # Motion can carry a line from a dim row onto a bright one.
+    brightest_near = ndimage.maximum_filter1d(
+        np.nan_to_num(usual, nan=-np.inf), 2 * _MOTION_ROWS + 1
+    )
+    beyond_motion = level - brightest_near[whole_rows(lines)]
     bright = _sudden_runs(excess, least, int(lines.order.max()) + 1)
+    bright = [run for run in bright if beyond_motion[run].mean() > least / 2]
     if not bright:
         return flooded
     for run in bright:
         flooded[run] = True
     if flooded.mean() > 0.5:
         return np.zeros_like(flooded)
-    plain = lines.select(~flooded).thinned(max(_SAMPLES / lines.width, 8 * lines.height))
+    plain = lines.select(~flooded & lines.scattered(max(_SAMPLES / lines.width, 8 * lines.height)))
     image = plain.mean_image()
-    chance = 2 * _gains(plain, image)[1].std()
-    # Motion can carry a line from a dim row onto a bright one.
-    brightest_near = ndimage.maximum_filter1d(image.mean(axis=1), 2 * _MOTION_ROWS + 1)
-    beyond_motion = level - brightest_near[whole_rows(lines)]
+    chance = 2 * _gains(plain.thinned(_CHANCE_LINES), image)[1].std()
     flooded[:] = False
     measured, even = [], []
     for run in bright:
@@ -50,7 +56,7 @@ def find_flooded_lines(lines: PlacedLines, level: Array, ceiling: float) -> Arra
         clipped = (part.values >= ceiling) & part.read_pixels(image < (ceiling + image.mean()) / 2)
         if clipped.mean() > _CLIPPED_SHARE:
             flooded[run] = True
-        elif run.start > 0 and run.stop < len(lines) and beyond_motion[run].mean() > least / 2:
+        elif run.start > 0 and run.stop < len(lines):
             segments, contrast = _gains(part, image)
             gained = float(np.median(segments))
             measured.append((run, gained, float(contrast.mean())))
@@ -70,8 +76,8 @@ def find_flooded_lines(lines: PlacedLines, level: Array, ceiling: float) -> Arra
     return np.asarray(flooded | (ndimage.binary_dilation(flooded) & touched))
 
 
-def _excess_level(lines: PlacedLines, level: Array) -> tuple[Array, float]:
-    """Return how far each line lies above its row's usual level, and how far is remarkable."""
+def _usual_levels(lines: PlacedLines, level: Array) -> tuple[Array, float]:
+    """Return each row's usual level, and a rise that is too small to matter beside its contrast."""
     rows = whole_rows(lines)
     usual = row_quantile(level, rows, lines.height, 0.4)
     dimmer = lines.select(np.flatnonzero(level <= usual[rows])[:: 1 + len(lines) // 512])
@@ -81,15 +87,16 @@ def _excess_level(lines: PlacedLines, level: Array) -> tuple[Array, float]:
     nearby = ndimage.median_filter(usual[scanned], 9, mode="mirror")
     margin = max(least, _SIGMAS * step_spread(usual[scanned]))
     usual[scanned] = np.where(usual[scanned] > nearby + 2 * margin, nearby, usual[scanned])
-    excess = level - usual[rows]
-    return excess, max(least, _SIGMAS * step_spread(excess))
+    return usual, least
 
 
 def _sudden_runs(excess: Array, least: float, per_frame: int) -> list[slice]:
     """Return the runs of lines that stand `least` above those on both sides of them."""
     found: set[tuple[int, int]] = set()
-    local = ndimage.median_filter(excess, _LOCAL_FRAMES * per_frame | 1, mode="mirror")
-    for above in (excess, excess - local):
+    stride = 1 + per_frame // 4
+    window = _LOCAL_FRAMES * per_frame // stride | 1
+    local = np.repeat(ndimage.median_filter(excess[::stride], window, mode="mirror"), stride)
+    for above in (excess, excess - local[: len(excess)]):
         peaks = np.cumsum(np.append(0, above > least))
         candidates = runs(above > least / 2)
         for start, stop in candidates[peaks[candidates[:, 1]] > peaks[candidates[:, 0]]]:

@@ -41,6 +41,7 @@ _KINDS = (
     _Kind("cannot support this reconstruction", _OTHER, "bad"),
     _Kind("flagged and left out of the fit", "Did every line show tissue?", "good"),
     _Kind("ripple with a period", "Was the signal free of ripple?", "good"),
+    _Kind("as after motion in depth", _MOTION, "caution"),
     _Kind("put back in step", _SCHEDULE, "caution"),
     _Kind("samples are saturated", "Did the signal stay in range?", "caution"),
     _Kind("No activity stands out", "Is there any activity?", "caution"),
