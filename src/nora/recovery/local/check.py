@@ -1,5 +1,6 @@
 """The held-out check, and the warnings that follow from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,6 +24,8 @@ _MOST_UNSEEN = 0.02
 _WIDEST_CELL_PX = 4.0
 _WAVE_SIGMAS, _WAVE_MARGIN_FRAMES = 5.0, 5
 _LEAST_WAVE_SHARE, _LEAST_CALM = 0.5, 0.5
+_LEVEL_COLUMNS = 48
+_SHARED_OVER_LOCAL, _LEAST_SHARED = 6.0, 0.2
 
 
 @dataclass(frozen=True)
@@ -50,19 +53,49 @@ def assess(
     speedup = lines.frames * lines.height / len(lines)
     if (calm := _without_waves(trial)) is not None:
         trial, scales = calm, measure_scales(calm.residual, blur, noise)
+    if (steady := _without_steps(trial, scales)) is not None:
+        trial, scales = steady, measure_scales(steady.residual, blur, noise)
     check = score_held_out(trial, scales, variance)
     return check, _describe_activity(scales, speedup), doubts(trial, lines, scales, check)
+
+
+def _field_levels(lines: PlacedLines, average: Callable[..., Array] = np.median) -> Array:
+    """Return for each line its frame's level. Medians keep a bright cell from setting it."""
+    levels = average(lines.values[:, :: 1 + lines.width // _LEVEL_COLUMNS], axis=1)
+    sums, counts = np.bincount(lines.frame, levels), np.bincount(lines.frame)
+    return np.asarray(sums[lines.frame] / counts[lines.frame])
+
+
+def _without_steps(trial: HeldOut, scales: Scales) -> HeldOut | None:
+    """Take out what follows the whole field's level, if that dwarfs the local activity.
+
+    A change of gain lights up the tissue's texture, which would count as activity.
+    """
+    lines = trial.residual
+    levels = _field_levels(lines)
+    levels = (levels - levels.mean()).astype(np.float32)[:, None]
+    local = sum(term.variance for term in scales.terms)
+    if levels.var() <= max(_SHARED_OVER_LOCAL * local, _LEAST_SHARED):
+        return None
+    products = lines.with_values(lines.values * levels).splat(1)[0]
+    squares = lines.with_values(np.broadcast_to(levels**2, lines.values.shape)).splat(1)[0]
+    # The fit takes some noise out of every line, which pairs of lines would show as negative
+    # activity. As much independent noise in the fitted image cancels that.
+    chance = np.random.default_rng(0).standard_normal(squares.shape) * np.sqrt(squares)
+    image = (products + chance) / np.maximum(squares, 1e-3 * levels.var())
+    shared = levels * lines.sample(np.repeat(image, OVERSAMPLING, axis=0))
+    predicted = trial.predicted - shared[~trial.used]
+    return HeldOut(lines.with_values(lines.values - shared), trial.used, predicted)
 
 
 def _without_waves(trial: HeldOut) -> HeldOut | None:
     """Leave out brief changes of the whole field if they outweigh the rest, and would be judged."""
     lines = trial.residual
-    counts = np.bincount(lines.frame, minlength=lines.frames)
-    sums = np.bincount(lines.frame, lines.values.mean(axis=1), lines.frames)
-    levels = (sums / np.maximum(counts, 1))[lines.frame]
-    away = np.abs(levels - np.median(levels))
     wild = np.zeros(lines.frames, bool)
-    wild[lines.frame[away > _WAVE_SIGMAS * 1.48 * np.median(away)]] = True
+    # A front that has crossed under half the field shows in the means alone.
+    for levels in (_field_levels(lines, np.mean), _field_levels(lines, np.median)):
+        away = np.abs(levels - np.median(levels))
+        wild[lines.frame[away > _WAVE_SIGMAS * 1.48 * np.median(away)]] = True
     calm = ~ndimage.maximum_filter1d(wild, 2 * _WAVE_MARGIN_FRAMES + 1)[lines.frame]
     outweighs = np.sum(away[~calm] ** 2) > _LEAST_WAVE_SHARE * np.sum(away**2)
     if not outweighs or calm.mean() < _LEAST_CALM or trial.used[calm].all():

@@ -44,7 +44,7 @@ _KINDS = (
     _Kind("as after motion in depth", _MOTION, "caution"),
     _Kind("put back in step", _SCHEDULE, "caution"),
     _Kind("samples are saturated", "Did the signal stay in range?", "caution"),
-    _Kind("No activity stands out", "Is there any activity?", "caution"),
+    _Kind("No activity stands out", "Is there any activity?", "caution", MORE_DATA),
     _Kind("tracking was lost|no longer matches the start|The image moves at", _MOTION, "caution"),
     _Kind("never scanned|never come near|was scanned only", _COVERAGE, "caution"),
     _Kind("", _OTHER, "caution"),

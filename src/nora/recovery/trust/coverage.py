@@ -6,7 +6,7 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.kernels import spans
 from nora.core.scan import Scan
-from nora.recovery.trust.findings import Finding
+from nora.recovery.trust.findings import MORE_DATA, Finding
 from nora.recovery.trust.limits import UNSEEN_ROWS, VISITS, worst
 
 _MOST_OVERHANG = 3
@@ -32,7 +32,7 @@ def judge_coverage(scan: Scan) -> Finding:
         cure = "Check the height, and that the schedule reaches every row."
     else:
         answer += f"each at least {visits.min():.0f}."
-        cure = "Record more frames or lower the speedup."
+        cure = MORE_DATA
     level = worst([VISITS.grade(typical), UNSEEN_ROWS.grade(unseen / scan.height)])
     return Finding("Was every row seen often enough?", level, answer, cure, is_cause=True)
 

@@ -1,0 +1,89 @@
+"""Users' mistakes, from the scan to the verdict."""
+
+import warnings
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import nora
+from nora.acquisition.schedules import comb_positions
+from nora.core.scan import tilt_offsets
+from nora.recovery.preparation import prepare_lines
+from nora.recovery.trust.rules import judge_record
+
+
+def judged(scan, method=None):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", nora.NoraWarning)
+        result = nora.reconstruct(scan, method)
+    return result, judge_record(result.provenance, result.scan)
+
+
+@pytest.fixture(scope="module")
+def scan(tissue):
+    return nora.subsample(tissue.noisy[:150], 4, blur=3.2)
+
+
+@pytest.fixture(scope="module")
+def right(scan):
+    return judged(scan)
+
+
+def test_correct_input_gets_no_warning(right):
+    result, verdict = right
+    assert result.warnings == ()
+    assert all(finding.level == "good" for finding in verdict.findings if finding.is_cause)
+
+
+def test_a_blur_ten_times_too_wide_is_named_and_does_no_harm(scan, right):
+    result, verdict = judged(scan.replace(blur=32))
+    assert verdict.level == "caution"
+    assert "--blur" in verdict.advice and "--scan-pixel-size" in verdict.advice
+    ours, theirs = result.movie[:], right[0].movie[:]
+    assert np.std(ours - theirs) < 0.2 * np.std(theirs)
+
+
+def test_a_forgotten_tilt_is_named(tissue):
+    rows = comb_positions(72, 150, 8, 0, zigzag=True)
+    down = rows[:, :, None] + tilt_offsets(9, 72, 7, True)
+    places = np.broadcast_arrays(np.arange(150)[:, None, None], down, np.arange(72))
+    lines = ndimage.map_coordinates(tissue.noisy, places, order=1, mode="nearest")
+    assert judged(nora.Scan(lines, rows, 72, tilt=7))[0].warnings == ()
+    verdict = judged(nora.Scan(lines, rows, 72))[1]
+    assert verdict.level == "bad"
+    assert verdict.advice.startswith("Give the --tilt")
+
+
+def test_forgotten_fields_are_named(tissue):
+    first, second = (nora.subsample(movie[:100], 6) for movie in (tissue.noisy, tissue.noisy.mT))
+    lines = np.stack([first.lines[:], second.lines[:]], axis=1).reshape(200, 12, 72)
+    verdict = judged(nora.Scan(lines, first.rows.repeat(2, axis=0), 72))[1]
+    assert (verdict.level, verdict.advice) == ("bad", "Give --fields 2.")
+
+
+def test_a_height_far_beyond_the_schedule_is_refused(scan):
+    with pytest.raises(nora.NoraError, match="no further than row 71"):
+        nora.reconstruct(scan.replace(height=6500))
+
+
+def test_a_change_of_the_whole_field_does_not_lift_the_verdict(tissue):
+    """The cells are faint and the scan sparse, so their transients are poorly seen."""
+    faint = tissue.noisy - 0.6 * (tissue.clean - tissue.clean[0])
+    frame, column = np.ogrid[:300, :72]
+    age = np.maximum(frame - 150 - column / 4, 0)
+    wave = 1 + 4 * (1 - np.exp(-age / 2)) * np.exp(-age / 15)
+    steps = np.repeat([1, 0.7, 1.3, 0.8, 1.1, 0.6], 50)[:, None]
+    for gain in (np.ones((1, 1)), wave, steps):
+        assert judged(nora.subsample(faint * gain[:, None, :], 18))[1].level == "bad"
+
+
+def test_one_bright_patch_is_no_wave():
+    movie = np.random.default_rng(0).normal(1000, 10, (120, 48, 48))
+    movie[40:60, 16:26, 16:26] += 500
+    assert judged(nora.subsample(movie, 6))[0].warnings == ()
+
+
+def test_the_edges_of_real_cells_are_no_seams(shared):
+    scan = nora.subsample(nora.open_movie(shared / "bench/mouse/full.tif"), 20)
+    assert prepare_lines(scan).warnings == ()
