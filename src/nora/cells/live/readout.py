@@ -1,0 +1,78 @@
+"""From beliefs about the cells' courses to traces, ΔF/F and events, as in `tracing`."""
+
+import numpy as np
+
+from nora.cells.model import CellModel
+from nora.core.arrays import Array
+from nora.core.kernels import bare_kernel
+
+_SIGMAS = 4.5
+_LOCAL_SIGMAS = 2.5
+_RISE_DECAYS = 0.25
+_CELL = np.dtype(
+    [
+        ("source", np.int64),
+        *[(name, float) for name in ("scale", "own_light", "all_light", "least_light")],
+        ("least_rise", float),
+        ("fast", float),  # in the frame before
+        ("rise", float),  # what it has gained of late
+        ("armed", bool),  # whether the rise of the last event is over
+    ],
+    align=True,
+)
+
+
+class Readout:
+    def __init__(self, model: CellModel, beliefs: Array) -> None:
+        self._cells = cells = np.zeros(len(model.ids), _CELL)
+        self._unit, self._polarity = float(model.unit), float(model.polarity)
+        own = beliefs[model.cell_courses]
+        cells["source"], cells["scale"] = model.cell_courses, model.brightness
+        cells["own_light"], cells["all_light"] = model.own_light, model.all_light
+        least = 0.05 * np.maximum(model.all_light, 0.1 * np.mean(model.mean - model.dark))
+        cells["least_light"] = np.maximum(least, 1e-20)
+        # The local neuropil can pass for a rise of the cell on top of it.
+        wander = model.dynamics["pooled"] * beliefs["calm"][:, 2]
+        clutter = np.sqrt(model.overlaps.power(2) @ wander) / np.maximum(model.brightness, 1e-6)
+        cells["least_rise"] = np.where(
+            own["sparse"], _SIGMAS * np.hypot(own["unit"], clutter), np.inf
+        )
+        cells["fast"], self._gain = own["fast"], 1.0
+
+    def read(self, beliefs: Array, gain: float, unseen: int) -> Array:
+        """Return `(3, cells)`: traces, ΔF/F and events, after this many `unseen` frames."""
+        out = np.zeros((3, len(self._cells)), np.float32)
+        light = gain, abs(gain - self._gain), self._unit, self._polarity
+        _read(self._cells, beliefs, *light, unseen, out)
+        self._gain = gain
+        return out
+
+
+@bare_kernel
+def _read(
+    cells: Array,
+    beliefs: Array,
+    gain: float,
+    gain_step: float,
+    unit: float,
+    sign: float,
+    unseen: int,
+    out: Array,
+) -> None:
+    for index in range(len(cells)):
+        cell = cells[index]
+        own, scale = beliefs[cell.source], sign * cell.scale
+        resting = gain * cell.all_light + scale * (own.mean - own.fast)
+        out[0, index] = unit * (gain * cell.own_light + scale * own.mean)
+        out[1, index] = scale * own.fast / max(resting, gain * cell.least_light)
+        kick, cell.fast = own.fast - own.persistence * cell.fast, own.fast
+        # What a step of the whole field's brightness could explain is no rise.
+        kick -= gain_step * cell.all_light / max(cell.scale, 1e-6)
+        fading = (1 - own.persistence) / _RISE_DECAYS
+        if unseen * fading > 1:  # what is found now may have risen at any time since
+            cell.armed = False
+        cell.rise = max(max(1 - fading, 0.0) * cell.rise + kick, 0.0) if cell.armed else 0.0
+        cell.armed = cell.armed or kick <= 0 or fading >= 1
+        if cell.rise > max(cell.least_rise, _LOCAL_SIGMAS * np.sqrt(own.variance)):
+            out[2, index] = unit * cell.scale * cell.rise
+            cell.armed, cell.rise = False, 0.0
