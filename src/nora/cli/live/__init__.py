@@ -1,0 +1,117 @@
+"""`nora live`."""
+
+import math
+from contextlib import ExitStack, closing
+from pathlib import Path
+from typing import Annotated
+
+from cyclopts import Parameter
+
+from nora.cli.live.input import FrameOptions, describe_frames
+from nora.cli.live.terminal import Terminal, stop_requests
+from nora.cli.reconstruct.input import ScanOptions
+from nora.core.checks import check_count, check_number
+from nora.core.errors import NoraError
+
+_LEARNING = Parameter(group="Learning the cells, without --cells")
+_ENDING = Parameter(group="Stopping, other than by Ctrl+C")
+_LEARNED_S = 20.0
+_FEWEST_FRAMES = 100
+
+
+def run(
+    source: str,
+    /,
+    *,
+    output: Annotated[Path | None, Parameter(alias="-o")] = None,
+    cells: Path | None = None,
+    publish: str | None = None,
+    focus: bool = False,
+    overwrite: bool = False,
+    learn: Annotated[float | None, _LEARNING] = None,
+    profiles: Annotated[Path | None, _LEARNING] = None,
+    reference: Annotated[Path | None, _LEARNING] = None,
+    frames: Annotated[int | None, _ENDING] = None,
+    timeout: Annotated[float | None, _ENDING] = None,
+    describing: ScanOptions | None = None,
+    reading: FrameOptions | None = None,
+) -> None:
+    """Give traces while the microscope scans, and a running picture to focus on.
+
+    --schedule may also name a scan file, which then describes the frames.
+
+    Example: nora live lines.raw --cells cells.h5 --schedule rows.csv -o traces.csv --publish 5556
+
+    Example: nora live tcp://127.0.0.1:5555 --schedule rows.csv --width 512 -o traces.csv
+
+    Args:
+        source: A raw file that grows, or the tcp:// address on which to listen for frames.
+        output: The CSV file of traces. Files of dF/F, events and motion are written beside it.
+        cells: The file from nora cells. Without it, cells are learned from the first frames.
+        publish: Publish values and pictures over ZeroMQ, on this port of this computer alone.
+            Other computers are let in only by an address such as tcp://0.0.0.0:5556.
+        focus: Publish only the running picture, and trace no cells.
+        overwrite: Replace outputs that exist.
+        learn: The seconds to learn from, 20 by default. The cells are saved beside the output.
+        profiles: Trace these outlines, in any form that nora cells takes.
+        reference: The image that they were drawn on.
+        frames: Stop after this many frames.
+        timeout: Stop once frames have come, and then none for this many seconds.
+    """
+    from nora.cells.result import open_cells
+    from nora.io.atomic import check_outputs
+    from nora.io.live.publishing import Publisher
+    from nora.io.live.tables import live_files
+    from nora.pipeline.cells import given_profiles
+    from nora.pipeline.live.following import USUAL_RATE_HZ, Ending, Follower
+    from nora.pipeline.live.learning import Lesson
+    from nora.pipeline.live.status import Status
+
+    describing, reading = describing or ScanOptions(), reading or FrameOptions()
+    learning = {"learn": learn, "profiles": profiles, "reference": reference}
+    if focus:
+        _refuse("focus", learning | {"cells": cells, "output": output})
+    elif cells is not None:
+        _refuse("cells", learning)
+    if output is None and publish is None:
+        raise NoraError(f"Nothing would come of this; give --publish{'' if focus else ' or -o'}.")
+    if frames is not None:
+        check_count("--frames", frames)
+    if timeout is not None:
+        check_number("--timeout", timeout, above=0)
+    found = None if cells is None else open_cells(cells)
+    setup = describe_frames(describing, reading, found)
+    seconds = check_number("--learn", _LEARNED_S if learn is None else learn, above=0)
+    wanted = max(math.ceil(seconds * (setup.frame_rate_hz or USUAL_RATE_HZ)), _FEWEST_FRAMES)
+    files = [] if output is None else live_files(output)
+    saved = output.with_suffix(".cells.h5") if output and cells is None else None
+    inputs = [source, cells, describing.schedule, describing.blur, profiles, reference]
+    check_outputs([*files, *([saved] if saved else [])], inputs=inputs, overwrite=overwrite)
+    lesson = Lesson(setup, wanted, given_profiles(profiles, reference, setup.blank_scan()), saved)
+    options = vars(describing) | vars(reading) | learning | {"cells": cells or saved}
+    record = {"command": "live", "input": source, "options": options}
+
+    with ExitStack() as stack:
+        terminal = stack.enter_context(closing(Terminal()))
+        status = Status(terminal.announce, terminal.show)
+        frames_in = stack.enter_context(closing(reading.open(source, setup, terminal.announce)))
+        publisher = None if publish is None else stack.enter_context(closing(Publisher(publish)))
+        if publisher is not None:
+            terminal.announce(f"Publishing on {publisher.address}")
+        ending = Ending(stack.enter_context(stop_requests()), frames, timeout)
+        follower = stack.enter_context(
+            closing(Follower(frames_in, setup, publisher, status, ending))
+        )
+        if focus:
+            follower.focus()
+            return
+        if found is None and (found := follower.learn(lesson)) is None:
+            terminal.announce("Stopped before the cells were learned, so nothing was written.")
+            return
+        follower.trace(found, cells or saved, output, record)
+        terminal.announce(str(status.tally) + (f" Wrote {output}." if output else ""))
+
+
+def _refuse(flag: str, others: dict[str, object]) -> None:
+    if given := [name for name, value in others.items() if value is not None]:
+        raise NoraError(f"--{given[0]} has no use with --{flag}; leave one of them out.")

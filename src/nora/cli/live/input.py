@@ -1,0 +1,113 @@
+"""The options that say what `nora live` is about to read."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+from cyclopts import Parameter
+
+from nora.cli.console import say
+from nora.cli.reconstruct.input import ScanOptions
+from nora.core.checks import check_count
+from nora.core.errors import NoraError
+
+if TYPE_CHECKING:
+    from nora.cells.result import Cells
+    from nora.io.live.sources import Source
+    from nora.pipeline.live.setup import Setup
+
+_WITH_HEADERS = (".tif", ".tiff", ".h5", ".hdf5", ".npy", ".nwb", ".mat")
+
+
+@Parameter(name="*", group="Reading the frames")
+@dataclass(frozen=True, kw_only=True)
+class FrameOptions:
+    """What raw frames do not say for themselves.
+
+    Args:
+        width: Samples in a line. By default that of the cells.
+        dtype: The type of a sample, little-endian.
+        channels: How many channels take turns in the file, frame by frame.
+        channel: The channel to read, counted from 0.
+        field: The field to follow, counted from 0. Needed if several take turns.
+    """
+
+    width: int | None = None
+    dtype: Literal["int16", "uint16", "float32"] = "int16"
+    channels: int = 1
+    channel: int = 0
+    field: int | None = None
+
+    def open(self, source: str, setup: "Setup", announce: Callable[[str], None]) -> "Source":
+        import numpy as np
+
+        from nora.io.live.sockets import is_address
+        from nora.io.live.sources import GrowingFile, Receiver
+
+        dtype, path = np.dtype(self.dtype).newbyteorder("<"), Path(source)
+        check_count("--channels", self.channels)
+        check_count("--channel", self.channel, at_least=0, at_most=self.channels - 1)
+        if is_address(source):
+            if self.channels > 1:
+                raise NoraError("--channels describes a file; send one channel to a socket.")
+            receiver = Receiver(source, setup.frame_shape, dtype)
+            announce(f"Listening on {receiver.address}")
+            return receiver
+        if path.suffix.lower() in _WITH_HEADERS:
+            raise NoraError(
+                f"{path} is no raw file; play it into one with nora replay, or use nora cells."
+            )
+        if not path.exists():
+            announce(f"Waiting for {path} to appear.")
+        return GrowingFile(path, setup.frame_shape, dtype, self.channel, self.channels)
+
+
+def describe_frames(
+    describing: ScanOptions, reading: FrameOptions, cells: "Cells | None"
+) -> "Setup":
+    """Take each fact from the options, or else the schedule's plan, or else the cells."""
+    from nora.io.files.scan import is_scan_file
+    from nora.pipeline.live.setup import Setup
+    from nora.pipeline.opening import change_scan_file, describe_lines
+
+    given, width, schedule = describing.given(), reading.width, describing.schedule
+    if schedule is None:
+        raise NoraError("Raw frames need the row of each line; give --schedule.")
+    known: dict[str, Any] = {}
+    if cells is not None:
+        scanned = cells.provenance.get("scan", {})
+        known = {name: scanned[name] for name in ("tilt", "bidirectional") if name in scanned}
+        known["frame_rate_hz"] = cells.frame_rate_hz
+    if is_scan_file(schedule):
+        scan = change_scan_file(schedule, given)
+        names = "height", "blur", "tilt", "bidirectional", "frame_rate_hz", "pixel_size_um"
+        rows, settings = scan.rows, {name: getattr(scan, name) for name in names}
+        width = scan.width if width is None else width
+    else:
+        if cells is not None and given["height"] is None and not _is_planned(schedule):
+            given["height"] = cells.mean_image.shape[0]
+        rows, settings = describe_lines(
+            schedule, given, one_based=describing.one_based, announce=say
+        )
+    settings = known | {name: value for name, value in settings.items() if value is not None}
+    if width is None:
+        if cells is None:
+            raise NoraError("Raw frames do not say how long a line is; give --width.")
+        width = cells.mean_image.shape[1]
+    fields = check_count("--fields", settings.pop("fields", 1))
+    if fields > 1 and reading.field is None:
+        raise NoraError(f"{fields} fields take turns in this scan; choose one with --field.")
+    setup = Setup(rows, width, settings, fields, reading.field or 0)
+    if cells is not None and cells.mean_image.shape != setup.shape:
+        raise NoraError(
+            f"The cells lie in a field of shape {cells.mean_image.shape}, but the scan's is "
+            f"{setup.shape}; give the cells of this field, or leave out --cells to learn them."
+        )
+    return setup
+
+
+def _is_planned(schedule: Path) -> bool:
+    from nora.io.files.plan import plan_path
+
+    return plan_path(schedule).exists()

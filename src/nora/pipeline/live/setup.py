@@ -1,0 +1,64 @@
+"""What must be known of the frames before the first one comes."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.checks import check_count
+from nora.core.errors import NoraError
+from nora.core.scan import Scan
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The scan that is about to start.
+
+    Attributes:
+        rows: The schedule, which repeats. Its lines take turns between the `fields`.
+        settings: The arguments of `Scan` but for its lines and rows.
+        chosen: The field to follow.
+    """
+
+    rows: Array
+    width: int
+    settings: dict[str, Any] = field(default_factory=dict)
+    fields: int = 1
+    chosen: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("The width", self.width, at_least=8, at_most=65_535)
+        check_count("The field", self.chosen, at_least=0, at_most=self.fields - 1)
+        if len(self.rows) % self.fields:
+            raise NoraError(
+                f"A schedule of {len(self.rows)} frames does not divide among {self.fields} "
+                "fields; give one line for each frame of each field."
+            )
+        self.blank_scan()
+
+    def blank_scan(self) -> Scan:
+        """Return a scan of zeros that takes no memory, which checks the rows and settings."""
+        lines = np.broadcast_to(np.int16(0), (*self.rows.shape, self.width))
+        return Scan(lines, self.rows, **self.settings)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.settings["height"], self.width
+
+    @property
+    def frame_shape(self) -> tuple[int, int]:
+        return self.rows.shape[1], self.width
+
+    @property
+    def frame_rate_hz(self) -> float | None:
+        return self.settings.get("frame_rate_hz")
+
+    @property
+    def slant(self) -> tuple[float, bool]:
+        """The tilt, and whether the lines are bidirectional."""
+        return self.settings.get("tilt", 0.0), self.settings.get("bidirectional", True)
+
+    def rows_of(self, frame: Any) -> Array:
+        """Return the rows of one frame of the chosen field, or of an array of them."""
+        return np.asarray(self.rows[(frame * self.fields + self.chosen) % len(self.rows)])
