@@ -1,0 +1,148 @@
+"""Time `Live.update` and `nora live` at 400 x 400 and 10x, with every source traced as a cell.
+
+python benchmarks/live_speed.py                 `update` on one core, and the delay to a subscriber
+python benchmarks/live_speed.py --minutes 10    a run at 300 Hz, which writes 0.9 GB a minute
+
+The scan is simulated at 30 Hz and played at 300, so its tissue moves and fires ten times too fast.
+Its cells are kept in --cache for the next run.
+"""
+
+import argparse
+import json
+import multiprocessing
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import closing
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import psutil
+from measure import NORA
+
+import nora
+from nora.cells.live import Live
+from nora.core.movie import as_movie
+from nora.io.live.messages import Picture, Stop, Values
+from nora.io.live.publishing import Subscriber
+from nora.io.live.sinks import Appender
+from nora.pipeline.live.replay import play
+
+RATE_HZ, LEAST_CELLS = 300, 500
+MEAN_MS, TAIL_MS, DELAY_MS, GROWTH_MB = 1, 3, 5, 10
+
+
+def prepare(cache: Path) -> tuple[Path, Path]:
+    scan, cells = cache / "scan.h5", cache / "cells.h5"
+    cache.mkdir(parents=True, exist_ok=True)
+    if not scan.exists():
+        made = nora.simulate("paper", size=400, frames=600, speedup=10, seed=0).scan
+        lines = np.rint(made.lines[:]).astype(np.int16)
+        nora.save_scan(made.replace(lines=lines, frame_rate_hz=RATE_HZ), scan)
+    if not cells.exists():
+        found = nora.find_cells(scan)
+        replace(found, accepted=np.ones(len(found), bool)).save(cells)
+    return scan, cells
+
+
+def time_updates(scan_path: Path, cells: Path, frames: int, tilt: float) -> np.ndarray:
+    scan, live = nora.open_scan(scan_path), Live(cells, tilt=tilt)
+    lines, times = scan.lines[:], np.empty(frames)
+    for frame in range(frames):
+        given = lines[frame % len(lines)], scan.rows[frame % len(lines)]
+        start = time.perf_counter()
+        live.update(*given)
+        times[frame] = time.perf_counter() - start
+    return 1e3 * times
+
+
+def write_frames(scan: Path, raw: Path, frames: int) -> tuple[list[float], float]:
+    """Return when each frame was written, and the rate."""
+    written = []
+    with closing(Appender(raw)) as file:
+
+        def send(number, lines):
+            file.send(number, lines)
+            written.append(time.time())
+
+        lines = as_movie(nora.open_scan(scan).lines[:], "The lines")
+        return written, play(lines, send, np.dtype("<i2"), RATE_HZ, frames)
+
+
+def follow(scan: Path, cells: Path, frames: int, folder: Path) -> dict[str, float]:
+    """Run a writer and `nora live` in processes of their own, and subscribe in this one."""
+    raw, output = folder / "lines.raw", folder / "traces.csv"
+    command = [*NORA, "live", raw, "--cells", cells, "--schedule", scan, "-o", output]
+    command += ["--publish", 0, "--frames", frames, "--timeout", 10]
+    heard, memory, pictures = np.full(frames, np.nan), [], 0
+    with (
+        psutil.Popen(list(map(str, command)), stderr=subprocess.PIPE, text=True) as process,
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
+        address = next(line for line in process.stderr if "Publishing" in line).split()[-1]
+        with Subscriber(address, pictures=True) as subscriber:
+            subscriber.receive()
+            writer = pool.submit(write_frames, scan, raw, frames)
+            while not isinstance(message := subscriber.receive(60) or Stop(), Stop):
+                pictures += isinstance(message, Picture)
+                if isinstance(message, Values):
+                    heard[message.frame] = time.time()
+                    if message.frame % RATE_HZ == 0 and message.frame + RATE_HZ <= frames:
+                        memory.append(process.memory_info().rss / 1e6)
+        if not writer.done():
+            process.terminate()
+        print(process.stderr.readlines()[-1], end="")
+        written, rate = writer.result()
+    with output.open("rb") as table:
+        rows = sum(1 for _ in table) - 1
+    delays = 1e3 * (heard - written)
+    return {
+        "frames": frames,
+        "rate_hz": rate,
+        "not_written": frames - rows,
+        "not_received": int(np.isnan(heard).sum()),
+        "late": json.loads(output.with_suffix(".json").read_text())["frames"]["late"],
+        "delay_median_ms": np.nanmedian(delays),
+        "delay_99_ms": np.nanquantile(delays, 0.99),
+        "pictures_per_s": pictures * rate / frames,
+        "early_memory_mb": memory[len(memory) // 10],
+        "last_memory_mb": memory[-1],
+    }
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--minutes", type=float)
+    parser.add_argument("--frames", type=int, default=3000)
+    parser.add_argument("--cache", type=Path, default=Path(tempfile.gettempdir(), "nora-live"))
+    arguments = parser.parse_args()
+    scan, cells = prepare(arguments.cache)
+    count = len(nora.open_cells(cells))
+    print(f"{count} cells")
+    met = count >= LEAST_CELLS
+    if arguments.minutes is None:
+        allowed = os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else None
+        if allowed:
+            os.sched_setaffinity(0, {max(allowed)})
+        for name, tilt in (("level lines", 0.0), ("lines taken as tilted by 1 row", 1.0)):
+            times = time_updates(scan, cells, arguments.frames, tilt)
+            mean, tail = times.mean(), np.quantile(times, 0.99)
+            print(f"update, {name}: mean {mean:.2f} ms, 99% within {tail:.2f} ms")
+            met &= mean <= MEAN_MS and tail <= TAIL_MS
+        if allowed:
+            os.sched_setaffinity(0, allowed)
+    frames = round(60 * RATE_HZ * arguments.minutes) if arguments.minutes else arguments.frames
+    with tempfile.TemporaryDirectory(dir=arguments.cache) as folder:
+        run = follow(scan, cells, max(frames, RATE_HZ), Path(folder))
+    print(", ".join(f"{name} {value:.6g}" for name, value in run.items()))
+    met &= run["delay_median_ms"] <= DELAY_MS and run["not_written"] == run["not_received"] == 0
+    met &= run["rate_hz"] >= 0.99 * RATE_HZ
+    return int(not met or run["last_memory_mb"] > run["early_memory_mb"] + GROWTH_MB)
+
+
+if __name__ == "__main__":
+    sys.exit(main())
