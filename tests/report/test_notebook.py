@@ -74,6 +74,7 @@ def test_displays_show_the_tissue_and_keep_text_as_text(scan, result, found, tis
 
 
 def test_plots_draw_the_cells_activity(result, found, tissue):
+    pyplot.switch_backend("agg")
     for each in (result, found):
         figure = each.plot()
         [axes] = [axes for axes in figure.axes if axes.get_label() == "t"]

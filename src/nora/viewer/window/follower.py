@@ -21,6 +21,7 @@ from nora.viewer.window.traces import OTHERS, StackedPlots, add_curve
 
 _REDRAW_MS = 100
 _FIRST_CHOSEN = 3
+_SETTLING_PICTURES = 20  # the first ones lack rows, so the contrast follows them for a while
 _MARK_PX = 5.0
 _BINS = 1000
 _TURN = np.linspace(0, 2 * np.pi, 13)
@@ -60,13 +61,14 @@ class Follower(QWidget):
         self._viewer, self._tasks, self._plot, self._reveal = viewer, tasks, plot, reveal
         self._feed: Feed | None = None
         self._drawn: dict[str, Any] = {}
+        self._pictures = 0
         self.picture: Any = None
         self.marks: Any = None
         self.address = QLineEdit(placeholderText="5556 or tcp://HOST:PORT")
         self.cells = QLineEdit(placeholderText="ids, or click cells")
         self.button, self.status = QPushButton("Follow"), plain_label()
         form = QFormLayout(self)
-        form.addRow(plain_label("Give the address that nora live has as --publish."))
+        form.addRow(plain_label("Give the address that nora live publishes on."))
         form.addRow("Address", self.address)
         form.addRow(self.button)
         form.addRow("Cells", self.cells)
@@ -87,6 +89,7 @@ class Follower(QWidget):
     def follow(self) -> None:
         self.stop()
         self._feed, self._drawn = Feed(self.address.text().strip()), {}
+        self._pictures = 0
         self._tasks.say("")
         self.button.setText("Stop following")
         self.status.setText("Waiting for nora live.")
@@ -128,8 +131,12 @@ class Follower(QWidget):
 
     def _show_picture(self, image: Array) -> None:
         layers = self._viewer.layers
+        self._pictures += 1
         if self.picture in layers:
             self.picture.data = image
+            if self._pictures <= _SETTLING_PICTURES:
+                self.picture.reset_contrast_limits_range()
+                self.picture.contrast_limits = contrast_limits(image)
             return
         self.picture = self._viewer.add_image(
             image, name="live", contrast_limits=contrast_limits(image)
