@@ -26,9 +26,8 @@ class Envelope:
         first = max(int(start // size) - 1, 0)
         last = max(min(int(stop // size) + 2, -(-frames // size)), first)
         step = size // _FAN**level
-        low, high = _binned(
-            *(side[first * step : last * step] for side in self._levels[level]), step
-        )
+        low, high = (side[first * step : last * step] for side in self._levels[level])
+        low, high = _binned(low, high, step)
         starts = np.arange(first, first + len(low)) * size
         return (starts + np.minimum(starts + size, frames) - 1) / 2, low, high
 

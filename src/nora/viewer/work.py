@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from nora.cells.result import Cells
+from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.progress import Progress
 from nora.core.scan import Scan
@@ -190,18 +191,18 @@ def _check_same_recording(earlier: Cells, found: Cells, rows: Sequence[int | Non
     pairs = [(old, new) for new, old in enumerate(rows) if old is not None]
     pairs.sort(key=lambda pair: -np.nan_to_num(earlier.snr[pair[0]]))
     agreement = []
-    for pair in pairs[:_COMPARED_CELLS]:
-        lights = [
-            sum(
-                cells.series[name][row : row + 1, :_COMPARED_FRAMES][0]
-                for name in ("traces", "neuropil")
-            )
-            for cells, row in zip((earlier, found), pair, strict=True)
-        ]
-        if all(np.ptp(light) > 0 for light in lights):
-            agreement.append(np.corrcoef(*lights)[0, 1])
+    for old, new in pairs[:_COMPARED_CELLS]:
+        before, after = _light(earlier, old), _light(found, new)
+        if np.ptp(before) > 0 and np.ptp(after) > 0:
+            agreement.append(np.corrcoef(before, after)[0, 1])
     if agreement and np.median(agreement) < _SAME_RECORDING_R:
         raise NoraError(
             "The scan gives other traces for the cells that were not edited, so it is another "
             "recording; put back or open the scan that these cells were found in."
         )
+
+
+def _light(cells: Cells, row: int) -> Array:
+    """Return all light under a cell, which does not hang on how a fit shares it out."""
+    part = slice(row, row + 1), slice(_COMPARED_FRAMES)
+    return np.asarray(cells.series["traces"][part][0] + cells.series["neuropil"][part][0])
