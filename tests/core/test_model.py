@@ -6,6 +6,7 @@ import pytest
 from nora.core.kernels import use_threads
 from nora.core.model.layers import Field, Patches
 from nora.core.model.movie import Model
+from nora.core.model.packed import Packed
 
 FRAMES, HEIGHT, WIDTH = 300, 11, 14
 READS = [(0, FRAMES), (0, 1), (127, 129), (130, 131), (200, 290), (299, 300)]
@@ -32,7 +33,12 @@ def test_a_field_is_the_sum_of_its_lines_blobs(dtype, share):
     waves, taps = rng.normal(size=(5, 9)), np.array([0.1, 0.3, 1, 0.6, 0.2])
     terms = {"variance": np.array([0.5, 2]), "persistence": np.array([0.99, 0.3])}
     field = Field.of(
-        (starts, rows, weights), height=HEIGHT, left=3, waves=waves, taps=taps, dtype=dtype, **terms
+        (starts, rows, Packed.of(weights, dtype)),
+        height=HEIGHT,
+        left=3,
+        waves=waves,
+        taps=taps,
+        **terms,
     )
     apart = np.abs(np.arange(FRAMES)[:, None] - frame)
     in_time = 0.5 * 0.99**apart + 2 * 0.3**apart

@@ -39,7 +39,7 @@ def fit_scan(
 ) -> Fit:
     """Fit a scan that fits in memory, and add the warnings that hold for any method."""
     scan = _in_memory(scan)
-    present = scan.load()[1]
+    lines, present = scan.load()
     if not present.any():
         dark = FactoredMovie(np.zeros((scan.frames, 1)), np.zeros((1, scan.height, scan.width)))
         doubt = "Every line is all zero or NaN, so the frames are zero; check the channel."
@@ -48,7 +48,9 @@ def fit_scan(
         fit = method.follow(scan, reference, lesson)
     else:
         fit = method.fit(scan, reference=reference, progress=progress)
-    fit = replace(fit, warnings=(*fit.warnings, *light_doubts(fit.movie, *scan.load(), scan.blur)))
+    fit = replace(
+        fit, warnings=(*fit.warnings, *light_doubts(fit.movie, lines, present, scan.blur))
+    )
     if any(NEVER_SCANNED in message for message in fit.warnings):
         return fit  # the method has said what that means for its own movie
     return replace(fit, warnings=(*_unscanned_row_warnings(scan, present), *fit.warnings))
@@ -64,9 +66,13 @@ class Survey:
 
 def survey(scan: Scan) -> Survey:
     """Read a batch's lines, which also finds an unreadable file before the long work starts."""
-    lines, present = scan.load()
-    guide = () if scan.guide is None else (scan.guide[:],)
-    return Survey(digest_of(describe_scan(scan), scan.rows, lines, *guide), float(present.mean()))
+    loaded = _in_memory(scan)
+    return Survey(_digest_scan(loaded), float(loaded.load()[1].mean()))
+
+
+def _digest_scan(scan: Scan) -> str:
+    guide = () if scan.guide is None else (scan.guide,)
+    return digest_of(describe_scan(scan), scan.rows, scan.lines, *guide)
 
 
 @dataclass(frozen=True)
@@ -82,11 +88,11 @@ class Source:
 
 def find_reference(source: Source, earlier: Array | None, folder: Path, digest: str) -> Array:
     """Return the image to which a stretch is registered, lying on that of the one before it."""
-    from nora.recovery.motion import build_reference
+    from nora.recovery.preparation import build_reference
 
     reference = load_reference(folder, digest)
     if reference is None:
-        reference = build_reference(source.load()) if earlier is None else earlier
+        reference = build_reference(source.load(), earlier)
         save_reference(folder, digest, reference)
     return reference
 
@@ -155,7 +161,7 @@ def _in_memory(scan: Scan) -> Scan:
 
 def unchanged(scan: Scan, digest: str) -> Scan:
     loaded = _in_memory(scan)
-    if survey(loaded).digest != digest:
+    if _digest_scan(loaded) != digest:
         raise NoraError(
             "The input changed while it was being reconstructed; let whatever is writing it "
             "finish, then run this again."

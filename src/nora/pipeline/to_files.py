@@ -28,16 +28,12 @@ _HUGE_BYTES = 5e9
 
 @dataclass(frozen=True)
 class Destination:
-    """The file for each scan's movie, all in one folder, and how they are written.
-
-    `labels` name the scans in warnings. By default they are numbered as fields.
-    """
+    """The file for each scan's movie, all in one folder, and how they are written."""
 
     paths: Sequence[Path]
     dtype: str = "float32"
     overwrite: bool = False
     provenance: Provenance | None = None
-    labels: Sequence[str] | None = None
 
     @property
     def checkpoints(self) -> Path:
@@ -89,9 +85,8 @@ def reconstructed_to_files(
             fitted = reconstruct_in_batches(
                 plans, method, runner, folder, progress, spare_bytes=size
             )
-            labels = destination.labels or [f"Field {field}" for field in range(len(plans))]
             results = [
-                make_result(plan, method, *fitted[field], f"{labels[field]}: " * (len(plans) > 1))
+                make_result(plan, method, *fitted[field], f"Field {field}: " * (len(plans) > 1))
                 for field, plan in enumerate(plans)
             ]
             drafts = _write_drafts(results, destination, runner, progress)

@@ -1,6 +1,9 @@
+from itertools import product
+
 import numpy as np
 import pytest
 import tifffile
+from scipy import signal
 
 import nora
 from nora import Local, NoraError, Scan
@@ -224,12 +227,27 @@ def test_dim_cells_keep_their_size(phantom):
     assert np.mean(slopes) == pytest.approx(0.9, abs=0.12)
 
 
+def test_restoring_heights_leaves_the_resting_level_of_sparse_cells_on_black():
+    rng, (y, x) = np.random.default_rng(0), np.ogrid[:48, :48]
+    cells = np.array(
+        [np.exp(-((y - a) ** 2 + (x - b) ** 2) / 18) for a, b in product((12, 36), repeat=2)]
+    )
+    calcium = signal.lfilter([1], [1, -0.92], rng.random((300, 4)) < 0.02, axis=0)
+    true = np.tensordot(0.1 + 3 * calcium, cells, 1)
+    found = Local().fit(nora.subsample(rng.poisson(true), 8)).movie[:]
+    resting = (calcium < 0.015)[:, :, None, None] & (cells > 0.4)
+    assert found[resting.any(axis=1)].mean() == pytest.approx(
+        true[resting.any(axis=1)].mean(), rel=0.3
+    )
+
+
 def test_a_lesson_helps_a_short_batch_and_admits_a_cell_that_it_lacks(phantom):
     known = [(14, 14), (30, 34)]
     lesson = Local().learn(phantom(cells=known, frames=600, photons=8).scan, None, {})
     tissue = phantom(cells=known, frames=100, photons=8)
     followed, alone = Local().follow(tissue.scan, None, lesson), Local().fit(tissue.scan)
-    assert relative_error(followed.movie, tissue.movie) < relative_error(alone.movie, tissue.movie)
+    errors = [(fit.movie[:] - tissue.movie).var(axis=0).mean() for fit in (followed, alone)]
+    assert errors[0] < errors[1]
     tissue = phantom(cells=[*known, (36, 12)], photons=8)
     movie = Local(remainder_strength=0).follow(tissue.scan, None, lesson).movie
     found, true = tissue.read_traces(movie), tissue.read_traces(tissue.movie)

@@ -6,7 +6,7 @@ from scipy import linalg, ndimage, signal
 
 from nora import Scan
 from nora.core.blur import Blur
-from nora.recovery.local.lanes import LANES
+from nora.recovery.local.lanes import LANES, Workspace
 from nora.recovery.local.patches.kalman import smooth
 from nora.recovery.local.patches.samples import PatchSamples
 from nora.recovery.local.remainder import Remainder
@@ -85,7 +85,7 @@ def test_patch_sums_match_plain_loops(tilt):
             if 0 <= row < 6:
                 course = courses[lines.frame[line], :, patch]
                 expected[line, left : left + 8] += course @ footprints[:, row, :, patch]
-    samples = PatchSamples(lines, tops, lefts, (6, 8))
+    samples = PatchSamples(lines, tops, lefts, (6, 8), Workspace())
     predicted = np.zeros_like(expected)
     samples.predict(footprints, courses).add_to(predicted)
     np.testing.assert_allclose(predicted, expected, atol=1e-5)

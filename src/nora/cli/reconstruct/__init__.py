@@ -42,7 +42,8 @@ def run(
 
     Args:
         scan: A scan file, or a file or folder of recorded lines.
-        output: The movie to write. Its extension picks the format: tif, h5, npy, zarr or nwb.
+        output: The movie to write. Its extension picks the format: tif, h5, npy, zarr or nwb; or
+            nora for the fitted model, which is far smaller and which nora export turns into those.
         dtype: The output's type. Values are in the input's units; integers record any scale.
         shifts: Also write each frame's motion in pixels to this CSV file.
         report: Also write an HTML page on how far the result can be trusted.
@@ -92,7 +93,7 @@ def run(
         destination = Destination(movies, dtype, overwrite, record)
         with (
             show_progress() as progress,
-            reconstructed_to_files(scans, method, destination, settings, progress) as results,
+            reconstructed_to_files(scans, method, destination, settings, progress, say) as results,
         ):
             for field, result in enumerate(results):
                 say(summarise(result, movies[field]))

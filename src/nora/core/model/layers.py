@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse
 
 from nora.core.arrays import Array
@@ -78,17 +78,19 @@ class Patches:
         block, first = divmod(start, BLOCK_FRAMES)
         amounts = self.courses.counts[block][:, first : first + len(frames)]
         amounts = amounts * self.courses.step[block][:, None]
-        count, rows, columns = self.footprints.shape
-        _, height, width = frames.shape
-        within = (np.arange(rows)[:, None] * width + np.arange(columns)).astype(np.int32)
-        pixels = (self.corners[...] @ [width, 1]).astype(np.int32)[:, None] + within.ravel()
-        ends = np.arange(count + 1, dtype=np.int32) * np.int32(within.size)
-        images = sparse.csc_array(
-            (self.footprints[...].ravel(), pixels.ravel(), ends), (height * width, count)
-        )
-        by_row = (images @ amounts).reshape(height, width, len(frames))
-        for row, values in enumerate(by_row):  # row by row, the transpose stays in the cache
-            frames[:, row] += values.T
+        footprints, corners, width = self.footprints.loaded(), self.corners[...], frames.shape[2]
+        _, rows, columns = footprints.shape
+        within = (np.arange(rows)[:, None] * width + np.arange(columns)).astype(np.int32).ravel()
+        # One row of patches at a time, whose pixels stay in the cache while they are transposed.
+        changes = np.flatnonzero(np.diff(corners[:, 0], prepend=-1, append=-1))
+        for some in map(slice, changes[:-1], changes[1:]):
+            top, pixels = corners[some.start, 0], corners[some, 1:] + within
+            ends = np.arange(0, pixels.size + 1, len(within), dtype=np.int32)
+            images = sparse.csc_array(
+                (footprints[some].ravel(), pixels.ravel(), ends), (rows * width, len(pixels))
+            )
+            by_row = (images @ amounts[some]).reshape(rows, width, len(frames))
+            frames[:, top : top + rows] += by_row.transpose(2, 0, 1)
 
     def fits(self, shape: tuple[int, int, int]) -> bool:
         count, *size = self.footprints.shape
@@ -131,7 +133,7 @@ class Field:
     @classmethod
     def of(
         cls,
-        lines: tuple[Array, Array, Array],
+        lines: tuple[Array, Array, Packed],
         *,
         height: int,
         left: int,
@@ -139,11 +141,10 @@ class Field:
         taps: Array,
         variance: Array,
         persistence: Array,
-        dtype: DTypeLike,
     ) -> "Field":
-        """Pack the `starts`, `rows` and `weights` of the lines, as integers of `dtype`."""
-        starts, rows, exact = lines
-        frames, weights = len(starts) - 1, Packed.of(exact, dtype)
+        """Work out the edges, from the `starts`, `rows` and `weights` of the lines."""
+        starts, rows, weights = lines
+        frames = len(starts) - 1
         bounds = [*range(0, frames, BLOCK_FRAMES), frames]
         blocks = len(bounds) - 1
         edges = np.zeros((blocks, 2, len(persistence), height, len(waves)), np.float32)
@@ -165,37 +166,40 @@ class Field:
         last, height = first + len(frames), frames.shape[1]
         starts = self.starts[start - first : start - first + BLOCK_FRAMES + 1]
         own = slice(int(starts[0]), int(starts[-1]))
-        starts, rows, weights = starts - starts[0], self.rows[own], self.weights[own]
-        frame, waves, taps = _frames_of(starts), self.waves[...], self.taps[...]
-        reach = len(taps) // 2
-        apart = np.abs(np.arange(height) - np.arange(height)[:, None]) <= reach
-        near, source = np.nonzero(apart)
-        spreading = np.zeros((height, height), np.float32)
-        spreading[source, near] = taps[near - source + reach]
+        starts, rows, weights = starts - starts[0], self.rows[own], self.weights.loaded(own)
+        frame, waves, edges = _frames_of(starts), self.waves[...], self.edges[block]
+        margin = np.zeros(height, np.float32)
+        taps = np.concatenate([margin, self.taps[...], margin], dtype=np.float32)
+        centre = len(taps) // 2
+        spreading = sliding_window_view(taps, height)[centre - height + 1 : centre + 1][::-1]
+        spreading = np.ascontiguousarray(spreading)
         before, inside, after = np.s_[: starts[first], starts[first] : starts[last], starts[last] :]
         along, down = weights[inside] @ waves, spreading[rows[inside]]
         ends = starts[first : last + 1] - starts[first]
-        added = np.empty((len(frames), height, waves.shape[1]), np.float32)
-        for index, blobs in enumerate(added):
-            some = slice(*ends[index : index + 2])
-            np.matmul(down[some].T, along[some], out=blobs)
+        lines = list(map(slice, ends[:-1], ends[1:]))
+
+        def entering(some: slice, factors: Array, edge: Array) -> Array:
+            summing = _by_row(rows[some], factors * weights.step[some], height)
+            state = summing @ weights.counts[some] + edge
+            return np.asarray(spreading.T @ state @ waves)
 
         target = frames[:, :, self.left : self.left + waves.shape[1]]
-        banded, edges = sparse.csr_array(spreading.T), self.edges[block]
-        for term, kept in enumerate(self.persistence[...]):
-            earlier = _by_row(rows[before], kept ** (first - 1 - frame[before]), height)
-            earlier = earlier @ weights[before] + kept**first * edges[0, term]
-            later = _by_row(rows[after], kept ** (frame[after] - last), height)
-            later = later @ weights[after] + kept ** (len(starts) - 1 - last) * edges[1, term]
-            variance = self.variance[term]
-            past, future = ((banded @ state) @ waves for state in (earlier, later))
-            for index in range(len(frames)):
+        terms = zip(self.variance[...], self.persistence[...], edges[0], edges[1], strict=True)
+        for variance, kept, earlier, later in terms:
+            past = entering(before, kept ** (first - 1 - frame[before]), kept**first * earlier)
+            later *= kept ** (len(starts) - 1 - last)
+            future = entering(after, kept ** (frame[after] - last), later)
+            past *= variance
+            future *= variance
+            scaled, blobs = variance * along, np.empty_like(past)
+            for image, some in zip(target, lines, strict=True):
                 past *= kept
-                past += added[index]
-                target[index] += variance * past
+                past += np.matmul(down[some].T, scaled[some], out=blobs)
+                image += past
+            for image, some in zip(target[::-1], lines[::-1], strict=True):
                 future *= kept
-                target[-1 - index] += variance * future
-                future += added[-1 - index]
+                image += future
+                future += np.matmul(down[some].T, scaled[some], out=blobs)
 
     def fits(self, shape: tuple[int, int, int]) -> bool:
         starts, (count, columns), terms = self.starts[...], self.waves.shape, self.variance.shape[0]

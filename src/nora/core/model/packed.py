@@ -40,6 +40,10 @@ class Packed:
     def shape(self) -> tuple[int, ...]:
         return tuple(self.counts.shape)
 
+    def loaded(self, key: Any = Ellipsis) -> "Packed":
+        """Return some or all of it in memory, still packed."""
+        return Packed(self.counts[key], self.step[key])
+
     def __getitem__(self, key: Any) -> Array:
         """Return float32 values, for an index that leaves the last axis whole."""
         values = self.counts[key].astype(np.float32)

@@ -39,17 +39,18 @@ class Flicker:
         return np.asarray(lines.sample(fine) * self.course[lines.frame, None])
 
 
-def fit_flicker(residual: PlacedLines, spread: Array, gain: float) -> Flicker:
-    """Fit the flicker in whitened lines, given the noise's `spread` at each pixel.
+def fit_flicker(residual: PlacedLines, used: Array, spread: Array, gain: float) -> Flicker:
+    """Fit the flicker in the `used` whitened lines, given the noise's `spread` at each pixel.
 
     Its image is a mix of stray light, which is the same everywhere, and a change in excitation,
     which follows the brightness and so the noise's variance.
     """
-    segments = _segment_means(residual.values)
-    course = _measure_course(residual, segments)
+    segments = _segment_means(residual.values)[used]
+    course = _measure_course(residual.frames, residual.frame[used], residual.order[used], segments)
     images = np.array([1 / spread, spread])
     if not course.any():
         return Flicker(course, np.zeros_like(spread))
+    residual = residual.select(used)
     design = np.array(
         [_segment_means(Flicker(course, image).along(residual, gain)).ravel() for image in images],
         np.float64,
@@ -58,16 +59,16 @@ def fit_flicker(residual: PlacedLines, spread: Array, gain: float) -> Flicker:
     return Flicker(course, np.tensordot(mix, images, 1).astype(np.float32))
 
 
-def _measure_course(residual: PlacedLines, segments: Array) -> Array:
+def _measure_course(frames: int, frame_of: Array, order: Array, segments: Array) -> Array:
     """Return how far each frame stands out from its neighbours, or 0 if chance could explain it."""
-    shape = (int(residual.order.max()) + 1, segments.shape[1])
+    shape = (int(order.max()) + 1, segments.shape[1])
     if np.prod(shape) < _LEAST_SEGMENTS:
-        return np.zeros(residual.frames, np.float32)
-    table = np.full((residual.frames, *shape), np.nan, np.float32)
-    table[residual.frame, residual.order] = segments
+        return np.zeros(frames, np.float32)
+    table = np.full((frames, *shape), np.nan, np.float32)
+    table[frame_of, order] = segments
     # The two halves of a frame see the same flicker, but their own cells and noise. Medians keep
     # one bright cell from lighting up the field.
-    halves = np.array_split(table.reshape(residual.frames, -1), 2, axis=1)
+    halves = np.array_split(table.reshape(frames, -1), 2, axis=1)
     first, second = (_brief(half) for half in halves)
     error = np.mean((first - second) ** 2) / 4 + 1e-12
     course = (first + second) / 2

@@ -9,6 +9,7 @@ Indices are not checked, and may not be negative.
 
 import math
 import operator
+import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -28,14 +29,32 @@ _numba: Any = extending
 _Type: Any = types.Type
 
 
-def lane_array(*shape: int, fill: float | Array = 0.0) -> Array:
+def lane_array(*shape: int, fill: float | Array | None = 0.0) -> Array:
     """Return a `(*shape, LANES)` array in which no element straddles two cache lines."""
     size = math.prod(shape) * LANES
     room = np.empty(size + LANES, np.float32)
     first = -(room.ctypes.data // room.itemsize) % LANES
     array = room[first : first + size].reshape(*shape, LANES)
-    array[...] = fill
+    if fill is not None:
+        array[...] = fill
     return array
+
+
+class Workspace(threading.local):
+    """Arrays that each thread uses again and again, since fresh memory costs more than the work."""
+
+    def __init__(self) -> None:
+        self._kept: dict[str, Array] = {}
+
+    def take(self, name: str, *shape: int, fill: float | Array | None = 0.0) -> Array:
+        """Like `lane_array`, but in the memory of this thread's last array of that `name`."""
+        size = math.prod(shape)
+        if name not in self._kept or len(self._kept[name]) < size:
+            self._kept[name] = lane_array(size, fill=None)
+        array = self._kept[name][:size].reshape(*shape, LANES)
+        if fill is not None:
+            array[...] = fill
+        return array
 
 
 class _Vector(_Type):  # type: ignore[misc]

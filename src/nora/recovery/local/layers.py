@@ -7,6 +7,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
+from nora.core.kernels import thread_map
 from nora.core.model.layers import Layer
 from nora.core.progress import Progress
 from nora.recovery.local.check import HeldOut, choose_used
@@ -21,6 +22,7 @@ from nora.recovery.placement import PlacedLines
 
 # The least noise variance, as a share of the lines' own, so that noise-free scans stay solvable.
 _LEAST_NOISE = 1e-4
+_TOLERANCE, _TRIAL_TOLERANCE = 0.015, 0.05
 # Footprints fitted to noise are all pruned, and would be a poor start for frames with activity.
 _LEAST_TO_LEARN_FROM = 12.0
 
@@ -76,9 +78,7 @@ class Fitter:
         self._whitening = Whitening(lines, mean, blur, self._noise)
         self._residual = residual = self._whitening.residual(mean)
         smooth_gain = float(self._noise.spectrum(lines.width)[0] ** -0.5)
-        self._flicker = fit_flicker(
-            residual.select(self._used), self._whitening.image_spread, smooth_gain
-        )
+        self._flicker = fit_flicker(residual, self._used, self._whitening.image_spread, smooth_gain)
         self._seen_flicker = self._flicker.along(lines, smooth_gain)
         self._scales = measure_scales(residual, blur, self._noise)
         self._size_px = learned.size_px if learned else self._scales.size_px
@@ -92,21 +92,28 @@ class Fitter:
 
     def fit(self, progress: Progress) -> Layers:
         """Fit the layers: first without some lines, which are predicted, and then with all."""
-        lines, used, whitening, terms = self._lines, self._used, self._whitening, self._tuning.terms
+        used, whitening, terms = self._used, self._whitening, self._tuning.terms
         patches = self._patch_grid().fit(used, progress)
 
         progress("Fitting the remainder", 0, 2)
         trial, activity = patches.trial, patches.final
-        trial += self._seen_flicker
-        activity += self._seen_flicker
-        predicted = trial[~used]
-        left = np.subtract(self._residual.values, trial, out=trial)
-        predicted += self._remainder(left, used, terms).predict(~used)
+        if self._seen_flicker.any():
+            trial += self._seen_flicker
+            activity += self._seen_flicker
+
+        def predict_held_out() -> Array:
+            by_patches, left = trial[~used], np.subtract(self._residual.values, trial, out=trial)
+            remainder = self._remainder(left, used, terms, _TRIAL_TOLERANCE)
+            return np.asarray(by_patches + remainder.predict(~used))
+
+        def refit_mean() -> Array:
+            # A row's plain mean depends on what happened to be active when it was scanned.
+            return fit_mean_image(whitening.without(activity), self._blur, self._noise)
+
+        predicted, mean = thread_map(lambda step: step(), [predict_held_out, refit_mean])
         progress("Fitting the remainder", 1, 2)
-        # A row's plain mean depends on what happened to be active when it was scanned.
-        quiet = np.subtract(lines.values, whitening.restore(activity), out=trial)
-        mean = fit_mean_image(lines.with_values(quiet), self._blur, self._noise)
-        left = np.subtract(whitening.residual(mean).values, activity, out=trial)
+        left = whitening.residual(mean, out=trial).values
+        left -= activity
         remainder = self._remainder(left, self._everything, terms)
         layers = Layers(
             mean=mean,
@@ -139,9 +146,11 @@ class Fitter:
             learned=self._learned.patches if self._learned else None,
         )
 
-    def _remainder(self, left: Array, counted: Array, terms: tuple[Term, ...]) -> Remainder:
+    def _remainder(
+        self, left: Array, counted: Array, terms: tuple[Term, ...], tolerance: float = _TOLERANCE
+    ) -> Remainder:
         lines, size_px = self._lines.with_values(left), self._tuning.smoothing_px
-        return Remainder(lines, counted, terms, size_px, self._blur, self._noise)
+        return Remainder(lines, counted, terms, size_px, self._blur, self._noise, tolerance)
 
 
 def _noise_and_mean(lines: PlacedLines, blur: Blur, rough: NoiseModel) -> tuple[NoiseModel, Array]:

@@ -11,13 +11,23 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import fft
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
-from nora.core.kernels import kernel, spans, thread_map
+from nora.core.kernels import kernel, thread_map
 from nora.core.model.layers import Field
-from nora.recovery.local.lanes import LANES, any_positive, everywhere, lane_array, lanes, larger
+from nora.core.model.packed import Packed
+from nora.recovery.local.lanes import (
+    LANES,
+    Workspace,
+    any_positive,
+    everywhere,
+    lane_array,
+    lanes,
+    larger,
+)
 from nora.recovery.local.scales import Term
 from nora.recovery.local.spectra import (
     blur_taps,
@@ -31,12 +41,10 @@ from nora.recovery.local.tiling import tile
 from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import PlacedLines
 
-_LINES_PER_TASK = 512
 _STRIP_TILT_ROWS = 3.0
 _LEAST_STRIP = 24
 _LEAST_POWER = 3e-3
 _MOST_STEPS = 150
-_TOLERANCE = 0.01
 # Rounding errors in the weights grow with the root of K's largest eigenvalue.
 _STRONGEST_IN_8_BITS = 40.0
 
@@ -62,8 +70,9 @@ class Remainder:
         size_px: float,
         blur: Blur,
         noise: NoiseModel,
+        tolerance: float = 0.01,
     ) -> None:
-        self._lines = residual
+        self._lines, self._tolerance = residual, tolerance
         self._starts = np.searchsorted(residual.frame, np.arange(residual.frames + 1))
         live = [(term.variance, term.persistence) for term in terms if term.variance > 0]
         self._terms = np.array(live).reshape(-1, 2)
@@ -89,7 +98,8 @@ class Remainder:
         lines, kept, bands = self._lines, len(self._power), len(self._seen_power)
         rows = np.rint(lines.row_at((columns.start + columns.stop - 1) / 2))
         rows = np.clip(rows, 0, lines.height - 1).astype(np.int64)
-        weights, counted = lane_array(bands, len(lines)), used.astype(np.float32)
+        weights, counted = lane_array(bands, len(lines), fill=None), used.astype(np.float32)
+        room = Workspace()
 
         def transform(span: slice) -> None:
             cosines = np.zeros((span.stop - span.start, bands * LANES), np.float32)
@@ -98,10 +108,17 @@ class Remainder:
             weights[:, span] = cosines.reshape(-1, bands, LANES).swapaxes(0, 1)
 
         def solve(band: int) -> None:
-            work, prior = lane_array(3, len(lines)), self._prior(rows)
-            _solve(weights[band], self._seen_power[band : band + 1], counted, *prior, work)
+            work, prior = room.take("solver", 3, len(lines), fill=None), self._prior(rows)
+            _solve(
+                weights[band],
+                self._seen_power[band : band + 1],
+                counted,
+                *prior,
+                work,
+                self._tolerance,
+            )
 
-        thread_map(transform, spans(len(lines), _LINES_PER_TASK))
+        thread_map(transform, lines.spans())
         thread_map(solve, range(bands))
         return _Strip(columns, blend, rows, weights)
 
@@ -115,7 +132,7 @@ class Remainder:
         for strip in self._strips:
 
             def at_lines(band: int, strip: _Strip = strip) -> Array:
-                field = lane_array(len(chosen))
+                field = lane_array(len(chosen), fill=None)
                 _covary(strip.weights[band], *self._prior(strip.rows), field)
                 return np.asarray(field[chosen] * self._seen_power[band])
 
@@ -132,22 +149,28 @@ class Remainder:
             self._line_taps.sum() * len(self._lines) / self._lines.frames / self._lines.height
         )
         strongest = self._seen_power.max() * variance @ np.maximum(frames_alike * lines_alike, 1)
+        dtype = np.int8 if strongest < _STRONGEST_IN_8_BITS else np.int16
         kept, fields = len(self._power), []
         for strip in self._strips:
             waves = cosine_matrix(len(strip.blend))[:kept] * strip.blend
-            weights = strip.weights.swapaxes(0, 1).reshape(len(self._lines), -1)[:, :kept]
             field = Field.of(
-                (self._starts, strip.rows, weights),
+                (self._starts, strip.rows, self._packed(strip, dtype)),
                 height=self._lines.height,
                 left=int(strip.columns.start),
                 waves=waves * (self._power * self._gain)[:, None],
                 taps=self._cross_taps,
                 variance=variance,
                 persistence=persistence,
-                dtype=np.int8 if strongest < _STRONGEST_IN_8_BITS else np.int16,
             )
             fields.append(field)
         return fields
+
+    def _packed(self, strip: _Strip, dtype: DTypeLike) -> Packed:
+        def pack(span: slice) -> Packed:
+            weights = strip.weights[:, span].swapaxes(0, 1).reshape(span.stop - span.start, -1)
+            return Packed.of(weights[:, : len(self._power)], dtype)
+
+        return Packed.joined(thread_map(pack, self._lines.spans()))
 
 
 def _trimmed(taps: Array) -> Array:
@@ -166,6 +189,7 @@ def _solve(
     terms: Array,
     state: Array,
     work: Array,
+    tolerance: float,
 ) -> None:
     """Replace `weights` by `(K + I)⁻¹ weights`, by conjugate gradients."""
     solution, power = lanes(weights), lanes(powers)[0]
@@ -175,7 +199,7 @@ def _solve(
         residual[line] = direction[line] = solution[line]
         size += solution[line] * solution[line]
         solution[line] = 0
-    enough = _TOLERANCE**2 * size
+    enough = tolerance**2 * size
     for _ in range(_MOST_STEPS):
         if not any_positive(size - enough):
             break

@@ -12,7 +12,7 @@ from scipy import fft, optimize
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
-from nora.core.kernels import kernel, spans, thread_map
+from nora.core.kernels import kernel, thread_map
 from nora.recovery.local.lanes import LANES, lane_array, lanes
 from nora.recovery.local.spectra import frequencies, gaussian_power, line_gain, row_covariance
 from nora.recovery.noise import NoiseModel
@@ -25,7 +25,6 @@ _SIZES = np.array([0.8, 1.3, 2.0, 3.2, 5.0, 8.0, 20.0])
 _IS_LOCAL = _SIZES < 10
 # Brief specks a pixel wide are the noise of bright edges, or what is left of motion.
 _IS_NOISE = np.outer(_DECAYS < 2, _SIZES < 1)
-_LINES_PER_TASK = 512
 _MAX_BANDS = 96
 _WINDOW_TILT_ROWS = 4.0
 
@@ -114,7 +113,7 @@ def _pair_products(residual: PlacedLines) -> tuple[int, Array, Array, Array]:
         return np.asarray(np.einsum("ij,ij->j", some, some), np.float64)
 
     for left in range(0, windows * width, width):
-        powers = thread_map(partial(transform, left), spans(len(residual), _LINES_PER_TASK))
+        powers = thread_map(partial(transform, left), residual.spans())
         power += np.sum(powers, axis=0) / (len(residual) * windows)
         rows = residual.row_at(left + (width - 1) / 2)
         thread_map(partial(_add_pairs, cosines, rows, starts, products, pairs), range(len(_LAGS)))

@@ -12,7 +12,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.kernels import kernel
-from nora.recovery.local.lanes import LANES, everywhere, lane_array, lanes, larger, root, smaller
+from nora.recovery.local.lanes import LANES, Workspace, everywhere, lanes, larger, root, smaller
 from nora.recovery.local.patches.kalman import smooth
 from nora.recovery.local.patches.samples import PatchSamples
 
@@ -24,6 +24,7 @@ _KINDS = np.array(
 _DAMPING = 0.6
 
 _NEWBORN_SHARES = np.array([0.9, 0.07, 0.01, 0.01, 0.005, 0.005], np.float32)
+_FRAMES_FOR_REST = 256
 _BRIEF_FRAMES = 6.0
 _CLEARLY_DOUBTFUL = 0.12
 
@@ -31,14 +32,14 @@ _CLEARLY_DOUBTFUL = 0.12
 class Courses:
     """The posterior over `(frames, rank, LANES)` time courses, and their fitted prior."""
 
-    def __init__(self, frames: int, rank: int, persistence: float) -> None:
+    def __init__(self, frames: int, rank: int, persistence: float, room: Workspace) -> None:
         self.persistence = np.full((rank, LANES), persistence, np.float32)
-        self.mean = lane_array(frames, rank)
-        self.covariance = lane_array(frames, rank, rank)
-        self._lagged = lane_array(frames, rank)
-        self._coupling = lane_array(frames, rank)
-        self._kick_precision = lane_array(frames, rank, fill=1)
-        self._kick_pull = lane_array(frames, rank)
+        self.mean = room.take("mean", frames, rank, fill=None)
+        self.covariance = room.take("covariance", frames, rank, rank, fill=None)
+        self._lagged = room.take("lagged", frames, rank, fill=None)
+        self._coupling = room.take("coupling", frames, rank, fill=None)
+        self._kick_precision = room.take("kick_precision", frames, rank, fill=1)
+        self._kick_pull = room.take("kick_pull", frames, rank)
         self._kicks_learned = False
         self._shares: Array = np.tile(_KINDS[:, 2, None, None], (1, rank, LANES))
 
@@ -57,6 +58,12 @@ class Courses:
         """Return the share of each course's expected variance that its mean holds."""
         found = self.mean.var(axis=0)
         return np.asarray(found / (found + self._mean_variance()))
+
+    def rest(self) -> Array:
+        """Return about the level at which each course rests: a little beyond its median."""
+        some = np.sort(self.mean[:: -(-len(self.mean) // _FRAMES_FOR_REST)], axis=0)
+        median = some[len(some) // 2]
+        return np.asarray(median + (median - some.mean(axis=0)) / 4)
 
     def learned(self) -> dict[str, Array]:
         """Return the fitted prior, for `adopt`."""

@@ -1,5 +1,6 @@
 """Cutting the field into half-overlapping patches, and fitting them group by group."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +10,7 @@ from nora.core.blur import Blur
 from nora.core.kernels import spans, thread_count, thread_map
 from nora.core.model.layers import Patches
 from nora.core.progress import Progress
-from nora.recovery.local.lanes import LANES, lane_array
+from nora.recovery.local.lanes import LANES, Workspace, lane_array
 from nora.recovery.local.patches.footprints import PatchBasis
 from nora.recovery.local.patches.group import Group
 from nora.recovery.local.patches.samples import PatchSamples, Strip
@@ -62,6 +63,7 @@ class PatchGrid:
         self._lefts, self._across = tile(residual.width, side)
         self._basis = PatchBasis((self._down.shape[1], self._across.shape[1]), side, blur, noise)
         self._places = np.indices((len(self._tops), len(self._lefts))).reshape(2, -1)
+        self._room = Workspace()
         self._groups = spans(self._places.shape[1], LANES)
 
     def learn(self) -> dict[str, Array]:
@@ -78,21 +80,20 @@ class PatchGrid:
     def fit(self, used: Array, progress: Progress) -> PatchFit:
         """Run most rounds on the `used` lines, and the last on all."""
         trial, final = (np.zeros(self._residual.values.shape, np.float32) for _ in range(2))
-        layers, count = [], len(self._groups)
+        layers: list[Patches] = []
+        count = len(self._groups)
         for wave in spans(count, _GROUPS_PER_THREAD * thread_count()):
-            for layer, first, last in thread_map(
-                lambda index: self._fit_group(index, used), range(count)[wave]
-            ):
-                layers.append(layer)
-                first.add_to(trial)
-                last.add_to(final)
+            fitted = thread_map(lambda index: self._fit_group(index, used), range(count)[wave])
+            some, trials, finals = zip(*fitted, strict=True)
+            layers += some
+            thread_map(lambda sums: _add_strips(*sums), [(trials, trial), (finals, final)])
             progress("Fitting patches", wave.stop, count)
         return PatchFit(Patches.joined(layers), trial, final)
 
     def _open(self, index: int, *, is_learning: bool = False) -> tuple[PatchSamples, Group]:
         row, column = self._places[:, self._groups[index]]
         samples = PatchSamples(
-            self._residual, self._tops[row], self._lefts[column], self._basis.shape
+            self._residual, self._tops[row], self._lefts[column], self._basis.shape, self._room
         )
         learned = self._learned and {name: part[index] for name, part in self._learned.items()}
         settings = self._basis, self._rank, self._start
@@ -113,9 +114,12 @@ class PatchGrid:
 
         power = np.mean(footprints.sharp**2, axis=(1, 2)) * courses.mean.var(axis=0)
         patch, live = np.nonzero(power.T[: len(row)] > _LEAST_POWER)
-        restored = footprints.sharp * blend * group.gains()[:, None, None]
         corners = np.stack([self._tops[row], self._lefts[column]], axis=1)
-        layer = Patches.of(
-            corners[patch], restored[live, :, :, patch], courses.mean[:, live, patch].T
-        )
+        blended, restored = footprints.sharp * blend, group.restored_courses()
+        layer = Patches.of(corners[patch], blended[live, :, :, patch], restored[:, live, patch].T)
         return layer, trial, final
+
+
+def _add_strips(strips: Sequence[Strip], total: Array) -> None:
+    for strip in strips:
+        strip.add_to(total)

@@ -10,7 +10,7 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.core.blur import Blur, convolution_matrix
 from nora.core.kernels import kernel
-from nora.recovery.local.lanes import LANES, everywhere, lane_array, lanes, larger
+from nora.recovery.local.lanes import LANES, Workspace, everywhere, lane_array, lanes, larger
 from nora.recovery.local.spectra import (
     blur_taps,
     cosine_matrix,
@@ -60,8 +60,8 @@ class PatchBasis:
 class Footprints:
     """The posterior over the footprints, and their fitted prior."""
 
-    def __init__(self, basis: PatchBasis, rank: int, strength: float) -> None:
-        self._basis = basis
+    def __init__(self, basis: PatchBasis, rank: int, strength: float, room: Workspace) -> None:
+        self._basis, self._room = basis, room
         seeds = _seeds(basis.shape, rank)[..., None] * strength**0.5
         self.sharp = lane_array(rank, *basis.shape, fill=seeds)
         self.blurred = _transform(self.sharp, basis.blur)
@@ -125,7 +125,8 @@ class Footprints:
         seen_spectrum = spectrum * basis.gain
         unexplained = 1 / (1 + evenly * seen_spectrum)
 
-        cosines, work = lane_array(*pull.shape[:-1]), lane_array(5, *pull.shape[:-1])
+        work = self._room.take("solver", 6, *pull.shape[:-1], fill=None)
+        cosines = work[5]
         prior = spread, envelope, unexplained
         _solve(moments, pull, *prior, basis.waves, basis.blur, self.sharp, cosines, work)
         self.sharp *= (_total(cosines**2) > 1e-6)[:, None, None]  # spares the processor denormals
@@ -185,8 +186,8 @@ def _pair(down: Array, across: Array) -> Array:
 
 def _transform(images: Array, pair: Array) -> Array:
     """Multiply by one matrix along the rows and another along the columns."""
-    out = lane_array(*images.shape[:-1])
-    _separable(pair[0], images, out, lane_array(*images.shape[1:-1]))
+    out = lane_array(*images.shape[:-1], fill=None)
+    _separable(pair[0], images, out, lane_array(*images.shape[1:-1], fill=None))
     return out
 
 
@@ -220,6 +221,7 @@ def _solve(
     )
     for i in range(count):
         value[i] = footprint[i] / weight[i]
+        direction[i] = 0
     _separable(waves[0], image, cosines, scratch)
     for i in range(count):
         solution[i] /= scale[i]

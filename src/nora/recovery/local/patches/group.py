@@ -20,6 +20,7 @@ _GAUSSIAN_ROUNDS = 4
 _EARLY_DOUBT = 0.6
 _NEWBORN_DOUBT = 0.1
 _BIRTH_EVIDENCE = 15.0
+_WORTH_ANOTHER_ROUND = 25.0
 _EVIDENCE_PER_WORTH = 0.5
 _MOST_GAIN = 1.35
 _MADE_UP_BY_REMAINDER = 0.04
@@ -47,8 +48,8 @@ class Group:
     ) -> None:
         self._is_learning, past_weight = is_learning, 1.0 if is_learning else _PAST_WEIGHT
         self._samples, self._start = samples, start
-        self.courses = Courses(samples.frames, rank, start.persistence)
-        self.footprints = Footprints(basis, rank, start.variance + 1e-3)
+        self.courses = Courses(samples.frames, rank, start.persistence, samples.room)
+        self.footprints = Footprints(basis, rank, start.variance + 1e-3, samples.room)
         self._newborn = np.zeros((rank, LANES), bool)
         self._is_fresh = learned is None
         self._past_moments = lane_array(basis.shape[0], rank, rank)
@@ -76,14 +77,22 @@ class Group:
         else:
             self._update_courses()
             self._update_courses()
-        self._add_newborn()
-        self._run_rounds(3 if self._is_fresh else 2)
+        evidence = self._add_newborn()
+        if self._is_fresh:
+            self._run_rounds(3)
+        elif self._is_learning or evidence > _WORTH_ANOTHER_ROUND:
+            self._run_rounds(2)
+        else:
+            self._update_courses()
+            self._run_rounds(1)
 
     def finish(self) -> None:
         """Run the last rounds, which take in any lines that were held out."""
         if self._is_fresh:
             self._add_newborn()
-        self._run_rounds(2 if self._is_fresh else 1)
+            self._run_rounds(1)
+        self._update_courses()
+        self._update_footprints(confine=False)
 
     def learned(self) -> dict[str, Array]:
         """Return what a fit to other frames can start from."""
@@ -91,8 +100,8 @@ class Group:
         sums = {"moments": self._moments, "pull": self._pull, "frames": frames}
         return sums | self.courses.learned() | self.footprints.learned()
 
-    def gains(self) -> Array:
-        """Return the `(rank, LANES)` factors that undo each component's shrinkage.
+    def restored_courses(self) -> Array:
+        """Return the courses with each component's shrinkage undone, from its resting level.
 
         A posterior mean keeps the share of the true signal that its own power has of the expected
         power. A component that fills its patch is left alone, since whatever it loses, the others
@@ -101,7 +110,8 @@ class Group:
         sharp = self.footprints.sharp
         flatness = sharp.mean(axis=(1, 2)) ** 2 / (np.mean(sharp**2, axis=(1, 2)) + 1e-20)
         kept = self.courses.certainty() * self.footprints.certainty() + _MADE_UP_BY_REMAINDER
-        return np.asarray(1 + (1 / np.clip(kept, 1 / _MOST_GAIN, 1) - 1) * (1 - flatness**3))
+        lost = (1 / np.clip(kept, 1 / _MOST_GAIN, 1) - 1) * (1 - flatness**3)
+        return np.asarray(self.courses.mean + lost * (self.courses.mean - self.courses.rest()))
 
     def _run_rounds(self, count: int) -> None:
         for _ in range(count):
@@ -131,13 +141,16 @@ class Group:
         self._moments, self._pull = moments, pull
         self.footprints.update(moments, pull, confine=confine)
 
-    def _add_newborn(self) -> None:
-        """Give each patch's least useful component to a clear transient that none explains."""
+    def _add_newborn(self) -> float:
+        """Give each patch's least useful component to a clear transient that none explains.
+
+        Return the strongest evidence for any of those.
+        """
         samples, blurred = self._samples, self.footprints.blurred
         unexplained = samples.unexplained(blurred, self.courses.mean)
         births = find_births(samples, unexplained, self._start.decay_frames)
         if births.evidence.max() <= _BIRTH_EVIDENCE:
-            return
+            return 0.0
         visits = samples.weights.sum(axis=0) / samples.shape[0]
         seen = visits * self.courses.mean.var(axis=0)
         if self._is_learning:
@@ -146,7 +159,7 @@ class Group:
         needed = np.maximum(_EVIDENCE_PER_WORTH * worth.min(axis=0), _BIRTH_EVIDENCE)
         [patch] = np.nonzero(births.evidence > needed)
         if len(patch) == 0:
-            return
+            return 0.0
         component = worth.argmin(axis=0)[patch]
         size = np.sqrt(births.evidence[patch] / visits[patch])
         self.footprints.reseed(component, patch, births.blobs[patch] * size[:, None, None])
@@ -157,3 +170,4 @@ class Group:
         self._past_moments[:, component, :, patch] = self._past_moments[:, :, component, patch] = 0
         if self._is_fresh:
             self._update_courses()
+        return float(births.evidence[patch].max())

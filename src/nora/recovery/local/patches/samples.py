@@ -10,7 +10,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.kernels import kernel
-from nora.recovery.local.lanes import LANES, everywhere, lane_array, lanes
+from nora.recovery.local.lanes import LANES, Workspace, everywhere, lane_array, lanes
 from nora.recovery.placement import PlacedLines
 
 
@@ -34,7 +34,10 @@ class PatchSamples:
         weights: `(visits, LANES)`, 1 in the patches where it counts.
     """
 
-    def __init__(self, lines: PlacedLines, tops: Array, lefts: Array, shape: tuple[int, int]):
+    def __init__(
+        self, lines: PlacedLines, tops: Array, lefts: Array, shape: tuple[int, int], room: Workspace
+    ) -> None:
+        self.room = room
         self.frames = lines.frames
         self.shape = shape
         self._lefts = lefts
@@ -55,7 +58,9 @@ class PatchSamples:
         inside = (lane >= first[:, None]) & (lane < last[:, None])
         self._inside = lane_array(len(line), fill=inside)
         self.weights = self._inside
-        self._values = lane_array(len(self._lines), shape[1])
+        self._values = room.take(
+            "values", len(self._lines), shape[1], fill=None if len(tops) == LANES else 0
+        )
         _gather(lines.values, self._lines, lefts, self._values)
 
     def use_only(self, used: Array) -> None:
@@ -67,8 +72,6 @@ class PatchSamples:
 
         Only the lower triangles of `precision` are filled.
         """
-        precision.fill(0)
-        pull.fill(0)
         _sum_by_frame(self.visits, self.weights, self._values, footprints, grams, precision, pull)
 
     def sum_by_row(self, courses: Array, covariance: Array, doubt: Array) -> tuple[Array, Array]:
@@ -89,13 +92,13 @@ class PatchSamples:
 
     def unexplained(self, footprints: Array, courses: Array) -> Array:
         """Return `(lines, width, LANES)`: the samples less each patch's own components."""
-        pieces = lane_array(*self._values.shape[:-1], fill=self._values)
+        pieces = self.room.take("pieces", *self._values.shape[:-1], fill=self._values)
         _predict(self.visits, self._inside, -footprints, courses, pieces)
         return pieces
 
     def predict(self, footprints: Array, courses: Array) -> Strip:
         """Return the sum over patches and components along the lines, used or not."""
-        pieces, left = lane_array(*self._values.shape[:-1]), int(self._lefts.min())
+        pieces, left = self.room.take("pieces", *self._values.shape[:-1]), int(self._lefts.min())
         _predict(self.visits, self._inside, footprints, courses, pieces)
         values = np.zeros((len(pieces), self._lefts.max() + self.shape[1] - left), np.float32)
         _scatter(pieces, self._lefts - left, values)
@@ -140,15 +143,30 @@ def _sum_by_frame(
 ) -> None:
     rank, _, width, _ = footprints.shape
     weight, value, footprint, gram = lanes(weights), lanes(values), lanes(footprints), lanes(grams)
-    precision, pull = lanes(precisions), lanes(pulls)
-    for visit in range(len(visits)):
-        line, frame, row = visits[visit, 0], visits[visit, 1], visits[visit, 2]
+    precision, pull, cleared = lanes(precisions), lanes(pulls), 0
+    for visit in range(len(visits) + 1):
+        # Each frame is cleared as its turn comes, so that it passes through the cache only once.
+        frame = visits[visit, 1] if visit < len(visits) else len(pulls) - 1
+        while cleared <= frame:
+            for k in range(rank):
+                pull[cleared, k] = 0
+                for j in range(k + 1):
+                    precision[cleared, k, j] = 0
+            cleared += 1
+        if visit == len(visits):
+            break
+        line, row = visits[visit, 0], visits[visit, 2]
         counted = weight[visit]
-        for k in range(rank):
-            total = everywhere(0)
+        for k in range(0, rank, 2):
+            other = min(k + 1, rank - 1)
+            first = second = everywhere(0)
             for x in range(width):
-                total += value[line, x] * footprint[k, row, x]
-            pull[frame, k] += counted * total
+                first += value[line, x] * footprint[k, row, x]
+                second += value[line, x] * footprint[other, row, x]
+            pull[frame, k] += counted * first
+            if other > k:
+                pull[frame, other] += counted * second
+        for k in range(rank):
             for j in range(k + 1):
                 precision[frame, k, j] += counted * gram[row, k, j]
 
