@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from nora.acquisition.theory import error_bound as error_bound
     from nora.acquisition.theory import samples_needed as samples_needed
     from nora.cells.extraction import extract_traces as extract_traces
+    from nora.cells.live.live import Live as Live
     from nora.cells.result import Cells as Cells
     from nora.cells.result import open_cells as open_cells
     from nora.core.errors import NoraError as NoraError
@@ -50,6 +51,7 @@ _HOMES = {
     "find_cells": "pipeline.cells",
     "forecast": "report.forecast",
     "open_cells": "cells.result",
+    "Live": "cells.live.live",
     "Local": "recovery.local",
     "Movie": "core.movie",
     "NoraError": "core.errors",
