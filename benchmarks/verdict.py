@@ -16,6 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import nora
+from nora.recovery.trust.causes import judge_warnings
 from nora.recovery.trust.coverage import judge_coverage
 from nora.recovery.trust.limits import FIGURES, grade_figures, worst
 from nora.recovery.trust.record import stored_check
@@ -125,7 +126,7 @@ def true_level(run: dict) -> str:
 
 
 def verdict_level(run: dict) -> str:
-    level = judge_record(run["record"]).level
+    level = judge_record(run["record"] | {"scan": {"frames": FRAMES}}).level
     return level if run["coverage"] == "good" else worst([level, run["coverage"]])
 
 
@@ -142,16 +143,19 @@ def print_table(title: str, runs: list[dict]) -> None:
         print(f"Called {level} where it is {true}: {counts[true, level]} of {total} ({share:.0%})")
 
 
-def print_room(runs: list[dict]) -> None:
-    """Show how far each limit of the held-out check could move, on runs with no other doubt."""
-    shares: dict[str, list[float]] = {"good": [], "caution": [], "bad": []}
-    for run in runs:
-        findings, check = judge_record(run["record"]).findings, stored_check(run["record"])
-        if check and worst([run["coverage"], *(item.level for item in findings[1:])]) == "good":
-            shares[true_level(run)].append(round(check.explained, 2))
-    print("\nHeld-out shares in the first half, by the true level:")
-    for level, values in shares.items():
-        print(f"{level:>8}", *sorted(values))
+def print_evidence(runs: list[dict]) -> None:
+    """List the evidence by the true level, to set the limits by."""
+    print("First half, as held-out share / transient evidence / length in decays:")
+    for level in ("good", "caution", "bad"):
+        records = [run["record"] for run in runs if true_level(run) == level]
+        for record in sorted(records, key=lambda each: each["details"]["transient_evidence"]):
+            details, share = record["details"], stored_check(record).explained
+            decays = FRAMES / details["activity_decay_frames"]
+            warned = worst(finding.level for finding in judge_warnings(record["warnings"]))
+            print(
+                f"{level:>8}  {share:.2f} / {details['transient_evidence']:.2f} / {decays:.0f}"
+                f"{'' if warned == 'good' else f'  warned: {warned}'}"
+            )
 
 
 if __name__ == "__main__":
@@ -160,6 +164,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", nora.NoraWarning)
     scored = [run for run in run_missing(Path(sys.argv[1])) if run["cells"]]
     first, second = ([run for run in scored if run["specimen"] % 2 == half] for half in (0, 1))
-    print_room(first)
+    print_evidence(first)
     print_table("First half, on which the limits were set", first)
     print_table("Second half", second)

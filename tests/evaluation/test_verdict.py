@@ -130,6 +130,8 @@ def test_a_silent_truth_gives_no_verdict(tissue):
         (11, 20, {"details": {"transient_evidence": 0.9 * EVIDENCE.good}}, "caution"),
         (11, 20, {"details": {"transient_evidence": 0.9 * EVIDENCE.bad}}, "bad"),
         (11, 20, {"warnings": ["60 of the 72 rows are never scanned, so they are dark."]}, "bad"),
+        (11, 20, {"scan": {"frames": 300}, "details": {"activity_decay_frames": 10}}, "good"),
+        (11, 20, {"scan": {"frames": 300}, "details": {"activity_decay_frames": 30}}, "caution"),
         (11, 20, {"check": None}, "unknown"),
         (11, 20, {"check": {"lines": "many"}}, "unknown"),
     ],

@@ -4,9 +4,6 @@ import warnings
 from pathlib import Path, PureWindowsPath
 from typing import Any, TypeAlias
 
-import numpy as np
-
-from nora.core.arrays import Array
 from nora.core.errors import NoraError, NoraWarning, warn
 from nora.core.scan import Scan
 from nora.core.truth import Simulation
@@ -18,6 +15,7 @@ from nora.io.movies import frame_range
 from nora.io.reading import reading
 from nora.io.recording import Request
 from nora.pipeline.opening import scans_of_lines
+from nora.pipeline.origin import find_recorded, read_shifts
 from nora.recovery.trust.record import section
 
 Choices: TypeAlias = dict[str, Any]
@@ -55,7 +53,7 @@ def open_inputs(
         raise swapped()
     frames = recording.movie(str(movie), channel=None, plane=None)
     made_with = section(record, "options")
-    source = scan if isinstance(scan, Path) else _find(record.get("input"), movie)
+    source = scan if isinstance(scan, Path) else find_recorded(record.get("input"), movie)
     true = _open_truth(truth, chosen, source)
     if isinstance(true, Subject) and true.is_reconstruction:
         # It shows the same part of the scan as the movie, and is no source for a baseline.
@@ -76,8 +74,8 @@ def open_inputs(
                 lines = None
         shown = made_with.get("frames") if total != len(frames) else None
     record["details"] = _counted_in_truth(section(record, "details"), shown, total)
-    table = shifts or _find(record.get("shifts"), movie)
-    return Subject(frames, lines, _read_shifts(table) if table else None, record), true
+    table = shifts or find_recorded(record.get("shifts"), movie)
+    return Subject(frames, lines, read_shifts(table) if table else None, record), true
 
 
 def swapped() -> NoraError:
@@ -123,23 +121,6 @@ def _open_truth(
     return _open(truth, chosen)
 
 
-def _find(recorded: object, movie: Path) -> Path | None:
-    """Return a file that the movie's record names, which may since have moved with the movie."""
-    if not isinstance(recorded, str) or not recorded:
-        return None
-    places = [movie.parent / PureWindowsPath(recorded).name]
-    # Even a look at a network path that a file names would contact that machine.
-    if not PureWindowsPath(recorded).drive.startswith("\\\\"):
-        places[:0] = Path(recorded), movie.parent / recorded
-    for place in places:
-        try:
-            if place.exists():
-                return place
-        except OSError:
-            continue
-    return None
-
-
 def _reopen_scan(source: Path | None, record: dict[str, Any], movie: Path) -> Scan | None:
     """Open the whole scan as `nora reconstruct` did, or return None if that cannot be done."""
     made_with, described = section(record, "options"), section(record, "scan")
@@ -154,7 +135,7 @@ def _reopen_scan(source: Path | None, record: dict[str, Any], movie: Path) -> Sc
             if is_scan_file(source):
                 return open_scan(source).replace(**given)
             lines = _open(source, made_with | {"frames": None}, lines=True).movie
-            schedule = _find(made_with.get("schedule"), movie)
+            schedule = find_recorded(made_with.get("schedule"), movie)
             given |= {"fields": made_with.get("fields")}
             given |= {"frame_rate_hz": made_with.get("frame_rate")}
             given |= {"pixel_size_um": made_with.get("pixel_size")}
@@ -173,11 +154,3 @@ def _counted_in_truth(details: dict[str, Any], shown: Any, total: int) -> dict[s
     first, last = frame_range(shown, total)
     start, stop = frame_range(details.get("output_frames"), last - first)
     return details | {"output_frames": [first + start, first + stop]}
-
-
-def _read_shifts(path: Path) -> Array:
-    with reading(path, "the shifts from nora reconstruct"):
-        shifts = np.loadtxt(path, delimiter=",", skiprows=1, usecols=(1, 2), ndmin=2)
-    if not np.isfinite(shifts).all():
-        raise NoraError(f"{path} holds shifts that are not finite; leave out --shifts.")
-    return shifts

@@ -28,6 +28,7 @@ HELD_OUT = Limit(0.6, 0.25)
 # Only its own line sees a brief event, so holding that line out hides it.
 BRIEF_FRAMES, LEAST_HELD_OUT_IF_BRIEF = 2.5, 0.03
 EVIDENCE = Limit(1.0, 0.1)
+DECAYS = Limit(18, 0)
 VISITS = Limit(20, 4)
 UNSEEN_ROWS = Limit(0.0, 0.1)
 

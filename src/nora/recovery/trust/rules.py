@@ -5,8 +5,8 @@ from nora.core.wording import counted
 from nora.recovery.trust.causes import judge_warnings
 from nora.recovery.trust.coverage import judge_coverage
 from nora.recovery.trust.findings import MORE_DATA, Finding, Verdict, advise, overall_level
-from nora.recovery.trust.limits import BRIEF_FRAMES, EVIDENCE, HELD_OUT, Level
-from nora.recovery.trust.record import Record, stored_check, stored_detail, stored_warnings
+from nora.recovery.trust.limits import BRIEF_FRAMES, DECAYS, EVIDENCE, HELD_OUT, Level
+from nora.recovery.trust.record import Record, section, stored_check, stored_detail, stored_warnings
 
 MOST_WARNINGS = 20
 
@@ -36,7 +36,8 @@ def judge_record(
         what: Names the result in the headline.
     """
     decisive = judge_held_out(record)
-    findings = [decisive, *_judge_evidence(record), *([judge_coverage(scan)] if scan else [])]
+    findings = [decisive, *_judge_evidence(record), *_judge_length(record)]
+    findings += [judge_coverage(scan)] if scan else []
     findings += judge_warnings(stored_warnings(record))[:MOST_WARNINGS]
     level = overall_level(decisive, findings)
     advice = f"{advise(findings)} {'' if level == 'bad' else _TRY_TRUTH}".strip()
@@ -51,6 +52,18 @@ def _judge_evidence(record: Record) -> list[Finding]:
     answer = f"The lines hold {evidence / EVIDENCE.good:.2g} times the signal that this takes"
     answer += "." if level == "good" else ", so expect weak transients to be lowered or lost."
     return [Finding("Is a transient seen well enough to keep it?", level, answer, MORE_DATA)]
+
+
+def _judge_length(record: Record) -> list[Finding]:
+    """Over few transients, the errors of two cells' traces correlate by chance."""
+    frames = section(record, "scan").get("frames")
+    decay = stored_detail(record, "activity_decay_frames")
+    if not isinstance(frames, int) or not decay:
+        return []
+    level = DECAYS.grade(frames / decay)
+    answer = f"It lasts {frames / decay:.0f} times as long as its activity takes to fade"
+    answer += "." if level == "good" else ", so weak cells may show false correlations."
+    return [Finding("Is the recording long enough?", level, answer, "Record for longer.")]
 
 
 def judge_held_out(record: Record) -> Finding:
