@@ -158,8 +158,11 @@ class Field:
                     added = _by_row(rows[own], kept**age, height) @ weights[own]
                     carried = kept ** (last - first) * edges[block, side, term]
                     edges[block + toward, side, term] = carried + added
-        small = (array.astype(np.float32) for array in (waves, taps, variance, persistence))
-        return cls(left, starts, rows.astype(np.int32), weights, *small, Packed.of(edges, np.int16))
+        waves, taps, variance, persistence = (
+            array.astype(np.float32) for array in (waves, taps, variance, persistence)
+        )
+        rows, packed = rows.astype(np.int32), Packed.of(edges, np.int16)
+        return cls(left, starts, rows, weights, waves, taps, variance, persistence, packed)
 
     def add_to(self, frames: Array, start: int) -> None:
         block, first = divmod(start, BLOCK_FRAMES)

@@ -152,7 +152,8 @@ class StoredBatch(Movie):
             return model.read(start, stop)
 
     def _layer(self, group: Any) -> Layer:
-        kind, values = _LAYERS[as_text(group.attrs["kind"])], []
+        kind = _LAYERS[as_text(group.attrs["kind"])]
+        values: list[Any] = []
         for field in fields(kind):
             if field.type is Packed:
                 values.append(Packed(group[f"{field.name}_counts"], group[f"{field.name}_step"]))

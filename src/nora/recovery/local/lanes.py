@@ -92,8 +92,8 @@ def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     view = cgutils.create_struct_proxy(kinds[0])(context, builder, values[0])
     array = context.make_array(kinds[0].array)(context, builder, view.array)
     indices = [(values[1], kinds[1])]
-    if isinstance(kinds[1], types.BaseTuple):
-        indices = list(zip(cgutils.unpack_tuple(builder, values[1]), kinds[1], strict=True))
+    if hasattr(kinds[1], "types"):  # a tuple
+        indices = list(zip(cgutils.unpack_tuple(builder, values[1]), kinds[1].types, strict=True))
     offset = context.get_constant(types.intp, 0)
     for (index, kind), size in zip(
         indices, cgutils.unpack_tuple(builder, array.shape)[:-1], strict=True
@@ -104,26 +104,28 @@ def _pointer(context: Any, builder: Any, kinds: Any, values: Any) -> Any:
     return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [offset])
 
 
-@_numba.type_callable(operator.getitem)
 def _type_load(_: Any) -> Any:
     return lambda view, index: _vector if isinstance(view, _Vectors) else None
 
 
-@_numba.lower_builtin(operator.getitem, _Vectors, types.Any)
 def _load(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.load(_pointer(context, builder, signature.args, values), align=4)
 
 
-@_numba.type_callable(operator.setitem)
 def _type_store(_: Any) -> Any:
     return lambda view, index, value: types.none if isinstance(view, _Vectors) else None
 
 
-@_numba.lower_builtin(operator.setitem, _Vectors, types.Any, types.Any)
 def _store(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     value = _broadcast(context, builder, signature.args[2], values[2])
     builder.store(value, _pointer(context, builder, signature.args, values), align=4)
     return context.get_dummy_value()
+
+
+_numba.type_callable(operator.getitem)(_type_load)
+_numba.type_callable(operator.setitem)(_type_store)
+_numba.lower_builtin(operator.getitem, _Vectors, types.Any)(_load)
+_numba.lower_builtin(operator.setitem, _Vectors, types.Any, types.Any)(_store)
 
 
 def _broadcast(context: Any, builder: Any, kind: Any, value: Any) -> Any:

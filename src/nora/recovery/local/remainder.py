@@ -9,9 +9,9 @@ nearly level.
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 from scipy import fft
 
 from nora.core.arrays import Array
@@ -122,7 +122,7 @@ class Remainder:
         thread_map(solve, range(bands))
         return _Strip(columns, blend, rows, weights)
 
-    def _prior(self, rows: Array) -> tuple[Array, ...]:
+    def _prior(self, rows: Array) -> tuple[Array, Array, Array, Array, Array]:
         state = lane_array(self._lines.height + len(self._line_taps))
         return rows, self._starts, self._line_taps, self._terms, state
 
@@ -165,7 +165,7 @@ class Remainder:
             fields.append(field)
         return fields
 
-    def _packed(self, strip: _Strip, dtype: DTypeLike) -> Packed:
+    def _packed(self, strip: _Strip, dtype: type[np.signedinteger[Any]]) -> Packed:
         def pack(span: slice) -> Packed:
             weights = strip.weights[:, span].swapaxes(0, 1).reshape(span.stop - span.start, -1)
             return Packed.of(weights[:, : len(self._power)], dtype)

@@ -127,8 +127,18 @@ class Footprints:
 
         work = self._room.take("solver", 6, *pull.shape[:-1], fill=None)
         cosines = work[5]
-        prior = spread, envelope, unexplained
-        _solve(moments, pull, *prior, basis.waves, basis.blur, self.sharp, cosines, work)
+        _solve(
+            moments,
+            pull,
+            spread,
+            envelope,
+            unexplained,
+            basis.waves,
+            basis.blur,
+            self.sharp,
+            cosines,
+            work,
+        )
         self.sharp *= (_total(cosines**2) > 1e-6)[:, None, None]  # spares the processor denormals
         self.blurred = _transform(self.sharp, basis.blur)
 
