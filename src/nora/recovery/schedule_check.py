@@ -39,6 +39,8 @@ def find_steady_slip(lines: PlacedLines, rows: Array, down: Array) -> int:
     That is judged by the detail in the mean of unregistered lines, of mean 0 and variance 1.
     """
     reach = max(_SLIPS)
+    if lines.frames <= 2 * reach:
+        return 0
     inner = np.flatnonzero((lines.frame >= reach) & (lines.frame < lines.frames - reach))
     lines = lines.select(inner[: max(_MOST_SAMPLES // lines.width, 10 * lines.height)])
 

@@ -1,8 +1,8 @@
 """Drift in depth, after which the lines show another plane of the tissue.
 
 Stretches of the scan are compared tile by tile. Activity changes the picture too, so three things
-must hold: most tiles change, neighbouring stretches otherwise agree, and as much fades as
-brightens. Brief movements in depth, as with each breath, average out and go unnoticed.
+must hold: most tiles change, neighbouring stretches otherwise agree, and the whole field keeps
+its brightness. Brief movements in depth, as with each breath, average out and go unnoticed.
 """
 
 import numpy as np
@@ -27,14 +27,14 @@ def depth_doubts(registered: PlacedLines) -> list[str]:
     if stretches < _FEWEST_STRETCHES or min(registered.height, registered.width) < _SMALLEST_SIDE:
         return []
     stretch = np.arange(len(registered)) * stretches // len(registered)
-    halves = _half_images(registered, stretch, stretches)
+    halves = _half_images(registered, stretches)
     likeness = _likeness(halves)
     first, second = sorted(np.unravel_index(likeness.argmin(), likeness.shape))
     change = ndimage.gaussian_filter(np.mean(halves[second] - halves[first], axis=0), 1.5)
     if (
         likeness[first, second] > _CHANGED
         or np.max(np.diag(likeness, 1)) < _STEADY
-        or abs(change.mean()) > _MOST_NET_CHANGE * change.std()
+        or np.ptp(halves.mean(axis=(1, 2, 3))) > _MOST_NET_CHANGE * change.std()
     ):
         return []
     early, late = (int(np.median(registered.frame[stretch == at])) for at in (first, second))
@@ -45,18 +45,19 @@ def depth_doubts(registered: PlacedLines) -> list[str]:
     ]
 
 
-def _half_images(lines: PlacedLines, stretch: Array, stretches: int) -> Array:
-    """Return `(stretches, 2, rows, columns)`: two independent images of the field's middle."""
+def _half_images(lines: PlacedLines, stretches: int) -> Array:
+    """Return `(stretches, 2, rows, columns)`: the field's middle, early and late in each.
+
+    Passing activity differs between the two, and so counts as noise.
+    """
     rows, columns = (
         slice(margin, size - margin)
         for size in (lines.height, lines.width)
         for margin in [max((size - _LARGEST_SIDE) // 2, size // 16)]
     )
     inside = (lines.row > rows.start - 4) & (lines.row < rows.stop + 4)
-    by_row = np.lexsort((lines.frame, np.rint(lines.row)))
-    half = np.empty(len(lines), np.int64)
-    half[by_row] = np.arange(len(lines)) % 2
-    splats = lines.splat_groups(np.where(inside, 2 * stretch + half, -1), 2 * stretches)
+    half = np.arange(len(lines)) * 2 * stretches // len(lines)
+    splats = lines.splat_groups(np.where(inside, half, -1), 2 * stretches)
     images = np.array([fill_mean(*splat) for splat in splats[..., rows, columns]])
     return images.reshape(stretches, 2, *images.shape[1:])
 

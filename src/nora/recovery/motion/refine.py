@@ -129,9 +129,9 @@ def _halves_agree(lines: PlacedLines, precision: Array, pull: Array) -> bool:
 
 
 def _fit_constant(precision: float, pull: float) -> float:
-    if pull**2 <= 2 * _EVIDENCE * precision or abs(pull) < _NEGLIGIBLE_PX * precision:
+    if precision <= 0 or pull**2 <= 2 * _EVIDENCE * precision:
         return 0.0
-    return float(pull / precision)
+    return float(pull / precision) if abs(pull) >= _NEGLIGIBLE_PX * precision else 0.0
 
 
 def _fit_scatter(precision: Array, pull: Array) -> Array:
