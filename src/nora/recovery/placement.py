@@ -208,7 +208,8 @@ class PlacedLines:
 def fill_mean(sums: Array, counts: Array) -> Array:
     """Return `sums / counts`, leaning on nearby rows where a row has few visits or none."""
     mean = np.empty(sums.shape, np.float32)
-    _fill_mean(*(np.ascontiguousarray(image, np.float32) for image in (sums, counts)), mean)
+    sums, counts = (np.ascontiguousarray(image, np.float32) for image in (sums, counts))
+    _fill_mean(sums, counts, mean)
     return mean
 
 
