@@ -202,10 +202,13 @@ def test_light_that_does_not_saturate_and_blanking_are_flagged(reason, gain, off
     assert_flags(screen_scan(cut(movie)).flags[reason], hit)
 
 
+STEP = np.where(abs(TIME - 90) < 20, 1.6, 1)[:, None, None]
 CHANGES = {
     "flashes of fluorescence": lambda: still() * (1 + STIMULI)[:, None, None],
     "a dimmer laser": lambda: still() * np.where(abs(TIME - 90) < 15, 0.3, 1)[:, None, None],
     "shared activity": lambda: still() + 800 * calcium(1, decay=0.7)[:, None],
+    "an active band": lambda: still() + 900 * calcium(1)[:, None] * (abs(Y - 28) < 6),
+    "a stronger laser": lambda: random().poisson((moving() + 800) / 150 * STEP),
     "bleaching": lambda: still() * np.exp(-TIME / 80)[:, None, None],
     "single photons": lambda: random().poisson(still() / 10000),
 }

@@ -15,6 +15,8 @@ _LEAST_GAIN = 1.02
 _LEAST_CORRELATION = 0.25
 _SIGMAS = 6.0
 _SEAM_RATIO = 2.5
+_USUAL_DEVIATIONS = 5.0
+_USUAL_LEVEL = 0.1
 _STRIPS = 16
 _STRIP_SEAM_RATIO = 1.7
 
@@ -73,7 +75,12 @@ def _has_seams(lines: PlacedLines) -> bool:
     spacing = lines.height / bands
     if bands < 5 or spacing < 3:
         return False
-    sums, counts = lines.splat(1)
+    # A wave of activity lights the rows that are scanned just then, at one place in every band.
+    level = np.bincount(lines.frame, lines.values[:, ::8].mean(axis=1))[lines.frame]
+    level = level / np.bincount(lines.frame)[lines.frame]
+    departure = np.abs(level - np.median(level))
+    is_unusual = departure > _USUAL_DEVIATIONS * np.median(departure) + _USUAL_LEVEL
+    sums, counts = lines.splat_groups(is_unusual, 1)[0]
     both = counts[1:] * counts[:-1] > 0
     squares = np.diff(sums / np.maximum(counts, 1), axis=0) ** 2
     if not both.any(axis=1).all():

@@ -17,13 +17,18 @@ _LEAST_OVER_PIXEL_SPREAD = 0.5
 _SUDDEN_SHARE = 0.6
 _LOCAL_FRAMES = 31
 _SEGMENTS = 8
+_FEWEST_PLAIN = 12
+_QUIET_FRAMES = 3
+_QUIET_SHARE = 0.4
+_BAND_ROWS = 6
 _CHANCE_LINES = 400
 _FEWEST_LINES = 3
 _MOTION_ROWS = 12
 _EVEN_SHARE = 0.85
 _CLIPPED_SHARE = 0.2
-# Tissue that is scaled gains 0.2 or more in contrast for each unit that it gains in level.
-_MOST_CONTRAST_GAIN = 0.08
+# Scaled tissue gains in contrast, for each unit that it gains in level, as much as it has. The
+# limit is half of that, within these bounds, since the detector's offset is unknown.
+_MOST_CONTRAST_GAIN = (0.03, 0.08)
 _SAMPLES = 1_000_000
 
 
@@ -46,34 +51,79 @@ def find_flooded_lines(lines: PlacedLines, level: Array, ceiling: float) -> Arra
         flooded[run] = True
     if flooded.mean() > 0.5:
         return np.zeros_like(flooded)
-    plain = lines.select(~flooded & lines.scattered(max(_SAMPLES / lines.width, 8 * lines.height)))
-    image = plain.mean_image()
-    chance = 2 * _gains(plain.thinned(_CHANCE_LINES), image)[1].std()
+    plain = np.flatnonzero(
+        ~flooded & lines.scattered(max(_SAMPLES / lines.width, 8 * lines.height))
+    )
+    if len(plain) < _FEWEST_PLAIN:
+        return np.zeros_like(flooded)
+    held_out = np.arange(len(plain)) % max(len(plain) // _CHANCE_LINES, 3) == 0
+    image = lines.select(plain[~held_out]).mean_image()
     flooded[:] = False
-    measured, even = [], []
+    candidates = []
     for run in bright:
         part = lines.select(run)
         clipped = (part.values >= ceiling) & part.read_pixels(image < (ceiling + image.mean()) / 2)
         if clipped.mean() > _CLIPPED_SHARE:
             flooded[run] = True
         elif run.start > 0 and run.stop < len(lines):
-            segments, contrast = _gains(part, image)
-            gained = float(np.median(segments))
-            measured.append((run, gained, float(contrast.mean())))
-            is_even = np.mean(segments > 0.5 * gained) >= _EVEN_SHARE and gained > least / 2
-            if is_even and contrast.mean() < _MOST_CONTRAST_GAIN * gained + chance:
-                even += [(gained, gain) for gain in contrast]
-    # One line can pass or fail by chance, so the runs are judged together.
-    if len(even) >= _FEWEST_LINES:
-        level_gained, contrast_gained = np.mean(even, axis=0)
-        if contrast_gained < _MOST_CONTRAST_GAIN * level_gained:
-            for run, gained, gain in measured:
-                flooded[run] = (
-                    gain < _MOST_CONTRAST_GAIN * gained + 2 * chance and gained > least / 2
-                )
+            if _is_passing(lines, excess, run):
+                candidates.append((run, True))
+            if lines.frame[run.start] == lines.frame[run.stop - 1]:  # perhaps beside active cells
+                candidates += [(slice(at, at + 1), False) for at in range(run.start, run.stop)]
+    for run in _added_light(lines, candidates, image, lines.select(plain[held_out]), least):
+        flooded[run] = True
     # The light comes on and goes off in the middle of a line.
     touched = excess > np.median(excess) + least
     return np.asarray(flooded | (ndimage.binary_dilation(flooded) & touched))
+
+
+def _is_passing(lines: PlacedLines, excess: Array, run: slice) -> bool:
+    """Whether the run's rows are quiet in the frames around it.
+
+    A band of active tissue also starts and ends at once as the lines go by, but frame after frame.
+    """
+    first, last = lines.frame[run.start], lines.frame[run.stop - 1]
+    near = slice(*np.searchsorted(lines.frame, [first - _QUIET_FRAMES, last + _QUIET_FRAMES + 1]))
+    rows, frame = lines.row[near], lines.frame[near]
+    around = (rows > lines.row[run].min() - _BAND_ROWS) & (rows < lines.row[run].max() + _BAND_ROWS)
+    limit = np.median(excess[near]) * (run.stop - run.start < 0.5 * len(rows))
+    limit += _QUIET_SHARE * (np.median(excess[run]) - limit)
+    sides = (excess[near][around & side] for side in (frame < first, frame > last))
+    return all(len(side) == 0 or np.quantile(side, 0.8) < limit for side in sides)
+
+
+def _added_light(
+    lines: PlacedLines,
+    candidates: list[tuple[slice, bool]],
+    image: Array,
+    plain: PlacedLines,
+    least: float,
+) -> list[slice]:
+    """Return the runs that gain level but no contrast, beside `plain` lines that `image` lacks."""
+    if not candidates:
+        return []
+    # Noise and motion keep any line from showing all of the image's contrast.
+    usual, spread = _gains(plain, image)[1], float(image.std(axis=1).mean())
+    real = np.sqrt(np.clip(1 + usual.mean() / (spread + 1e-30), 0.1, 1))
+    chance = float(usual.std() / real)
+    most = np.clip(0.5 * real * spread / (abs(image.mean()) + 1e-30), *_MOST_CONTRAST_GAIN)
+    measured, even = [], []
+    for run, is_passing in candidates:
+        segments, contrast = _gains(lines.select(run), image)
+        gained, contrast = float(np.median(segments)), (contrast - usual.mean()) / real
+        is_even = np.mean(np.abs(segments - gained) < 0.5 * gained) >= _EVEN_SHARE
+        if (is_passing or is_even) and contrast.mean() < most * gained + 4 * chance:
+            measured.append((run, gained))
+        is_flat = abs(contrast.mean()) < most * gained + 2 * chance
+        if is_passing and is_even and is_flat and gained > least:
+            even += [(gained, gain) for gain in contrast]
+    # One line can pass or fail by chance, so the clear runs decide for those that resemble them.
+    if len(even) < _FEWEST_LINES:
+        return []
+    level_gained, contrast_gained = np.mean(even, axis=0)
+    if contrast_gained > most * level_gained + chance / np.sqrt(len(even)):
+        return []
+    return [run for run, gained in measured if gained > 0.6 * level_gained]
 
 
 def _usual_levels(lines: PlacedLines, level: Array) -> tuple[Array, float]:
