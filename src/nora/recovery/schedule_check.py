@@ -76,8 +76,8 @@ def _has_seams(lines: PlacedLines) -> bool:
     if bands < 5 or spacing < 3:
         return False
     # A wave of activity lights the rows that are scanned just then, at one place in every band.
-    level = np.bincount(lines.frame, lines.values[:, ::8].mean(axis=1))[lines.frame]
-    level = level / np.bincount(lines.frame)[lines.frame]
+    totals = np.bincount(lines.frame, lines.values[:, ::8].mean(axis=1))[lines.frame]
+    level = totals / np.bincount(lines.frame)[lines.frame]
     departure = np.abs(level - np.median(level))
     is_unusual = departure > _USUAL_DEVIATIONS * np.median(departure) + _USUAL_LEVEL
     sums, counts = lines.splat_groups(is_unusual, 1)[0]
