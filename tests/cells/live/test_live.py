@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage, signal
 
 import nora
-from nora.cells.live import Live
+from nora import Live
 from nora.cells.live.picture import RunningPicture
 from nora.core.scan import tilt_offsets
 
@@ -173,6 +173,15 @@ def test_other_tissue_is_lost_and_the_own_found_again_far_away(rig, cells):
     assert found.lost[101:150].all() and not found.lost[:100].any() and not found.lost[165:].any()
     assert not found.events[:, 100:150].any()
     assert found.shift[:, -1] == pytest.approx([-13, 12], abs=0.3)
+
+
+@pytest.mark.parametrize("background", [0, 100], ids=["black", "featureless"])
+def test_still_cells_with_nothing_to_track_are_neither_moved_nor_lost(rig, background):
+    made = rig.record(2, 400, height=15, mean=background + 0.5 * rig.shapes.sum(axis=0))
+    scan = nora.Scan(made.lines[:200], made.rows[:200], SIDE)
+    found = follow(nora.find_cells(scan, rig.masks), made)
+    assert not found.shift.any() and not found.lost.any() and not found.dark.any()
+    assert worst_r(found, made) > 0.75
 
 
 def test_skipped_frames_fade_the_traces_as_dark_ones_do(rig, cells):

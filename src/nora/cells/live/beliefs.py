@@ -28,6 +28,7 @@ _QUIET = 0.15  # what a resting source wanders, in standard errors of a lone ris
 _MISFIT = 0.1  # of a transient's height, since none fades at exactly the learned pace
 _BASELINE_DOUBT = 0.2
 _BASELINE_DECAYS = 30.0
+_GRAZING = 0.15  # of a typical frame's precision; the edge of a footprint is too unsure for a rise
 _SURE = 0.7
 _RISEN_DECAYS = 0.5
 _BURST_DECAYS = 0.2
@@ -48,6 +49,7 @@ BELIEF = np.dtype(
         ("precision", float),
         # Only sources with rare rises use the rest.
         ("unit", float),
+        ("grazing", float),  # the precision below which lines only touch its edge
         ("shares", float, len(_SIZES)),
         ("risen", float, 5),
         ("chance", float),  # of `risen`
@@ -77,7 +79,10 @@ def start_beliefs(dynamics: Array, rests: Array, information: Array, pace: float
     rate = np.clip(3 / decay, _LEAST_RATE, 1.0)[:, None] / pace
     shares = np.minimum(rate * dynamics["shares"][:, _KINDS:], _MOST_CHANCE)
     shares[:, -1] *= _LEAST_RATE
-    beliefs["shares"] = shares
+    beliefs["shares"], beliefs["grazing"] = (
+        shares,
+        _GRAZING * information * np.minimum(decay / 20, 1),
+    )
     gaussian = dynamics["kick_variance"] / pace
     beliefs["kick_variance"] = np.where(sparse, fading * (_QUIET * unit) ** 2, gaussian)
     memory = _BASELINE_DECAYS * np.maximum(pace * dynamics["usual_decay"], 10.0)
@@ -119,6 +124,7 @@ def advance(own: Any, frames: int) -> None:
 @bare_kernel
 def branch(own: Any, precision: float, noise: float) -> None:
     """Get ready to `guess`, in a frame whose lines have this precision and relative noise."""
+    is_grazed = own.sparse and precision < own.grazing
     own.trust = 1 / (own.excess * noise * max(1 + own.shot * own.mean, 0.7))
     own.precision = precision = precision * own.trust
     if not own.sparse:
@@ -133,7 +139,7 @@ def branch(own: Any, precision: float, noise: float) -> None:
         else:
             size = own.unit * _SIZES[index - 2]
             mean, variance = own.mean + size, own.variance + (RISE_SPREAD * size) ** 2
-            prior = own.shares[index - 2] + burst
+            prior = 0.0 if is_grazed else own.shares[index - 2] + burst
         shrink = 1 / (1 + precision * variance)
         own.branches[_MEAN, index], own.branches[_GAIN, index] = mean, variance * shrink
         own.branches[_PRIOR, index] = prior * np.sqrt(shrink)

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from nora.cells.live.habits import Habits
 from nora.cells.live.placing import Placed
 from nora.cells.model import CellModel
 from nora.core.arrays import Array
@@ -24,9 +25,12 @@ class Brightness:
     at the start or after darkness.
     """
 
-    def __init__(self, model: CellModel, wobble: float, pace: float) -> None:
-        """`wobble` is the share by which activity changes the field's light, as a first guess."""
-        light, self._wobble = model.mean - model.dark, max(wobble, _LEAST_WOBBLE)
+    def __init__(self, model: CellModel, habits: Habits, pace: float) -> None:
+        light, wobble = model.mean - model.dark, habits.shared_wobble
+        self._wobble = max(math.hypot(wobble, habits.own_wobble), _LEAST_WOBBLE)
+        # Cells on black are far dimmer at rest than on average, and that is no darkness.
+        resting = float(np.vdot(habits.least_light, light) / (np.vdot(light, light) + 1e-30))
+        self._dark = _DARK * min(max(resting, 0.0), 1.0)
         decay = pace * float(np.median(model.dynamics["decay"]))
         self._memory = max(_FADING_DECAYS * decay, _LEAST_FADING_FRAMES)
         # The quieter the field, the sooner its first frames show how fast it bleaches.
@@ -49,7 +53,8 @@ class Brightness:
             filled: Which of them are not zero throughout.
         """
         noise, used = self.noise, np.empty(len(filled), bool)
-        present, pull, precision = _pool_present(placed.sums, filled, self._level, noise, used)
+        least = self._level * self._dark / _DARK
+        present, pull, precision = _pool_present(placed.sums, filled, least, noise, used)
         if not present:
             return used
         ratio, error = pull / precision, math.sqrt(noise / precision)
@@ -59,12 +64,12 @@ class Brightness:
             if abs(ratio - self._level) > self._leeway(error):
                 self._level, self._trend = ratio, 0.0
             self._unsettled = False
-        if ratio + _SIGMAS * error < _DARK * self._level:
+        if ratio + _SIGMAS * error < self._dark * self._level:
             self._unsettled = True
             return np.zeros_like(used)
         flood = (_FLOODED - 1) / 2 * self._level * self._typical
         lit, pull, precision = _pool_lit(
-            placed.excess, placed.weights, placed.sums, self._level, noise, flood, used
+            placed.excess, placed.weights, placed.sums, self._level, self._dark, noise, flood, used
         )
         if 2 * lit < present:
             self._astray += 1
@@ -93,14 +98,14 @@ class Brightness:
 
 @bare_kernel
 def _pool_present(
-    sums: Array, filled: Array, level: float, noise: float, used: Array
+    sums: Array, filled: Array, least: float, noise: float, used: Array
 ) -> tuple[int, float, float]:
     """Mark the lines that hold data. Return their number, pull and precision."""
     count, pulls, precisions = 0, 0.0, 0.0
     for line in range(len(used)):
         pull, precision = sums[line, 0], sums[line, 1]
         # A line of zeros is missing, unless so few photons are expected that it may be true.
-        may_be_zero = level**2 * precision < (2 * _SIGMAS) ** 2 * noise
+        may_be_zero = least**2 * precision < (2 * _SIGMAS) ** 2 * noise
         used[line] = precision > 0 and (filled[line] or may_be_zero)
         if used[line]:
             count, pulls, precisions = count + 1, pulls + pull, precisions + precision
@@ -113,6 +118,7 @@ def _pool_lit(
     weights: Array,
     sums: Array,
     level: float,
+    dark: float,
     noise: float,
     flood: float,
     used: Array,
@@ -123,7 +129,7 @@ def _pool_lit(
         pull, precision = sums[line, 0], sums[line, 1]
         doubt = _SIGMAS * np.sqrt(noise * precision)
         is_bright = pull - doubt > _FLOODED * level * precision
-        if pull + doubt < _DARK * level * precision or (
+        if pull + doubt < dark * level * precision or (
             is_bright and _is_raised(excess[line], weights[line], flood)
         ):
             used[line] = False

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from nora.cells.live.brightness import Brightness
 from nora.cells.live.filtering import Filter
+from nora.cells.live.habits import Habits
 from nora.cells.live.motion import Tracker
 from nora.cells.live.placing import Placer
 from nora.cells.live.readout import Readout
@@ -22,9 +23,6 @@ from nora.core.errors import NoraError
 from nora.core.movie import as_numbers
 from nora.io.reading import AnyPath
 
-_QUIET_QUANTILE = 0.2
-_SURVEYED_FRAMES = 3000
-_USUAL_STEP_PX = 0.3
 _LARGEST = 1e38  # that float32 holds
 
 
@@ -85,11 +83,11 @@ class Live:
         share = scanned.get("lines_per_frame", height) / height / pace
         track = record.provenance.get("settings", {}).get("motion", True)
 
-        self._polarity = model.polarity
-        self._placer = Placer(model, sheets, record.model.get("blind"))
-        self._brightness = Brightness(model, _wobble(record, model), pace)
-        self._tracker = Tracker(model, sheets, _usual_step(record) / np.sqrt(pace), track=track)
-        self._filter = Filter(model, sheets, _rests(record, model), share, pace)
+        self._polarity, habits = model.polarity, Habits.of(record, model)
+        self._placer = Placer(model, sheets)
+        self._brightness = Brightness(model, habits, pace)
+        self._tracker = Tracker(model, sheets, habits, pace, track=track)
+        self._filter = Filter(model, sheets, habits.rests, share, pace)
         self._readout = Readout(model, self._filter.beliefs)
         self._unseen = 0
         # Kernels load on first use, which must not hold up the first real frame.
@@ -110,8 +108,8 @@ class Live:
             self._filter.skip(1)
         else:
             placed = placer.place(light, rows, tracker.shift, brightness.gain, self._polarity)
-            placed.rows[~used] = -1
-            self._filter.update(placed.excess, placed.weights, placed.rows, brightness.noise)
+            placed.rows[~used], noise = -1, brightness.noise * tracker.unrest
+            self._filter.update(placed.excess, placed.weights, placed.rows, noise)
         traces, dff, events = self._read()
         self._unseen = self._unseen + 1 if dark or tracker.lost else 0
         return Reading(
@@ -150,26 +148,3 @@ class Live:
         if values.dtype == np.float64:
             values = np.clip(values, -_LARGEST, _LARGEST)
         return np.array(values, np.float32, order="C"), np.array(places, np.float64)
-
-
-def _usual_step(cells: CellRecord) -> float:
-    if cells.shifts is None or len(cells.shifts) < 2:
-        return _USUAL_STEP_PX
-    return float(np.sqrt(np.mean(np.diff(cells.shifts, axis=0) ** 2)))
-
-
-def _wobble(cells: CellRecord, model: CellModel) -> float:
-    """Return the share by which activity changed the light around the cells."""
-    around = cells.series["neuropil"][:, :_SURVEYED_FRAMES]
-    light = model.unit * float(np.sum(model.all_light - model.own_light))
-    return min(float(around.sum(axis=0).std()) / light, 0.2) if light > 0 else 0.0
-
-
-def _rests(cells: CellRecord, model: CellModel) -> Array:
-    """Return where each cell's course lay while it was quiet, and NaN for the other footprints."""
-    rests = np.full(len(model.dynamics), np.nan)
-    own = cells.series["traces"][:, :_SURVEYED_FRAMES] / model.unit - model.own_light[:, None]
-    if own.size:
-        quiet = np.quantile(model.polarity * own, _QUIET_QUANTILE, axis=1)
-        rests[model.cell_courses] = quiet / np.where(model.brightness > 0, model.brightness, np.nan)
-    return rests

@@ -10,8 +10,10 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import fft, ndimage
 
 from nora.cells.fitting.lanes import LANES, dot
+from nora.cells.live.habits import Habits
 from nora.cells.live.sheets import Sheets
 from nora.cells.model import CellModel
 from nora.core.arrays import Array
@@ -20,7 +22,9 @@ from nora.core.kernels import bare_kernel, kernel
 _NEAR_PX, _FAR_PX, _MOST_PX = 1, 10, 40
 _JUMP_CHANCE = 1e-3
 _LEAST_STEP_PX = 0.05
-_LOST_DOUBT = 12.0  # log odds against the tissue
+_LOST_DOUBT, _MOVED = 12.0, 25.0  # log odds
+_UNSETTLING_STEP_PX = 2.0
+_MOST_FLICKER = 1.0
 _NOISE_FRAMES, _STEP_FRAMES = 100, 30
 _LEAST_MISFIT = 0.1
 _SPARE_PX = 13  # beyond the reach, for the offset of backward lines
@@ -33,6 +37,8 @@ class Match(NamedTuple):
 
     Attributes:
         evidence: The log odds that the tissue is there at all.
+        moved: The log odds that it has left its place in the model.
+        faded: The log odds that it does not show there even as it would at rest.
         misfit: The mean square of what the template leaves.
         at_edge: Whether the best shift lies at the edge of those tried.
     """
@@ -40,6 +46,8 @@ class Match(NamedTuple):
     shift: tuple[float, float]
     variance: tuple[float, float]
     evidence: float
+    moved: float
+    faded: float
     misfit: float
     at_edge: bool
 
@@ -50,9 +58,12 @@ class Tracker:
     Attributes:
         shift: `(2,)`, how far it lies from its place in the model, as (rows, columns).
         lost: Whether the latest frames do not show it at any shift that was tried.
+        unrest: By what factor the latest frame's motion leaves its lines less sure than usual.
     """
 
-    def __init__(self, model: CellModel, sheets: Sheets, step_px: float, *, track: bool) -> None:
+    def __init__(
+        self, model: CellModel, sheets: Sheets, habits: Habits, pace: float, *, track: bool
+    ) -> None:
         height, width = model.shape
         self._reach = reach = min(_MOST_PX, min(height, width) // 4) if track else 0
         self._sheets = sheets = replace(sheets, border=reach + _SPARE_PX)
@@ -63,8 +74,11 @@ class Tracker:
             1 / math.sqrt(noise.mean()),
             max(round(_LEVEL_DIAMETERS * model.diameter_px), 1),
         )
+        # Where activity is most of what there is to see, a poor match proves little.
+        self._flickers = habits.flicker > _MOST_FLICKER
+        light = habits.least_light if self._flickers else model.mean - model.dark
         inside = sheets.image(np.ones(model.shape)) > 0.5
-        light = np.where(inside, sheets.image(model.mean - model.dark, extend=True), np.nan)
+        light = np.where(inside, sheets.image(_denoised(light), extend=True), np.nan)
         white = self._whiten(light, 1.0)
         self._template = np.pad(white, [(0, 0), (sheets.border, sheets.border)])
         squares = np.pad(np.cumsum(self._template.astype(float) ** 2, axis=1), [(0, 0), (1, 0)])
@@ -73,9 +87,11 @@ class Tracker:
         tiles = round(max(reach - _FAR_PX, 0) / (2 * _FAR_PX) + 0.49)
         centres = np.clip(2.0 * _FAR_PX * np.arange(-tiles, tiles + 1), -reach, reach).tolist()
         self._tiles = sorted(itertools.product(centres, centres), key=lambda at: math.hypot(*at))
-        self.shift, self.lost = np.zeros(2), False
+        self.shift, self.lost, self.unrest = np.zeros(2), False, 1.0
+        self._stood_still = self._held = habits.step_px == 0
+        self._moved = 0.0
         self._variance = np.full(2, float(_FAR_PX**2))
-        self._step = np.full(2, max(step_px, _LEAST_STEP_PX) ** 2)
+        self._step = np.full(2, max(habits.step_px / math.sqrt(pace), _LEAST_STEP_PX) ** 2)
         self._noise, self._doubt, self._frames, self._tile = 2.0, 0.0, 0, 0
 
     def skip(self, frames: int) -> None:
@@ -87,13 +103,27 @@ class Tracker:
         self.skip(1)
         found = self._find(self._whiten(light, gain), rows, used)
         self._doubt = min(max(self._doubt - found.evidence, 0.0), 2 * _LOST_DOUBT)
-        self.lost = self._doubt > (0 if self.lost else _LOST_DOUBT)
+        self.lost = not self._flickers and self._doubt > (0 if self.lost else _LOST_DOUBT)
         if self.lost:
             self._variance[:] = _FAR_PX**2
             return
         self._frames += 1
         misfit = max(found.misfit, _LEAST_MISFIT)
         self._noise += (misfit - self._noise) / min(self._frames, _NOISE_FRAMES)
+        if self._stood_still:
+            # Tissue that stood still is held in place, or noise and activity would shake it.
+            moved = (
+                min(found.moved, found.evidence, found.faded if self._flickers else math.inf) - 1
+            )
+            self._moved = min(max(self._moved + moved, 0.0), 2 * _MOVED)
+            self._held = self._moved <= (_MOVED if self._held else 0)
+        if self._held:
+            self.unrest, self.shift[:] = 1.0, 0.0
+            self._variance[:] = _FAR_PX**2 if self._moved > 0 else 1.0
+            return
+        # Tissue that jumps also moves within the frame, which no one shift undoes.
+        step = math.dist(found.shift, self.shift) if self._frames > 1 else 0.0
+        self.unrest = 1 + max(step / _UNSETTLING_STEP_PX - 1, 0) ** 2
         _settle(found.shift, found.variance, self.shift, self._variance, self._step)
 
     def _find(self, white: Array, rows: Array, used: Array) -> Match:
@@ -101,7 +131,8 @@ class Tracker:
         state = self._template, self._energy, self._reach, self.shift, self._variance, self._noise
 
         def search(centre: Any, radius: int) -> Match:
-            return Match(*_search(*frame, *state, centre[0], centre[1], radius))
+            arguments: tuple[Any, ...] = *frame, *state, centre[0], centre[1], radius
+            return Match(*_search(*arguments))
 
         near = min(_NEAR_PX + math.ceil(2 * math.sqrt(max(self._variance))), _FAR_PX)
         found = search(self.shift, near)
@@ -118,6 +149,17 @@ class Tracker:
         white = np.zeros((len(lines), -(-lines.shape[1] // LANES) * LANES), np.float32)
         _whiten(lines, gain, *self._whitening, white)
         return white
+
+
+def _denoised(image: Array) -> Array:
+    """Damp what is only the noise of the lines behind a mean image, which new ones would not match.
+
+    That noise is independent from row to row, so the finest detail across rows shows its power.
+    """
+    cosines = fft.dctn(image, norm="ortho")
+    power = ndimage.gaussian_filter(cosines**2, [max(1.0, size / 25) for size in image.shape])
+    noise = 1.2 * power[-len(power) // 5 :].mean(axis=0)
+    return np.asarray(fft.idctn(cosines * np.maximum(1 - noise / (power + 1e-30), 0), norm="ortho"))
 
 
 @kernel
@@ -175,7 +217,7 @@ def _search(
     centre_y: float,
     centre_x: float,
     radius: int,
-) -> tuple[tuple[float, float], tuple[float, float], float, float, bool]:
+) -> tuple[tuple[float, float], tuple[float, float], float, float, float, float, bool]:
     """Try the shifts within `radius` of a centre, and return the fields of a `Match`."""
     inset, blocks = reach + _SPARE_PX, white.shape[1] // LANES
     top, bottom = (
@@ -207,8 +249,8 @@ def _search(
         _prior(left, right, last[1], variance[1]),
     )
     jump = _JUMP_CHANCE / (2 * reach + 1) ** 2
-    best, best_y, best_x, present = -np.inf, 0, 0, -np.inf
-    scores = np.empty(fits.shape)
+    best, best_y, best_x, priors = -np.inf, 0, 0, 0.0
+    scores, presences = np.empty(fits.shape), np.empty(fits.shape)
     for y in range(len(fits)):
         for x in range(fits.shape[1]):
             prior = np.log(down[y] * across[x] + jump)
@@ -216,8 +258,16 @@ def _search(
             if scores[y, x] > best:
                 best, best_y, best_x = scores[y, x], y, x
             match = products[y, x] - _LEAST_CONTRAST * energies[y, x]
-            present = max(present, 2 * _LEAST_CONTRAST * match / noise + prior)
+            presences[y, x] = 2 * _LEAST_CONTRAST * match / noise + prior
+            priors += down[y] * across[x] + jump
+    present = presences.max()
+    present += np.log(np.exp(presences - present).sum() / priors)
     chances = np.exp(scores - best)
+    moved = faded = best + np.log(chances.sum())
+    if top <= 0 <= bottom and left <= 0 <= right:
+        moved -= fits[-top, -left]
+        match = products[-top, -left] - _LEAST_CONTRAST * energies[-top, -left]
+        faded = -2 * _LEAST_CONTRAST * match / noise
     chances /= chances.sum()
     mean_y, variance_y = _refine(
         fits[:, best_x], chances.sum(axis=1), best_y, last[0] - top, variance[0]
@@ -229,7 +279,7 @@ def _search(
     at_edge = best_y in (0, len(fits) - 1) or best_x in (0, fits.shape[1] - 1)
     shift_y = min(max(top + mean_y + rounding_y / lines, -reach), reach)
     shift_x = min(max(left + mean_x + rounding_x / lines, -reach), reach)
-    return (shift_y, shift_x), (variance_y, variance_x), present, misfit, at_edge
+    return (shift_y, shift_x), (variance_y, variance_x), present, moved, faded, misfit, at_edge
 
 
 @bare_kernel
@@ -269,7 +319,8 @@ def _prior(first: int, last: int, mean: float, variance: float) -> Array:
     """Return the chance of each whole shift: mostly small steps, with heavy tails for jerks."""
     spread = variance + 0.1
     distance = np.arange(first, last + 1) - mean
-    return (1 + distance**2 / (4 * spread)) ** -2.5 * 0.375 / np.sqrt(spread)
+    chances: Array = (1 + distance**2 / (4 * spread)) ** -2.5 * 0.375 / np.sqrt(spread)
+    return chances
 
 
 @kernel

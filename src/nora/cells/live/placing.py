@@ -33,17 +33,13 @@ class Placed(NamedTuple):
 
 
 class Placer:
-    """`blind` marks the scanner's pixels that never show tissue."""
-
-    def __init__(self, model: CellModel, sheets: Sheets, blind: Array | None) -> None:
+    def __init__(self, model: CellModel, sheets: Sheets) -> None:
         self._geometry, self._offset = sheets.geometry, float(model.line_offset_px)
         self._placed = _room(1, model.shape[1])
         self._light = sheets.image(model.mean - model.dark, extend=True)
         self._weight = sheets.image(1 / model.spread)
         self._blind = (
-            sheets.image(1.0 * blind, extend=True) > 0
-            if blind is not None and blind.any()
-            else None
+            sheets.image(1.0 * model.blind, extend=True) > 0 if model.blind.any() else None
         )
         photon = max(float(np.mean(model.shot * model.spread**2)), 0.0)
         outlier = _OUTLIER_SIGMAS * (float(model.spread.max()) + photon)
@@ -65,7 +61,8 @@ class Placer:
         if len(self._placed.rows) != lines:
             self._placed = _room(lines, width)
         paths: tuple[Any, ...] = rows, shift, *self._geometry, self._offset
-        _place(light, *paths, gain, sign, self._light, self._weight, *self._placed)
+        images: tuple[Any, ...] = gain, sign, self._light, self._weight, *self._placed
+        _place(light, *paths, *images)
         return self._placed
 
 
