@@ -25,7 +25,6 @@ import psutil
 from measure import NORA
 
 import nora
-from nora.cells.live import Live
 from nora.core.movie import as_movie
 from nora.io.live.messages import Picture, Stop, Values
 from nora.io.live.publishing import Subscriber
@@ -50,7 +49,7 @@ def prepare(cache: Path) -> tuple[Path, Path]:
 
 
 def time_updates(scan_path: Path, cells: Path, frames: int, tilt: float) -> np.ndarray:
-    scan, live = nora.open_scan(scan_path), Live(cells, tilt=tilt)
+    scan, live = nora.open_scan(scan_path), nora.Live(cells, tilt=tilt)
     lines, times = scan.lines[:], np.empty(frames)
     for frame in range(frames):
         given = lines[frame % len(lines)], scan.rows[frame % len(lines)]

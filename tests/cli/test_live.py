@@ -11,7 +11,6 @@ import numpy as np
 import pytest
 
 import nora
-from nora.cells.live import Live
 from nora.io.live.messages import Info, Picture, Values, encode_lines
 from nora.io.live.publishing import Subscriber
 
@@ -40,7 +39,7 @@ def rig(tissue, tmp_path_factory):
     lines.tofile(folder / "whole.raw")
     cells = nora.find_cells(scan, tissue.masks)
     cells.save(folder / "cells.h5")
-    live = Live(cells)
+    live = nora.Live(cells)
     readings = [live.update(*frame) for frame in zip(lines, scan.rows, strict=True)]
     return SimpleNamespace(
         folder=folder,

@@ -68,7 +68,7 @@ def run(
     from nora.pipeline.live.status import Status
 
     describing, reading = describing or ScanOptions(), reading or FrameOptions()
-    learning = {"learn": learn, "profiles": profiles, "reference": reference}
+    learning: dict[str, object] = {"learn": learn, "profiles": profiles, "reference": reference}
     if focus:
         _refuse("focus", learning | {"cells": cells, "output": output})
     elif cells is not None:

@@ -106,7 +106,7 @@ class Follower:
         if not len(shown):
             warn("No cell is accepted, so only the motion is given; learn from a longer stretch.")
         ids, centres = cells.ids[shown].tolist(), _centres(cells)[shown].round(2).tolist()
-        where = cells_file and str(cells_file.absolute())
+        where = None if cells_file is None else str(cells_file.absolute())
         with ExitStack() as stack:
             if tables := output and Tables(output, ids, setup.frame_rate_hz):
                 stack.callback(lambda: tables.describe({**record, "frames": vars(status.tally)}))
