@@ -4,7 +4,8 @@ python benchmarks/live_speed.py                 `update` on one core, and the de
 python benchmarks/live_speed.py --minutes 10    a run at 300 Hz, which writes 0.9 GB a minute
 
 The scan is simulated at 30 Hz and played at 300, so its tissue moves and fires ten times too fast.
-Its cells are kept in --cache for the next run.
+Its cells are kept in --cache for the next run. Tilted lines double the model's size in memory, so
+they are timed too, by taking the same lines as slightly tilted.
 """
 
 import argparse

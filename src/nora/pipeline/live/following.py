@@ -113,7 +113,7 @@ class Follower:
                 stack.callback(tables.close)
                 tables.describe(record)
             self._publish(replace(self._info, ids=ids, centres=centres, cells_file=where))
-            status.announce(f"Ready, with {len(ids)} cells.")
+            status.ready(len(ids))
             expected = None
             for frame in self._frames():
                 waiting = self._source.waiting // setup.fields

@@ -58,6 +58,10 @@ class Status:
         self._delays: list[float] = []
         self._latest: Values | None = None
 
+    def ready(self, cells: int) -> None:
+        self.announce(f"Ready, with {cells} cells.")
+        self._since = time.monotonic()
+
     def traced(self, values: Values, delay_s: float) -> None:
         self.tally.frames += 1
         self._delays.append(delay_s)
