@@ -24,7 +24,7 @@ OUTPUTS = {"cells": "cells.h5", "reconstruct": "movie.nora"}
 MOST_UNITS_A_FRAME = {"cells": 7 / 10_000, "reconstruct": 10 / 10_000}
 MOST_TIME_A_FRAME, MOST_MEMORY_RATIO, MOST_GB = 1.05, 1.3, 4.0
 MOST_SIZE, MOST_ERROR, MOST_READ_S = 0.1, 0.02, 0.05
-SIDE, GAIN, WARM_UP_FRAMES, READS = 400, 100, 100, 40
+SIDE, GAIN, READS = 400, 100, 40
 
 
 def write_conventional(path: Path, frames: int) -> None:
@@ -120,13 +120,13 @@ def main() -> int:
         folder = Path(scratch)
         scans = {count: write_paper_size_scan(folder, count) for count in (few, many)}
 
-        def run(name: str, frames: int, output: str, *options: object) -> Cost:
+        def run(name: str, frames: int, output: str) -> Cost:
             path = folder / f"{frames}-{output}"
-            return measure_command([*NORA, name, *scans[frames], "-o", path, *options])
+            return measure_command([*NORA, name, *scans[frames], "-o", path])
 
         costs: dict[str, dict[int, Cost]] = {name: {} for name in given.commands}
         for name in given.commands:
-            run(name, few, f"warm-{OUTPUTS[name]}", "--frames", f"0:{min(WARM_UP_FRAMES, few)}")
+            run(name, few, f"warm-{OUTPUTS[name]}")  # compiles the kernels
             for frames in (few, many):
                 costs[name][frames] = cost = run(name, frames, OUTPUTS[name])
                 print_row(f"`nora {name} -o {OUTPUTS[name]}`", frames, cost, unit)

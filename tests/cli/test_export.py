@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -63,3 +64,22 @@ def test_mistakes_are_named(tmp_path, monkeypatch, capsys, options, said):
     assert main(["export", str(MODEL), *options.split()]) == 2
     assert said in " ".join(capsys.readouterr().err.split())
     assert not list(tmp_path.iterdir())
+
+
+def test_a_model_from_the_command_is_read_like_its_tiff(tmp_path, monkeypatch, capsys):
+    def answer(command):
+        assert main(command.split()) == 0
+        return capsys.readouterr()
+
+    monkeypatch.chdir(tmp_path)
+    answer("simulate -o sim.h5 --size 48 --frames 150 --speedup 4")
+    assert "will take about" in answer("reconstruct sim.h5 -o m.nora --batch-frames 100").err
+    answer("export m.nora -o m.tif")
+    assert json.loads(answer("info m.nora --json").out)["frames"] == 150
+    scores = []
+    for name in ("nora", "tif"):
+        answer(f"traces m.{name} --profiles sim.h5 -o {name}.csv")
+        scores.append(json.loads(answer(f"evaluate m.{name} --truth sim.h5 --json").out))
+    assert scores[0]["reconstruction"] == pytest.approx(scores[1]["reconstruction"], abs=1e-4)
+    traces = [Path(f"{name}.csv").read_text("utf-8").splitlines()[-1] for name in ("nora", "tif")]
+    np.testing.assert_allclose(*(np.array(row.split(","), float) for row in traces), rtol=1e-4)

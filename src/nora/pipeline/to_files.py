@@ -78,10 +78,10 @@ def reconstructed_to_files(
         )
         yield [result]
         return
-    if notify:
-        notify(_describe_size(size, compact, destination.paths[0]))
     with claim(folder), _kept_until_success(folder):
         with closing(settings.start_runner(folder)) as runner:
+            if notify:
+                notify(_describe_size(size, compact, destination.paths[0]))
             fitted = reconstruct_in_batches(
                 plans, method, runner, folder, progress, spare_bytes=size
             )

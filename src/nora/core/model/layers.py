@@ -11,6 +11,8 @@ from scipy import sparse
 from nora.core.arrays import Array
 from nora.core.model.packed import BLOCK_FRAMES, Packed
 
+_PATCH_ROWS_AT_ONCE = 4
+
 
 @dataclass(frozen=True)
 class Frames:
@@ -81,16 +83,17 @@ class Patches:
         footprints, corners, width = self.footprints.loaded(), self.corners[...], frames.shape[2]
         _, rows, columns = footprints.shape
         within = (np.arange(rows)[:, None] * width + np.arange(columns)).astype(np.int32).ravel()
-        # One row of patches at a time, whose pixels stay in the cache while they are transposed.
-        changes = np.flatnonzero(np.diff(corners[:, 0], prepend=-1, append=-1))
-        for some in map(slice, changes[:-1], changes[1:]):
-            top, pixels = corners[some.start, 0], corners[some, 1:] + within
+        # A few rows of patches at a time, whose pixels stay in the cache while they are transposed.
+        changes = np.flatnonzero(np.diff(corners[:, 0], prepend=-1))
+        firsts = changes[:: max(1, _PATCH_ROWS_AT_ONCE // len(frames))].tolist()
+        for some in map(slice, firsts, [*firsts[1:], len(corners)]):
+            top, bottom = corners[some, 0].min(), corners[some, 0].max() + rows
+            pixels = (corners[some, :1] - top) * width + corners[some, 1:] + within
             ends = np.arange(0, pixels.size + 1, len(within), dtype=np.int32)
-            images = sparse.csc_array(
-                (footprints[some].ravel(), pixels.ravel(), ends), (rows * width, len(pixels))
-            )
-            by_row = (images @ amounts[some]).reshape(rows, width, len(frames))
-            frames[:, top : top + rows] += by_row.transpose(2, 0, 1)
+            entries = footprints[some].ravel(), pixels.ravel(), ends
+            images = sparse.csc_array(entries, ((bottom - top) * width, len(pixels)))
+            by_row = (images @ amounts[some]).reshape(-1, width, len(frames))
+            frames[:, top:bottom] += by_row.transpose(2, 0, 1)
 
     def fits(self, shape: tuple[int, int, int]) -> bool:
         count, *size = self.footprints.shape
@@ -183,8 +186,7 @@ class Field:
 
         def entering(some: slice, factors: Array, edge: Array) -> Array:
             summing = _by_row(rows[some], factors * weights.step[some], height)
-            state = summing @ weights.counts[some] + edge
-            return np.asarray(spreading.T @ state @ waves)
+            return np.asarray(summing @ weights.counts[some] + edge)
 
         target = frames[:, :, self.left : self.left + waves.shape[1]]
         terms = zip(self.variance[...], self.persistence[...], edges[0], edges[1], strict=True)
@@ -192,8 +194,10 @@ class Field:
             past = entering(before, kept ** (first - 1 - frame[before]), kept**first * earlier)
             later *= kept ** (len(starts) - 1 - last)
             future = entering(after, kept ** (frame[after] - last), later)
-            past *= variance
-            future *= variance
+            if len(frames) == 1:  # both sides then decay alike, and can share the costly products
+                past += future
+            past = variance * (spreading.T @ past @ waves)
+            future = variance * (spreading.T @ future @ waves) if len(frames) > 1 else 0 * past
             scaled, blobs = variance * along, np.empty_like(past)
             for image, some in zip(target, lines, strict=True):
                 past *= kept
