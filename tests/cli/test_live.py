@@ -223,3 +223,12 @@ def test_replay_refuses_to_ruin_samples(rig, run_nora, scale):
     ran = run_nora("replay", "lines.npy", "--frame-rate", 30, "-o", "lines.raw")
     assert ran.status == 2 and "--dtype float32" in ran.err
     assert not Path("lines.raw").exists()
+
+
+def test_replay_clips_a_rare_sample_and_says_so(rig, run_nora):
+    lines = rig.lines[:50].astype(np.int32)
+    lines[45, 0, 0] = 40_000
+    np.save("lines.npy", lines)
+    ran = run_nora("replay", "lines.npy", "--frame-rate", 5000, "-o", "lines.raw")
+    assert ran.status == 0 and "1 samples were clipped" in ran.err
+    assert np.array_equal(np.fromfile("lines.raw", "<i2"), lines.clip(max=32_767).ravel())

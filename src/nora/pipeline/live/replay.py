@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.errors import NoraError
+from nora.core.errors import NoraError, warn
 from nora.core.kernels import spans
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
@@ -14,21 +14,21 @@ from nora.core.progress import Progress, silent
 _BLOCK_SAMPLES = 2**19
 _CHECKED_FRAMES = 32
 _FEWEST_LEVELS = 4.0
+_MOST_CLIPPED = 1e-3
 
 
 def check_fits(lines: Movie, dtype: np.dtype) -> None:
     """Refuse samples that `dtype` would ruin, judging by the first frames."""
     first = np.asarray(lines[:_CHECKED_FRAMES])
-    rounded, finite = _converted(first, dtype), np.isfinite(first)
-    if (
-        finite.any()
-        and np.any(rounded != first, where=finite)
-        and first[finite].std() < _FEWEST_LEVELS
-    ):
-        raise NoraError(
-            f"Rounding to {dtype.name} would ruin these small values; give --dtype float32, here "
-            "and to nora live."
-        )
+    first = first[np.isfinite(first)]
+    rounded, clipped = _converted(first, dtype)
+    if clipped > _MOST_CLIPPED * first.size:
+        problem = f"Values from {first.min():g} to {first.max():g} do not fit {dtype.name}"
+    elif np.any(rounded != first) and first.std() < _FEWEST_LEVELS:
+        problem = f"Rounding to {dtype.name} would ruin these small values"
+    else:
+        return
+    raise NoraError(f"{problem}; give --dtype float32, here and to nora live.")
 
 
 def play(
@@ -41,10 +41,12 @@ def play(
 ) -> float:
     """Send `frames` frames, starting over where the lines end. Return the rate that was reached."""
     blocks = spans(len(lines), max(_BLOCK_SAMPLES // (lines.shape[1] * lines.shape[2]), 1))
-    number, began = 0, time.perf_counter()
+    number, clipped, began = 0, 0, time.perf_counter()
     while number < frames:
         for block in blocks:
-            for frame in _converted(np.asarray(lines[block]), dtype)[: frames - number]:
+            values, saturated = _converted(np.asarray(lines[block]), dtype)
+            clipped += saturated
+            for frame in values[: frames - number]:
                 time.sleep(max(began + number / rate_hz - time.perf_counter(), 0) if number else 0)
                 send(number, frame)
                 # The first frame may have had to wait for a listener.
@@ -53,17 +55,16 @@ def play(
             progress("Sending frames", number, frames)
             if number == frames:
                 break
+    if clipped:
+        warn(f"{clipped} samples were clipped to fit {dtype.name}; --dtype float32 keeps them.")
     return frames / (time.perf_counter() - began + 1 / rate_hz)
 
 
-def _converted(values: Array, dtype: np.dtype) -> Array:
+def _converted(values: Array, dtype: np.dtype) -> tuple[Array, int]:
+    """Return the values as a digitiser would give them, and how many it saturates."""
     if dtype.kind == "f" or np.can_cast(values.dtype, dtype):
-        return values.astype(dtype)
-    whole = np.rint(np.nan_to_num(values, posinf=0, neginf=0))
+        return values.astype(dtype), 0
+    whole = np.rint(np.nan_to_num(values.astype(np.float32), posinf=0, neginf=0))
     limits = np.iinfo(dtype)
-    if whole.min() < limits.min or whole.max() > limits.max:
-        raise NoraError(
-            f"The lines hold values from {whole.min():g} to {whole.max():g}, which do not fit "
-            f"{dtype.name}; give --dtype float32, here and to nora live."
-        )
-    return np.asarray(whole, dtype)
+    clipped = np.clip(whole, limits.min, limits.max)
+    return clipped.astype(dtype), int(np.count_nonzero(clipped != whole))
