@@ -8,29 +8,34 @@ neuropil, and traces of motion. The weights are a logistic regression on simulat
 import numpy as np
 from scipy import ndimage, special
 
+from nora.cells.finding.shapes import smoothed
 from nora.cells.finding.somata import Rings
 from nora.cells.finding.source import Source
 from nora.cells.footprint import Footprint
 from nora.core.arrays import Array
 
 WEIGHTS = {
-    "constant": -1.91,
-    "signal": 0.26,
-    "skew": 0.30,
-    "size": 0.34,
-    "size_squared": -0.58,
-    "elongation": -1.13,
-    "raggedness": -1.05,
-    "ring": 0.29,
-    "contrast": 0.61,
-    "outlined": 1.65,
-    "covered": -0.72,
+    "constant": -2.15,
+    "signal": 0.18,
+    "strong_and_free": 0.34,
+    "skew": 0.25,
+    "size": -0.98,
+    "size_squared": 0.09,
+    "elongation": -1.28,
+    "raggedness": -0.82,
+    "ring": 0.09,
+    "contrast": 1.32,
+    "darkness": 1.72,
+    "outlined": 1.00,
+    "size_if_free": 1.65,
+    "covered": -0.77,
 }
 # A lost cell costs more than a kept piece of dendrite, whose trace is still real.
-ACCEPTED_FROM = 0.2
+ACCEPTED_FROM = 0.25
 
 _SMALLEST_SOMA = 0.42  # across its narrow side, over the typical diameter
 _LONGEST_SOMA = 2.2
+_SMOOTHING = 0.1
 
 
 def describe(
@@ -50,19 +55,25 @@ def describe(
     for row, source, profile, share in zip(features, sources, profiles, shares, strict=True):
         if not profile.values.any():
             continue
-        narrow, long, roundness = _shape(profile)
+        narrow, long, _ = _shape(profile.values)
+        roundness = _shape(smoothed(np.pad(profile.values, 3), _SMOOTHING * diameter_px))[2]
+        contrast, is_free = np.arcsinh(profile.mean_of(detail)), source.outline is None
+        signal = np.log(min(max(source.all_signal, 10), 1e4) / 100)
         size = np.log(np.sqrt(narrow * long) / diameter_px)
         row[:] = (
             1.0,
-            np.log(min(max(source.all_signal, 10), 1e4) / 100),
+            signal,
+            is_free * max(signal - 1, 0),
             np.clip(source.all_skew, 0, 3),
             size,
             size**2,
             np.log(long / narrow),
-            np.log(1.02 - roundness) + 2,
+            np.log(1.005 - roundness) + 3,
             np.clip(ring[tuple(round(at) for at in profile.centre)], -0.5, 2),
-            np.arcsinh(profile.mean_of(detail)),
-            source.outline is not None,
+            contrast,
+            max(-contrast, 0),
+            not is_free,
+            is_free * size,
             1 - np.vdot(share, profile.values) / np.vdot(power[profile.box], profile.values),
         )
     return features
@@ -73,7 +84,7 @@ def probability(features: Array) -> Array:
 
 
 def is_soma(profile: Footprint, diameter_px: float) -> bool:
-    narrow, long, _ = _shape(profile)
+    narrow, long, _ = _shape(profile.values)
     return narrow >= _SMALLEST_SOMA * diameter_px and long <= _LONGEST_SOMA * narrow
 
 
@@ -82,9 +93,9 @@ def _power(source: Source, profile: Footprint) -> Array:
     return np.asarray(squares * (1 + source.all_signal) / (squares.sum() + 1e-30))
 
 
-def _shape(profile: Footprint) -> tuple[float, float, float]:
+def _shape(image: Array) -> tuple[float, float, float]:
     """Return the axes of the ellipse with the same moments, and its cosine with the profile."""
-    values = np.pad(profile.values, 2).astype(np.float64)
+    values = np.pad(image, 2).astype(np.float64)
     if not values.any():
         return 1.0, 1.0, 0.0
     places, weights = np.indices(values.shape).reshape(2, -1), values.ravel() / values.sum()
