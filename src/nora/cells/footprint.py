@@ -21,7 +21,7 @@ class Footprint:
     @classmethod
     def trimmed(cls, values: Array, top: int = 0, left: int = 0) -> "Footprint":
         """Return the smallest box that holds all of `values`, or one pixel if they are zero."""
-        rows, columns = values.any(axis=1).nonzero()[0], values.any(axis=0).nonzero()[0]
+        rows, columns = np.nonzero(values.any(axis=1))[0], np.nonzero(values.any(axis=0))[0]
         if not len(rows):
             return cls(top, left, np.zeros((1, 1), np.float32))
         kept = values[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]

@@ -24,9 +24,11 @@ _LOOSENESS = 10.0
 _LEAST_CROSSING = 0.08  # of the precision that a typical crossing gives
 _QUIET_QUANTILE = 0.2
 _PEAK_QUANTILE = 0.995
-_OWN_DOUBT = 1.5
-_NEUROPIL_DOUBT = 1.0
+# The smoother takes the other sources as known, so its variances are too small.
+_OWN_DOUBT = 1.7
 _SIZE_DOUBT = 0.1
+# How far an event must exceed a change of the whole neuropil, of its bumps, and of other sources.
+_LEAKS = np.array([[4.0], [10.0], [5.0]])
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,9 @@ def _series(
     quiet, peak = np.quantile(fast, [_QUIET_QUANTILE, _PEAK_QUANTILE], axis=1).astype(np.float32)
     fast -= quiet[:, None]
 
-    others = model.overlaps @ courses.mean
+    kinds = slice(1), slice(1, len(model.bumps)), slice(len(model.bumps), None)
+    by_kind = np.array([model.overlaps[:, kind] @ courses.mean[kind] for kind in kinds])
+    others = by_kind.sum(axis=0)
     other_level = (model.all_light - model.own_light).astype(np.float32)[:, None] * (1 + gained)
     neuropil[:] = other_level + sign * others
     resting = traces - sign * scale * fast + other_level + sign * others.mean(axis=1, keepdims=True)
@@ -110,13 +114,13 @@ def _series(
     dff[:] = sign * scale * fast / np.maximum(resting, least[:, None] + 1e-20)
 
     # The fit takes the neuropil under a cell as known, though it is as doubtful as its local part.
-    bumps = slice(1, len(model.bumps))
+    bumps = kinds[1]
     local = model.overlaps[:, bumps]
     clutter = np.sqrt(
         local.power(2)
         @ np.mean(courses.variance[bumps] + courses.mean[bumps].var(axis=1, keepdims=True), axis=1)
     )
-    clutter = _NEUROPIL_DOUBT * clutter / np.maximum(model.brightness, 1e-6)
+    clutter = clutter / np.maximum(model.brightness, 1e-6)
     errors[:] = np.sqrt(
         _OWN_DOUBT**2 * own.variance + clutter[:, None] ** 2 + (_SIZE_DOUBT * fast) ** 2
     )
@@ -128,8 +132,9 @@ def _series(
         pull = solver.leftover(evidence, loose.mean, source)
         raw[cell] = np.divide(pull, precision, out=np.full_like(pull, np.nan), where=crossed)
         dynamics = own.dynamics[cell]
+        leaks = _LEAKS * by_kind[:, cell] / max(model.brightness[cell], 1e-6)
         noise = float(np.hypot(dynamics["unit"], clutter[cell]))
-        events[cell] = find_events(fast[cell], errors[cell], dynamics["decay"], noise)
+        events[cell] = find_events(fast[cell], errors[cell], leaks, dynamics["decay"], noise)
     snr = (peak - quiet) / (np.median(errors, axis=1) + 1e-30)
     raw[:] = level + sign * scale * raw
     for values in (errors, events):

@@ -104,7 +104,7 @@ class Layout:
         """Return what `(sources, frames)` courses leave of the samples' values."""
         residual = np.empty_like(samples.values) if out is None else out
         residual[:] = samples.values
-        rest = np.ascontiguousarray(courses, np.float32), residual
+        rest: tuple[Any, ...] = np.ascontiguousarray(courses, np.float32), residual
         thread_map(
             lambda lines: _subtract(*self._arguments(samples, lines), *rest),
             samples.by_row(_FRAMES_PER_TASK),
