@@ -43,7 +43,8 @@ def count_pairs(agrees):
 
 truth, plane = nora.open_simulation(sys.argv[1]).truth, Path(sys.argv[2], "suite2p", "plane0")
 somata = np.flatnonzero(truth.scored)
-weights, shape, _ = read_suite2p_profiles(plane, accepted_only=False)
+found = read_suite2p_profiles(plane, accepted_only=False)
+weights, shape = found.weights, found.shape
 traces = np.load(plane / "F.npy") - NEUROPIL_WEIGHT * np.load(plane / "Fneu.npy")
 similarity = shape_similarity(unit_rows(truth.profiles[somata]), unit_rows(weights), shape)
 

@@ -14,7 +14,7 @@ import nora
 from nora.cli.app import COMMANDS, build_app
 
 ROOT = Path(__file__).resolve().parents[1]
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("benchmarks/*.md")])
 README = (ROOT / "README.md").read_text(encoding="utf-8")
 
 
@@ -23,7 +23,7 @@ def blocks(text, languages):
     return [code for language, code in found if language in languages]
 
 
-def commands(text, languages=("", "console", "bat")):
+def commands(text, languages=("", "console", "sh", "bat")):
     lines = "".join(blocks(text, languages)).replace("\\\n", " ").splitlines()
     return [shlex.split(line, comments=True)[1:] for line in lines if line.startswith("nora ")]
 
@@ -46,12 +46,15 @@ def in_scratch_folder(tmp_path, monkeypatch):
 def test_readme_recipe_runs_from_the_shell_and_from_python(specimen, run_nora):
     tifffile.imwrite("full.tif", specimen.conventional(motion=0)[:])
     recipe = commands(README, ["console"])
-    assert [command[0] for command in recipe] == ["subsample", "reconstruct", "evaluate"]
+    assert [command[0] for command in recipe] == ["subsample", "cells", "reconstruct", "evaluate"]
     for command in recipe:
         assert run_nora(*command).status == 0
     assert "movie.tif" in Path("report.html").read_text(encoding="utf-8")
     [code] = blocks(README, ["python"])
-    exec(code, {})
+    names = {}
+    exec(code, names)
+    cells = nora.open_cells("cells.h5")
+    np.testing.assert_allclose(names["dff"], cells.dff[cells.accepted], atol=1e-4)
     movies = [nora.open_movie(name)[:] for name in ("movie.h5", "movie.tif")]
     np.testing.assert_allclose(*movies, rtol=1e-4)
 

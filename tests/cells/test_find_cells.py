@@ -101,6 +101,7 @@ def test_a_neighbour_that_is_left_out_stays_out_of_the_trace(painted):
     assert abs(neighbour) < 0.07  # a mask's mean would take a quarter
 
 
+@pytest.mark.filterwarnings("ignore:The tilted lines")
 def test_cells_of_an_ordinary_recording_serve_a_shifted_tilted_blurred_scan(painted):
     first, second = painted.paint(frames=150, rate=0.03), painted.paint()
     known = nora.find_cells(painted.record(first))

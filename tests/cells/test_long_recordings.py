@@ -69,7 +69,7 @@ def test_the_command_carries_on_with_workers_and_gives_the_same(
 def test_a_cluster_gives_the_same(case):
     distributed = pytest.importorskip("distributed")
     with distributed.LocalCluster(
-        n_workers=1, threads_per_worker=2, processes=False, dashboard_address=None, host="127.0.0.1"
+        n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as cluster:
         cells = nora.find_cells(case.scan, batch_frames=330, scheduler=cluster.scheduler_address)
     np.testing.assert_array_equal(cells.traces, case.cells.traces)

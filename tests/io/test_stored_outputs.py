@@ -20,3 +20,19 @@ def test_a_scaled_integer_movie_keeps_its_values_and_units(suffix):
 
 def test_a_blur_file_keeps_its_width():
     assert read_blur(DATA / "blur_v1.json").fwhm_px == 3.15
+
+
+def test_cells_of_version_1_open_whole_and_still_drive_live():
+    cells = nora.open_cells(DATA / "cells_v1.h5")
+    assert (len(cells), cells.frames, cells.frame_rate_hz) == (1, 64, 30.0)
+    np.testing.assert_allclose(cells.traces[0, ::16], [23.339231, 76.74779, 49.47563, 30.02496])
+    assert cells.events.sum() == pytest.approx(106.823)
+    assert cells.check.lines == 25
+    assert (cells.ids[0], cells.accepted[0], cells.kinds[0]) == (0, True, "soma")
+    rows, live = np.arange(0, 24, 3), nora.Live(cells)
+    image = cells.mean_image + 60 * cells.profiles.toarray().reshape(24, 24)
+    rest, lit = (
+        [live.update(x[rows], rows).traces[0] for _ in range(5)][-1]
+        for x in (cells.mean_image, image)
+    )
+    assert lit - rest == pytest.approx(60, rel=0.3)

@@ -36,6 +36,8 @@ ACCEPTED_FROM = 0.25
 _SMALLEST_SOMA = 0.42  # across its narrow side, over the typical diameter
 _LONGEST_SOMA = 2.2
 _SMOOTHING = 0.1
+_ACTIVE = -1.0  # noise alone stays below this signal
+_CLEAR_RING = 1.25
 
 
 def describe(
@@ -80,7 +82,11 @@ def describe(
 
 
 def probability(features: Array) -> Array:
-    return np.asarray(special.expit(features @ np.array(list(WEIGHTS.values()))))
+    """In the simulator every still blob is a cell, so one with no activity must also be clear."""
+    named = dict(zip(WEIGHTS, features.T, strict=True))
+    clarity = np.maximum(4 * (named["signal"] - _ACTIVE), 12 * (named["ring"] - _CLEAR_RING))
+    chance = special.expit(features @ np.array(list(WEIGHTS.values())))
+    return np.asarray(chance * special.expit(clarity))
 
 
 def is_soma(profile: Footprint, diameter_px: float) -> bool:
