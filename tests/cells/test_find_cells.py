@@ -160,3 +160,13 @@ def test_bad_input_is_named(case):
     wrong = np.random.default_rng(0).random((56, 56))
     with pytest.warns(nora.NoraWarning, match="does not match the scan"):
         nora.find_cells(case.scan.window(0, 200), case.masks, reference=wrong)
+
+
+def test_brief_spikes_are_found_on_a_stronger_drift(painted):
+    painting = painted.paint(frames=900, decay=1.5, size=0.5, rate=0.01, light=150.0)
+    drift = 35 * np.sin(np.arange(900) / 70 + np.arange(5)[:, None])
+    painting.clean += np.tensordot(drift.T, painting.masks, 1)
+    cells = nora.find_cells(nora.subsample(painted.record(painting), 5), painting.masks)
+    assert np.median(cells.decay_frames) < 3
+    assert (cells.events > 0)[painting.spikes].mean() > 0.8
+    assert painting.spikes[cells.events > 0].mean() > 0.9

@@ -64,7 +64,7 @@ def run(
         reference: The image that they were drawn on, by which they are laid on the scan. By
             default the one that their file carries. Repeat it for each field.
         batch_frames: The most frames to fit at once, which sets the memory. By default as many as
-            make 32 million samples, between 300 and 6000.
+            make 16 million samples, between 300 and 6000.
         workers: Processes that trace batches side by side, each with the memory of one batch.
         scheduler: The address of a Dask scheduler, such as tcp://host:8786, to run on its cluster.
     """

@@ -6,12 +6,12 @@ from nora.cells import neuropil
 from nora.cells.finding import classifier
 from nora.cells.finding.field import Field
 from nora.cells.finding.given import place_profiles
-from nora.cells.finding.polarity import dims
 from nora.cells.finding.scene import survey_scene
 from nora.cells.finding.seeds import Activity, map_activity, pick_seeds
 from nora.cells.finding.shapes import blurred, sharpened
 from nora.cells.finding.somata import find_rings, find_somata
 from nora.cells.finding.source import Source
+from nora.cells.finding.transients import dims, transient_decay
 from nora.cells.fitting.fading import take_fading
 from nora.cells.fitting.regression import splat
 from nora.cells.fitting.samples import Samples, scaled_lines
@@ -28,6 +28,7 @@ _SWEEPS = 4
 _FIRST_ROUNDS = (True, True, True, False, False)  # whether each looks for new sources
 _LATER_ROUNDS = (True, False)
 _SAME_CELL = 0.4
+_MARGIN_IF_GIVEN = 5.0  # a faint seed then takes more from the given cells than it keeps out
 # Of the light around a cell, this share is taken to lie under it too. It sets no change of a trace.
 _NEUROPIL_SHARE = 0.7
 _LEAST_OWN_SHARE = 0.1
@@ -61,7 +62,6 @@ class Learner:
         self._light = scene.sharp_mean - scene.dark
         self._rings = find_rings(self._light, scene.diameter_px)
         self._neuropil = neuropil.first_image(scene.mean - scene.dark, scene.diameter_px)
-        self._bin_frames = max(1, int(scene.decay_frames / _BINS_PER_DECAY))
         self._given, self._polarity = given, 1
         self._profiles: list[Footprint] = []
         self.details: dict[str, object] = {"diameter_px": scene.diameter_px}
@@ -70,12 +70,14 @@ class Learner:
             self._profiles, offset, self.doubts = place_profiles(given, scene.sharp_mean)
             self.details["profile_offset_px"] = offset.tolist()
 
-        samples = self._binned(Samples.of(lines, scene.mean, scene.spread))
+        samples = Samples.of(lines, scene.mean, scene.spread)
         del lines
         coverage = splat(samples, samples.weights, samples.weights)
         outlined = self._outlined((coverage + 1e-3 * coverage.mean()) ** -0.5)
-        decay = scene.decay_frames / self._bin_frames
         cells = [source.footprint for source in outlined]
+        decay = transient_decay(samples, cells, scene.decays)
+        self._bin_frames = max(1, int(decay / _BINS_PER_DECAY))
+        samples, decay = self._binned(samples), decay / self._bin_frames
         if dims(samples, cells, scene, self._neuropil, decay) if dimming is None else dimming:
             self._polarity = -1
             samples.values[:] *= -1
@@ -185,7 +187,8 @@ class Learner:
     def _improve(self, seeking: bool) -> None:
         field = self._field
         most = round(self._light.size / field.diameter_px**2)
-        seeds = pick_seeds(self._activity(), field.samples.shape, most) if seeking else []
+        margin = 0.0 if self._given is None else _MARGIN_IF_GIVEN
+        seeds = pick_seeds(self._activity(), field.samples.shape, most, margin) if seeking else []
         field.reshape()
         field.merge()
         field.add([Source.free(seed) for seed in seeds])

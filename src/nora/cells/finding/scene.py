@@ -25,7 +25,10 @@ _PLAIN_OFFSET = 0.7
 
 @dataclass(frozen=True)
 class Scene:
-    """Images and scales, named and scaled as in `CellModel`. `blur` sums to 1."""
+    """Images and scales, named and scaled as in `CellModel`. `blur` sums to 1.
+
+    `decays` are the time constants of the activity in frames, strongest first.
+    """
 
     blur: Blur
     sharp_mean: Array
@@ -34,7 +37,7 @@ class Scene:
     shot: Array
     dark: float
     diameter_px: float
-    decay_frames: float
+    decays: tuple[float, ...]
 
     @property
     def blur_px(self) -> float:
@@ -67,7 +70,7 @@ def survey_scene(prepared: Prepared, lines: PlacedLines, pixel_size_um: float | 
         shot=np.asarray(noise.gain / noise.variance(mean), np.float32),
         dark=dark,
         diameter_px=float(np.clip(diameter, *_DIAMETERS_PX)),
-        decay_frames=scales.terms[0].decay_frames,
+        decays=tuple(term.decay_frames for term in scales.terms),
     )
 
 

@@ -92,10 +92,15 @@ def map_activity(
     return Activity(rises, dips, spreads, step, bins)
 
 
-def pick_seeds(activity: Activity, shape: tuple[int, int], most: int) -> list[Footprint]:
-    """Return a blob at each clear peak of activity, strongest first."""
+def pick_seeds(
+    activity: Activity, shape: tuple[int, int], most: int, margin: float
+) -> list[Footprint]:
+    """Return a blob at each clear peak of activity, strongest first.
+
+    A peak must exceed what chance allows by a further `margin`.
+    """
     strength = activity.rises - activity.dips
-    peaks = (strength == ndimage.maximum_filter(strength, 3)) & (strength > activity.least)
+    peaks = (strength == ndimage.maximum_filter(strength, 3)) & (strength > activity.least + margin)
     sizes, rows, columns = np.nonzero(peaks)
     taken, seeds = np.zeros(shape, bool), list[Footprint]()
     for peak in np.argsort(-strength[peaks], kind="stable"):

@@ -35,11 +35,12 @@ def smooth(
     fast_doubt: float,
     slow_doubt: float,
     work: Array,
-) -> None:
+) -> tuple[float, float]:
     """Run a Kalman filter and the Bryson-Frazier smoother, which inverts nothing.
 
     The doubts are the variances of the two parts at the start. `SCORE` and `CURVATURE` become
     the slope and the negative curvature of the log evidence with respect to each kick's mean.
+    Returns the sums of the same for the baseline's steps, the slopes being squared.
     """
     fast, slow, ff, fs, ss = 0.0, 0.0, fast_doubt / (a * a), 0.0, slow_doubt
     for t in range(len(pull)):
@@ -55,7 +56,7 @@ def smooth(
         fast, slow = fast + to_fast * surprise, slow + to_slow * surprise
         ff, fs = ff - to_fast * to_fast * weight, fs - to_fast * to_slow * weight
         ss -= to_slow * to_slow * weight
-    fast = slow = ff = fs = ss = 0.0
+    fast = slow = ff = fs = ss = scores = curvatures = 0.0
     for t in range(len(pull) - 1, -1, -1):
         to_fast, to_slow, weight = work[_FAST_GAIN, t], work[_SLOW_GAIN, t], work[_WEIGHT, t]
         gain_fast, gain_slow = to_fast * weight, to_slow * weight
@@ -70,6 +71,8 @@ def smooth(
         explained = to_fast * (to_fast * ff + 2 * to_slow * fs) + to_slow * to_slow * ss
         work[VARIANCE, t] = max(to_fast + to_slow - explained, 0.0)
         work[SCORE, t], work[CURVATURE, t], work[_CROSS_CURVATURE, t] = fast, ff, fs
+        scores, curvatures = scores + slow * slow, curvatures + ss
+    return scores, curvatures
 
 
 @bare_kernel

@@ -39,7 +39,9 @@ DYNAMICS = np.dtype(
 )
 _DAMPING = 0.5
 _QUIET = 0.15  # a quiet course's spread, in standard errors of a lone kick
-_BASELINE_DECAYS = 100.0  # the baseline follows changes that last about this many decays
+# A baseline is slow, unless it plainly wanders, as it does with motion in depth.
+_BASELINE_DECAYS = 4.0, 100.0
+_WANDER_EVIDENCE = 1.5
 _DECAY_SPREAD = 0.35  # of a decay's logarithm, about the usual one
 _GAUSSIAN_SWEEPS = 2
 _PRIOR_KICKS = 1.0  # of each kind, added to those that are seen
@@ -55,6 +57,7 @@ class Courses:
     Attributes:
         slow: The part of `mean` that is baseline.
         kick_mean, kick_variance: The Gaussians that stand in for the prior of each kick.
+        baseline_decays: `(sources,)`, how many decays a change must last to count as baseline.
     """
 
     dynamics: Array
@@ -63,12 +66,15 @@ class Courses:
     slow: Array
     kick_mean: Array
     kick_variance: Array
+    baseline_decays: Array
 
     @classmethod
     def start(cls, dynamics: Array, frames: int) -> "Courses":
         dynamics = dynamics.copy()
         dynamics["age"] = 0
-        return cls(dynamics, *np.zeros((5, len(dynamics), frames), np.float32))
+        series: Any = np.zeros((5, len(dynamics), frames), np.float32)
+        parts = [*series, np.full(len(dynamics), _BASELINE_DECAYS[1])]
+        return cls(dynamics, *parts)
 
     def select(self, chosen: Array) -> "Courses":
         return Courses(*(getattr(self, part.name)[chosen] for part in fields(self)))
@@ -185,6 +191,7 @@ def _fit_sources(
     slows: Array,
     kick_means: Array,
     kick_variances: Array,
+    baseline_decays: Array,
     sources: Array,
 ) -> None:
     frames = means.shape[1]
@@ -219,9 +226,11 @@ def _fit_sources(
             continue
         if not own.sparse or own.age < _GAUSSIAN_SWEEPS:
             kick_variance[:] = own.kick_variance
-        drift = 1 / (information * (_BASELINE_DECAYS * max(own.usual_decay, 3.0)) ** 2)
+        drift = 1 / (information * (baseline_decays[source] * max(own.usual_decay, 3.0)) ** 2)
         doubt = own.kick_variance / fading + error**2
-        smooth(precision, pull, kick_mean, kick_variance, a, drift, doubt, 1e4 * doubt, work)
+        wander = smooth(
+            precision, pull, kick_mean, kick_variance, a, drift, doubt, 1e4 * doubt, work
+        )
         misfit = seen = scores = curvatures = top = 0.0
         for t in range(frames):
             mean[t], slows[source, t] = work[MEAN, t], work[SLOW, t]
@@ -235,6 +244,10 @@ def _fit_sources(
             scores += work[SCORE, t] ** 2
             curvatures += work[CURVATURE, t]
         own.age += 1
+        if own.sparse and own.age > _GAUSSIAN_SWEEPS:
+            change = min(max(wander[0] / max(_WANDER_EVIDENCE * wander[1], 1e-30), 0.25), 16.0)
+            lasting = baseline_decays[source] / np.sqrt(change)
+            baseline_decays[source] = min(max(lasting, _BASELINE_DECAYS[0]), _BASELINE_DECAYS[1])
         if own.sparse and own.age > 1:
             own.excess = max(own.excess * (misfit / max(seen, 1e-30)) ** 0.7, 1.0)
 

@@ -51,7 +51,7 @@ def find_cells(
             default the one that their source carries.
         motion: Whether to track and undo motion.
         dimming: Whether activity dims the indicator. By default the lines decide.
-        batch_frames: The most frames to fit at once. By default as many as make 32 million
+        batch_frames: The most frames to fit at once. By default as many as make 16 million
             samples, between 300 and 6000.
         workers, scheduler, checkpoints, progress: As in `reconstruct`.
     """

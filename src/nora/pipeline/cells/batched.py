@@ -30,7 +30,7 @@ from nora.pipeline.result import describe_flags, describe_scan
 from nora.pipeline.runners import Runner
 from nora.recovery.preparation import Prepared, build_reference, prepare_lines
 
-_BATCH_SAMPLES = 32_000_000
+_BATCH_SAMPLES = 16_000_000
 _BATCH_FRAMES = 300, 6000
 _FEWEST_FRAMES = 32
 # The model is learned from a fifth of a long recording, within these bounds.

@@ -1,9 +1,10 @@
-"""Whether activity brightens the indicator or dims it."""
+"""What the cells' transients are like: brief or slow, and brightening or dimming."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from scipy import ndimage
 
 from nora.cells.finding.field import Field
 from nora.cells.finding.scene import Scene
@@ -16,7 +17,21 @@ from nora.core.arrays import Array
 _BROAD = 6.0  # diameters; changes as wide as this are fitted first
 _MOST_SAMPLES = 16_000_000
 _CLEAR_SIGMAS = 1.5
+_BRIEF_SIGMAS = 3.0
+_BASELINE_BINS = 61
 _DIPS_PER_RISE = 1.5
+
+
+def transient_decay(samples: Samples, cells: Sequence[Footprint], decays: Sequence[float]) -> float:
+    """Return the strongest of the `decays`, unless a briefer one shows plainer transients.
+
+    Drift in depth may outweigh voltage spikes, but it goes both ways.
+    """
+    strongest, briefest = decays[0], min(decays)
+    if briefest == strongest:
+        return strongest
+    slow, brief = (abs(skew_score(samples, cells, decay)) for decay in (strongest, briefest))
+    return briefest if brief > max(_BRIEF_SIGMAS, slow) else strongest
 
 
 def dims(
@@ -48,7 +63,8 @@ def skew_score(samples: Samples, cells: Sequence[Footprint], decay: float) -> fl
     evidence = Layout(thirds, samples.shape, samples.steepest, paired=False).project(samples)
     starts = np.arange(0, samples.frames, max(1, round(decay / 3)))
     pull, precision = (np.add.reduceat(x, starts, 1) for x in (evidence.pull, evidence.coupling))
-    level = pull.sum(axis=1, keepdims=True) / (precision.sum(axis=1, keepdims=True) + 1e-30)
+    nearby = [ndimage.uniform_filter1d(x, _BASELINE_BINS, axis=1) for x in (pull, precision)]
+    level = nearby[0] / (np.maximum(nearby[1], 0) + 1e-3 * precision.mean() + 1e-30)
     scores = (pull - level * precision) / np.sqrt(precision + 1e-12, dtype=np.float64)
     products = scores[::3] * scores[1::3] * scores[2::3]
     return float(products.sum() / (np.linalg.norm(products) + 1e-30))
