@@ -17,9 +17,9 @@ from nora.core.cells import SERIES
 from nora.recovery.local.check import choose_used
 from nora.recovery.preparation import Prepared
 
-_TRIAL_SWEEPS = 9
-_FINAL_SWEEPS = 6
-_LOOSE_SWEEPS = 3
+_TRIAL_SWEEPS = 6
+_FINAL_SWEEPS = 4
+_LOOSE_SWEEPS = 2
 _LOOSENESS = 10.0
 _LEAST_CROSSING = 0.08  # of the precision that a typical crossing gives
 _QUIET_QUANTILE = 0.2
