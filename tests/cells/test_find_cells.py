@@ -162,11 +162,12 @@ def test_bad_input_is_named(case):
         nora.find_cells(case.scan.window(0, 200), case.masks, reference=wrong)
 
 
-def test_brief_spikes_are_found_on_a_stronger_drift(painted):
-    painting = painted.paint(frames=900, decay=1.5, size=0.5, rate=0.01, light=150.0)
-    drift = 35 * np.sin(np.arange(900) / 70 + np.arange(5)[:, None])
-    painting.clean += np.tensordot(drift.T, painting.masks, 1)
-    cells = nora.find_cells(nora.subsample(painted.record(painting), 5), painting.masks)
-    assert np.median(cells.decay_frames) < 3
-    assert (cells.events > 0)[painting.spikes].mean() > 0.8
-    assert painting.spikes[cells.events > 0].mean() > 0.9
+def test_voltage_spikes_are_found_beneath_a_stronger_drift_in_depth():
+    simulation = nora.simulate("voltage", size=112, frames=2400, seed=31)
+    with warnings.catch_warnings(action="ignore", category=nora.NoraWarning):
+        cells = nora.find_cells(simulation.scan, simulation, reference=simulation.truth.mean_image)
+    assert cells.provenance["details"]["activity_decay_frames"] > 100
+    assert np.median(cells.decay_frames) < 4
+    figures = score_cells(cells, simulation).figures
+    assert figures["event_f1"] > 0.7
+    assert figures["events_invented"] < 0.05

@@ -17,15 +17,15 @@ from nora.core.cells import SERIES
 from nora.recovery.local.check import choose_used
 from nora.recovery.preparation import Prepared
 
-_TRIAL_SWEEPS = 6
-_FINAL_SWEEPS = 4
+_TRIAL_SWEEPS = 7
+_FINAL_SWEEPS = 5
 _LOOSE_SWEEPS = 2
 _LOOSENESS = 10.0
 _LEAST_CROSSING = 0.08  # of the precision that a typical crossing gives
 _QUIET_QUANTILE = 0.2
 _PEAK_QUANTILE = 0.995
 # The smoother takes the other sources as known, so its variances are too small.
-_OWN_DOUBT = 1.7
+_OWN_DOUBT = 1.5
 _SIZE_DOUBT = 0.1
 # How far an event must exceed a change of the whole neuropil, of its bumps, and of other sources.
 _LEAKS = np.array([[4.0], [10.0], [5.0]])

@@ -17,7 +17,9 @@ from nora.core.arrays import Array
 _BROAD = 6.0  # diameters; changes as wide as this are fitted first
 _MOST_SAMPLES = 16_000_000
 _CLEAR_SIGMAS = 1.5
-_BRIEF_SIGMAS = 3.0
+# The rise of a slow transient is skewed on a brief scale too, so the bar is high.
+_BRIEF_SIGMAS, _BRIEF_OVER_SLOW = 5.0, 3.0
+_BRIEFEST_FRAMES = 0.7  # what is left of motion in the plane is briefer
 _BASELINE_BINS = 61
 _DIPS_PER_RISE = 1.5
 
@@ -28,10 +30,10 @@ def transient_decay(samples: Samples, cells: Sequence[Footprint], decays: Sequen
     Drift in depth may outweigh voltage spikes, but it goes both ways.
     """
     strongest, briefest = decays[0], min(decays)
-    if briefest == strongest:
+    if not _BRIEFEST_FRAMES <= briefest < strongest:
         return strongest
     slow, brief = (abs(skew_score(samples, cells, decay)) for decay in (strongest, briefest))
-    return briefest if brief > max(_BRIEF_SIGMAS, slow) else strongest
+    return briefest if brief > max(_BRIEF_SIGMAS, _BRIEF_OVER_SLOW * slow) else strongest
 
 
 def dims(
@@ -55,6 +57,8 @@ def skew_score(samples: Samples, cells: Sequence[Footprint], decay: float) -> fl
 
     Photon noise is skewed too, but a cell's left, middle and right third share none of it.
     """
+    if not cells:
+        return 0.0
     thirds = []
     for cell in cells:
         columns = cell.values.sum(axis=0)
