@@ -109,3 +109,16 @@ def test_a_second_channel_is_traced_under_the_first_ones_cells(painted, run_nora
     np.testing.assert_array_equal(second.ids, first.ids[first.accepted])
     found = (red.masks.reshape(5, -1) @ second.profiles.toarray().T).argmax(axis=1)
     assert painted.correlations(second.traces[found], red.own).min() > 0.95
+
+
+def test_a_blank_batch_and_a_flash_are_flagged_and_give_no_events(case, painted):
+    lines = case.scan.lines[:].copy()
+    lines[:330], lines[[500, 650]] = 0, 4095
+    with pytest.warns(nora.NoraWarning):
+        cells = nora.find_cells(case.scan.replace(lines=lines), case.masks, batch_frames=330)
+    spoiled = np.r_[:330, 500, 650]
+    assert cells.flagged[spoiled].all()
+    assert not cells.flagged[340:500].any()
+    assert np.isnan(cells.raw[:, spoiled]).all()
+    assert ndimage.maximum_filter1d(case.spikes, 5, axis=1)[cells.events > 0].all()
+    assert painted.correlations(cells.dff[:, 340:], case.own[:, 340:]).min() > 0.9

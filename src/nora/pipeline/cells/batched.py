@@ -88,7 +88,7 @@ def find_at_once(job: Job, progress: Progress) -> Cells:
     with one_blas_thread():
         model, learned, prepared = _learn([lambda: job.scan], 1, job, progress)
         progress("Tracing frames", 0, job.scan.frames)
-        traced, findings = _trace(model, prepared, job.scan.frames, job.motion)
+        traced, findings = _trace(model, prepared, job.scan, job.motion)
     progress("Tracing frames", job.scan.frames, job.scan.frames)
     series = dict(zip(SERIES, traced.series, strict=True))
     return _assemble(job, model, learned, [(_summary(traced), findings)], series)
@@ -180,10 +180,12 @@ def _learn_to_file(
 
 
 def _trace(
-    model: CellModel, prepared: Prepared | None, frames: int, motion: bool
+    model: CellModel, prepared: Prepared | None, scan: Scan, motion: bool
 ) -> tuple[Traced, Findings]:
     if prepared is None:
-        return trace_nothing(model, frames), Findings(None, None, {}, (_NO_TISSUE,))
+        every_line = np.ones(scan.rows.shape, bool)
+        findings = Findings(None, None, {}, (_NO_TISSUE,), every_line)
+        return trace_nothing(model, scan.frames), findings
     traced = trace_batch(model, prepared)
     shifts = prepared.displacement.frames if motion else None
     flagged = prepared.flagged if prepared.flagged.any() else None
@@ -196,7 +198,7 @@ def _trace_to_file(scan: Scan, digest: str, motion: bool, source: Stored, target
     model = CellModel.from_arrays(_loaded(source)[0])
     with one_blas_thread():
         prepared = prepare_lines(unchanged(scan, digest), motion=motion, reference=model.template)
-        traced, findings = _trace(model, prepared, scan.frames, motion)
+        traced, findings = _trace(model, prepared, scan, motion)
     target.save(_summary(traced), findings, traced.series)
 
 

@@ -58,4 +58,7 @@ def advise(findings: Iterable[Finding]) -> str:
     troubled = [item for item in findings if item.level != "good" and item.cure]
     grave = [item for item in troubled if item.is_cause and item.level == "bad"]
     ranked = sorted(grave or troubled, key=lambda item: (not item.is_cause, item.level != "bad"))
-    return " ".join(dict.fromkeys(item.cure for item in ranked))
+    cures = list(dict.fromkeys(item.cure for item in ranked))
+    phrases = [cure.lower().rstrip(".") for cure in cures]
+    repeats = [sum(phrase in other for other in phrases) > 1 for phrase in phrases]
+    return " ".join(cure for cure, repeated in zip(cures, repeats, strict=True) if not repeated)
