@@ -8,6 +8,9 @@ import nora
 from nora.core.cells import SERIES
 from nora.pipeline.cells import batched
 
+# A worker loads cached kernels, whose last bit may differ from that of freshly compiled ones.
+ROUNDING = {"rtol": 1e-5, "atol": 1e-4}
+
 
 @pytest.fixture(scope="module")
 def case(painted):
@@ -62,7 +65,7 @@ def test_the_command_carries_on_with_workers_and_gives_the_same(
 
     cells = nora.open_cells(tmp_path / "cells.h5")
     for name in SERIES:
-        np.testing.assert_array_equal(getattr(cells, name), getattr(case.cells, name))
+        np.testing.assert_allclose(getattr(cells, name), getattr(case.cells, name), **ROUNDING)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["cells.h5", "scan.h5"]
 
 
@@ -72,7 +75,7 @@ def test_a_cluster_gives_the_same(case):
         n_workers=1, threads_per_worker=2, host="127.0.0.1", dashboard_address="127.0.0.1:0"
     ) as cluster:
         cells = nora.find_cells(case.scan, batch_frames=330, scheduler=cluster.scheduler_address)
-    np.testing.assert_array_equal(cells.traces, case.cells.traces)
+    np.testing.assert_allclose(cells.traces, case.cells.traces, **ROUNDING)
 
 
 def test_lines_of_two_fields_with_given_cells(case, painted, run_nora, tmp_path, monkeypatch):

@@ -51,7 +51,9 @@ def test_every_writer_ends_in_a_sentence_and_leaves_nothing_on_a_full_disk(tmp_p
     assert [line[:15] for line in ran.stdout.splitlines()] == ["Cannot write a."] * 25
 
 
-def test_ctrl_c_inside_a_write_of_hdf5_is_put_by_and_then_raised(tmp_path, monkeypatch, pixels):
+def test_ctrl_c_inside_a_write_of_hdf5_is_put_by_and_then_raised(
+    tmp_path, monkeypatch, pixels, request
+):
     write, finished = shielded_file.ShieldedFile.write, []
 
     def interrupted(self, data):
@@ -60,6 +62,9 @@ def test_ctrl_c_inside_a_write_of_hdf5_is_put_by_and_then_raised(tmp_path, monke
         return write(self, data)
 
     monkeypatch.setattr(shielded_file.ShieldedFile, "write", interrupted)
+    # A job that a shell puts in the background starts with Ctrl-C ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     with pytest.raises(KeyboardInterrupt):
         save_movie(pixels(4, 6, 8), tmp_path / "a.h5")
     assert finished and not list(tmp_path.iterdir())

@@ -6,7 +6,7 @@ from nora.cells.model import CellModel
 from nora.core.arrays import Array
 from nora.core.kernels import bare_kernel
 
-_SIGMAS = 4.5
+_SIGMAS = 5.0  # the least that `events.find_events` asks
 _LOCAL_SIGMAS = 2.5
 _RISE_DECAYS = 0.25
 _CELL = np.dtype(
