@@ -3,8 +3,8 @@
 import shutil
 import tempfile
 import weakref
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -66,6 +66,19 @@ class RunSettings:
         """Whether the work is one fit in this process, which needs no files."""
         return self.scheduler is None and [len(plan.batches) for plan in plans] == [1]
 
+    @contextmanager
+    def working_in(self, checkpoints: AnyPath | None) -> Iterator[tuple[Runner, Path]]:
+        """Claim that folder and start a runner. With None, use a new one that a failure removes."""
+        folder = Path(tempfile.mkdtemp(prefix="nora-") if checkpoints is None else checkpoints)
+        folder = long_path(folder.absolute())
+        try:
+            with claim(folder), closing(self.start_runner(folder)) as runner:
+                yield runner, folder
+        except BaseException:
+            if checkpoints is None:
+                shutil.rmtree(folder, ignore_errors=True)
+            raise
+
     def start_runner(self, folder: Path) -> Runner:
         if self.scheduler is not None:
             return ClusterRunner(self.scheduler, folder)
@@ -120,15 +133,8 @@ def reconstruct(
     plan = settings.plan(scan, method)
     if checkpoints is None and settings.is_one_fit([plan]):
         return fit_at_once(plan, method, progress)
-    folder = Path(tempfile.mkdtemp(prefix="nora-") if checkpoints is None else checkpoints)
-    folder = long_path(folder.absolute())
-    try:
-        with claim(folder), closing(settings.start_runner(folder)) as runner:
-            [(movie, findings)] = reconstruct_in_batches([plan], method, runner, folder, progress)
-    except BaseException:
-        if checkpoints is None:
-            shutil.rmtree(folder, ignore_errors=True)
-        raise
+    with settings.working_in(checkpoints) as (runner, folder):
+        [(movie, findings)] = reconstruct_in_batches([plan], method, runner, folder, progress)
     if checkpoints is None:
         weakref.finalize(movie, shutil.rmtree, folder, ignore_errors=True)
     return make_result(plan, method, movie, findings)

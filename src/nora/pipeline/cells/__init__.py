@@ -2,9 +2,7 @@
 
 import os
 import shutil
-import tempfile
 import weakref
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -23,7 +21,6 @@ from nora.io.movies import open_movie
 from nora.io.profiles import Profiles, as_profiles, read_reference
 from nora.io.reading import AnyPath
 from nora.pipeline.cells.batched import Job, find_at_once, find_in_batches
-from nora.pipeline.checkpoints import claim
 from nora.pipeline.reconstruction import RunSettings
 
 
@@ -62,15 +59,8 @@ def find_cells(
     job = Job.plan(source, given, check_flag("motion", motion), batch_frames, dimming)
     if checkpoints is None and scheduler is None and len(job.batches) == 1:
         return find_at_once(job, progress)
-    folder = Path(tempfile.mkdtemp(prefix="nora-") if checkpoints is None else checkpoints)
-    folder = folder.absolute()
-    try:
-        with claim(folder), closing(settings.start_runner(folder)) as runner:
-            cells = find_in_batches(job, runner, folder, progress)
-    except BaseException:
-        if checkpoints is None:
-            shutil.rmtree(folder, ignore_errors=True)
-        raise
+    with settings.working_in(checkpoints) as (runner, folder):
+        cells = find_in_batches(job, runner, folder, progress)
     if checkpoints is None:
         weakref.finalize(cells.series["traces"].store, shutil.rmtree, folder, ignore_errors=True)  # type: ignore[attr-defined]
     return cells

@@ -7,6 +7,7 @@ from pathlib import Path
 from nora.cells.result import Cells
 from nora.core.errors import warn
 from nora.core.progress import Progress
+from nora.io.atomic import long_path
 from nora.pipeline.cells.batched import Job, find_at_once, find_in_batches
 from nora.pipeline.cells.store import discard_cells, has_cells
 from nora.pipeline.checkpoints import claim
@@ -21,7 +22,7 @@ def cell_finder(
     if settings.scheduler is None and [len(job.batches) for job in jobs] == [1]:
         yield [find_at_once(jobs[0], progress)]
         return
-    folder = Path(f"{output.absolute()}.partial")
+    folder = long_path(Path(f"{output.absolute()}.partial"))
     with claim(folder):
         try:
             with closing(settings.start_runner(folder)) as runner:
