@@ -224,3 +224,21 @@ def test_several_ome_images_are_listed(tmp_path, pixels):
     with pytest.raises(NoraError, match=r"--dataset from 0 \(left\), 1 \(right\)"):
         open_movie(tmp_path / "a.ome.tif")
     assert_array_equal(open_movie(tmp_path / "a.ome.tif", dataset="right"), right)
+
+
+@pytest.mark.parametrize("form", [{}, {"byteorder": ">"}, {"bigtiff": True, "byteorder": ">"}])
+def test_plain_pages_may_alternate_with_others(tmp_path, form):
+    pages = np.random.default_rng(0).integers(-999, 999, (9, 4, 6), np.int16)
+    kinds = [{}, {}, {"compression": "zlib"}, {}, {"description": "x"}, {"rowsperstrip": 1}]
+    with tifffile.TiffWriter(tmp_path / "mixed.tif", **form) as tiff:
+        for page, kind in zip(pages, kinds + [{}] * 3, strict=True):
+            tiff.write(page, metadata=None, **kind)
+    assert_array_equal(open_movie(tmp_path / "mixed.tif")[:], pages)
+
+
+@pytest.mark.parametrize("odd", [np.ones((6, 4), np.int16), np.ones((4, 6), np.uint16)])
+def test_a_page_of_the_same_bytes_but_another_kind_is_refused(tmp_path, odd):
+    usual = [np.ones((4, 6), np.int16)] * 3
+    write_pages(tmp_path / "odd.tif", [*usual, odd, *usual])
+    with pytest.raises(NoraError, match="Page 3"):
+        open_movie(tmp_path / "odd.tif")[:]

@@ -19,6 +19,7 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.core.limits import check_movie_shape
 from nora.io.formats.raw import RawArray
+from nora.io.formats.tiff_plain import PlainPage
 from nora.io.reading import reading
 from nora.io.recording import Sizes
 
@@ -78,10 +79,14 @@ class TiffPages:
             out[:] = self.block[pages]
             return
         with open_tiff(self.path) as tiff:
+            plain: PlainPage | None = None
             for image, number in zip(out, pages.tolist(), strict=True):
                 directory, sample = divmod(number, self.samples)
+                if plain and plain.read_alike(int(self.offsets[directory]), image):
+                    continue
                 page = _page(tiff, self.offsets, directory)
                 _check_alike(self, page)
+                plain = PlainPage.of(page)
                 # Samples lie on the first or the last of these axes.
                 pixels = page.asarray(squeeze=False, maxworkers=1)[:, 0]
                 image[:] = pixels[sample, ..., 0] if len(pixels) > 1 else pixels[0, ..., sample]
