@@ -1,5 +1,6 @@
 """The entry point: picks the subcommand and turns users' mistakes into one sentence."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Sequence
@@ -12,6 +13,7 @@ from nora.core.version import __version__
 
 _USAGE_ERROR = 2
 _INTERRUPTED = 130
+_OBJECTS_BETWEEN_COLLECTIONS = 10_000
 
 # Each is the function `run` of the module with its name, imported only when it is called.
 COMMANDS = {
@@ -76,3 +78,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
             say("Interrupted.")
             return _INTERRUPTED
     return 0
+
+
+def run() -> int:
+    """Run the command line as the whole of a process."""
+    # NumPy, SciPy and Numba load a few hundred thousand objects that live to the end. Searching
+    # them for cycles again and again, and once more on leaving, would cost half a second.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    try:
+        return main()
+    finally:
+        gc.freeze()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from roifile import ROI_OPTIONS, ROI_SUBTYPE, ROI_TYPE, ImagejRoi
-from scipy import interpolate, sparse
+from scipy import sparse
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
@@ -101,7 +101,9 @@ def _spline(knots: Array) -> Array:
     """Return the closed cubic spline through the knots, spaced by the roots of their distances."""
     closed = np.vstack([knots, knots[:1]])
     along = np.r_[0, np.cumsum(np.maximum(np.hypot(*np.diff(closed, axis=0).T) ** 0.5, 1e-3))]
-    curve = interpolate.CubicSpline(along, closed, bc_type="periodic")
+    from scipy.interpolate import CubicSpline  # slow to import, and seldom needed
+
+    curve = CubicSpline(along, closed, bc_type="periodic")
     return np.asarray(curve(np.linspace(0, along[-1], 32 * len(knots))))
 
 
