@@ -2,7 +2,7 @@
 
 python benchmarks/paper_speed.py [--suite2p PYTHON] [--suite2p-frames N] [--frames FEW MANY]
 
-Every figure is for a whole command, from starting Python, with the kernels already compiled.
+Every figure is for a whole command, from starting Python. Only the first run compiles the kernels.
 Suite2p needs an environment of its own, whose Python is given by --suite2p or NORA_SUITE2P. It runs
 from registration to traces on every line of the same tissue, at the same photons a pixel.
 """
@@ -122,11 +122,12 @@ def main() -> int:
 
         def run(name: str, frames: int, output: str) -> Cost:
             path = folder / f"{frames}-{output}"
-            return measure_command([*NORA, name, *scans[frames], "-o", path])
+            cache = {"NUMBA_CACHE_DIR": str(folder / f"{name}-kernels")}
+            return measure_command([*NORA, name, *scans[frames], "-o", path], cache)
 
         costs: dict[str, dict[int, Cost]] = {name: {} for name in given.commands}
         for name in given.commands:
-            run(name, few, f"warm-{OUTPUTS[name]}")  # compiles the kernels
+            print_row(f"`nora {name}`, first run", few, run(name, few, f"0-{OUTPUTS[name]}"), unit)
             for frames in (few, many):
                 costs[name][frames] = cost = run(name, frames, OUTPUTS[name])
                 print_row(f"`nora {name} -o {OUTPUTS[name]}`", frames, cost, unit)

@@ -48,7 +48,7 @@ def test_the_command_carries_on_with_workers_and_gives_the_same(
 ):
     nora.save_scan(case.scan, tmp_path / "scan.h5")
     command = "cells", tmp_path / "scan.h5", "-o", tmp_path / "cells.h5", "--batch-frames", 330
-    trace, calls = batched.trace_batch, []
+    trace, calls = batched.Tracer.trace, []
 
     def interrupted(*arguments):
         if calls:
@@ -56,7 +56,7 @@ def test_the_command_carries_on_with_workers_and_gives_the_same(
         calls.append(1)
         return trace(*arguments)
 
-    monkeypatch.setattr(batched, "trace_batch", interrupted)
+    monkeypatch.setattr(batched.Tracer, "trace", interrupted)
     stopped = run_nora(*command)
     assert (stopped.status, "carries on" in stopped.err) == (130, True)
     monkeypatch.setattr(batched, "Learner", None)  # the model must come from the folder

@@ -26,14 +26,15 @@ class Pupil(LearningMethod):
     def fit(self, scan, **_):
         raise AssertionError("a batch of a long scan has a lesson")
 
-    def learn(self, scan, reference, lesson):
-        CALLS.append(("learn", start := int(scan.lines[0, 0, 0]) - 1))
-        return {"sum": np.array(lesson.get("sum", 0) + start)}
+    def learn(self, scans, reference):
+        starts = [int(scan.lines[0, 0, 0]) - 1 for scan in scans]
+        CALLS.extend(("learn", start) for start in starts)
+        return {"sum": np.array(sum(starts))}
 
     def follow(self, scan, reference, lesson):
         CALLS.append(("follow", int(scan.lines[0, 0, 0]) - 1))
         image = np.full((1, *scan.movie_shape[1:]), lesson["sum"])
-        return Fit(FactoredMovie(np.ones((scan.frames, 1)), image))
+        return lambda: Fit(FactoredMovie(np.ones((scan.frames, 1)), image))
 
 
 @pytest.fixture

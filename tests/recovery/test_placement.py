@@ -30,6 +30,28 @@ def test_splat_is_the_adjoint_of_sample():
     )
 
 
+@pytest.mark.parametrize("tilt", [0, 9])
+def test_the_excess_is_zero_where_nothing_was_seen_also_in_place(tilt):
+    rng = np.random.default_rng(0)
+    _, lines = place(rng.random((6, 3, 30)), rng.uniform(0, 19, (6, 3)), tilt=tilt)
+    lines = lines.with_faults(rng.random((18, 30)) < 0.1, MISSING)
+    lines = lines.undo_shifts(rng.integers(-4, 5, (18, 2)).astype(float))
+    mean, weight = rng.random((2, 80, 30))
+    expected = (lines.values - lines.sample(mean)) * lines.sample(weight)
+    np.testing.assert_array_equal(expected != 0, lines.seen())
+    np.testing.assert_allclose(lines.excess(mean, weight), expected, atol=1e-6)
+    np.testing.assert_allclose(lines.excess(mean, weight, lines.values), expected, atol=1e-6)
+
+
+def test_moments_are_splats_of_the_used_lines():
+    rng = np.random.default_rng(0)
+    _, lines = place(rng.random((6, 3, 30)), rng.uniform(0, 19, (6, 3)), tilt=7)
+    lines, used = lines.with_faults(rng.random((18, 30)) < 0.1, MISSING), rng.random(18) < 0.7
+    some = lines.select(used)
+    expected = [*some.splat(), some.with_values(some.values**2).splat()[0]]
+    np.testing.assert_allclose(lines.moments(used), expected, rtol=1e-6)
+
+
 def test_undoing_a_shift_moves_a_bump_back():
     def bump(centre):
         return 1 + np.exp(-((np.arange(40) - centre) ** 2) / 8)

@@ -40,12 +40,12 @@ def check_fit(
     gain = np.sqrt(colour / spectrum).astype(np.float32)
 
     def whiten(weighted: Array) -> Array:
-        return np.asarray(fft.idct(fft.dct(weighted[:, : lines.width]) * gain))
+        values = weighted[:, : lines.width]
+        return np.asarray(fft.idct(fft.dct(values) * gain) if noise.correlation else values)
 
-    part = lines.select(chosen)
-    residual = replace(
-        part.with_values(whiten(values[chosen])), frame=part.frame - first, frames=frames
-    )
+    span = slice(*np.flatnonzero(chosen)[[0, -1]] + [0, 1])
+    part = lines.select(span).with_values(whiten(values[span]))
+    residual = replace(part, frame=part.frame - first, frames=frames)
     if used[chosen].all():
         return Checked(None, {}, [])
     trial = HeldOut(residual, used[chosen], whiten(predicted[chosen[~used]]))

@@ -54,7 +54,7 @@ class Footprint:
 
     def normalised(self) -> "Footprint":
         """Scale so that the mean weighted by itself is 1. Its course is then its brightness."""
-        height = np.float32(self.mean_under(self) or 1)
+        height = np.float32(np.vdot(self.values, self.values) / (self.values.sum() + 1e-30) or 1)
         return Footprint(self.top, self.left, self.values / height)
 
     def mean_of(self, image: Array, power: int = 1) -> float:
@@ -70,17 +70,17 @@ class Footprint:
     def within(self, top: int, bottom: int, left: int, right: int) -> "Footprint":
         """Return the same image in another box, cut or padded with zeros."""
         values = np.zeros((bottom - top, right - left), np.float32)
-        own = self.bounds
-        y0, y1, x0, x1 = (
-            max(top, own[0]),
-            min(bottom, own[1]),
-            max(left, own[2]),
-            min(right, own[3]),
-        )
-        if y0 < y1 and x0 < x1:
-            shared = self.values[y0 - own[0] : y1 - own[0], x0 - own[2] : x1 - own[2]]
-            values[y0 - top : y1 - top, x0 - left : x1 - left] = shared
+        self.copy_to(values, top, bottom, left, right)
         return Footprint(top, left, values)
+
+    def copy_to(self, image: Array, top: int, bottom: int, left: int, right: int) -> None:
+        """Copy what lies within some bounds to an `image` that begins at their corner."""
+        height, width = self.values.shape
+        y0, y1 = max(top, self.top), min(bottom, self.top + height)
+        x0, x1 = max(left, self.left), min(right, self.left + width)
+        if y0 < y1 and x0 < x1:
+            shared = self.values[y0 - self.top : y1 - self.top, x0 - self.left : x1 - self.left]
+            image[y0 - top : y1 - top, x0 - left : x1 - left] = shared
 
     def widened(self, margin: int, shape: tuple[int, ...]) -> "Footprint":
         """Return the same image with a margin of zeros, as far as a field of `shape` allows."""
@@ -99,12 +99,16 @@ class Footprint:
 
 def to_matrix(footprints: Sequence[Footprint], shape: tuple[int, ...]) -> Any:
     """Return the footprints as a sparse `(sources, height * width)` matrix."""
-    pixels, values = [np.zeros(0, np.int64)], [np.zeros(0, np.float32)]
-    for footprint in footprints:
-        rows, columns = np.nonzero(footprint.values)
-        pixels.append((rows + footprint.top) * shape[1] + columns + footprint.left)
-        values.append(footprint.values[rows, columns])
-    entries = np.concatenate(values), np.concatenate(pixels), np.cumsum([len(p) for p in pixels])
+    top, bottom, left, right = np.array([f.bounds for f in footprints], np.int64).reshape(-1, 4).T
+    values = np.concatenate([np.zeros(0, np.float32), *(f.values.ravel() for f in footprints)])
+    starts, lit = np.cumsum(np.r_[0, (bottom - top) * (right - left)]), np.flatnonzero(values != 0)
+    firsts = np.searchsorted(lit, starts)
+    start, width, corner = (
+        np.repeat(each, np.diff(firsts))
+        for each in (starts[:-1], right - left, top * shape[1] + left)
+    )
+    rows, columns = np.divmod(lit - start, width)
+    entries = values[lit], corner + rows * shape[1] + columns, firsts
     return sparse.csr_array(entries, shape=(len(footprints), shape[0] * shape[1]))
 
 

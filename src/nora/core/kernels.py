@@ -5,11 +5,14 @@ since its fallback backend aborts when two Python threads enter it, as Dask's wo
 """
 
 import os
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
-from contextvars import ContextVar
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ContextDecorator, contextmanager, suppress
+from contextvars import ContextVar, copy_context
 from functools import cache
+from itertools import islice
 from typing import Any, TypeVar, cast
 
 import numba
@@ -22,6 +25,8 @@ Output = TypeVar("Output")
 
 # Every fast-math flag except those that assume there is no NaN or infinity.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
+_OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
+_MOST_THREADS = 256
 _thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 
@@ -35,8 +40,17 @@ def bare_kernel(function: Function) -> Function:
     return _compiled(function, {"_nrt": False})
 
 
+def inner_kernel(function: Function) -> Function:
+    """Compile a bare kernel that only kernels call. Python must not: that would crash it.
+
+    Leaving out the way in from Python saves about a third of its compilation.
+    """
+    options: Any = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
+    return cast(Function, numba.njit(**options)(function))
+
+
 def _compiled(function: Function, options: dict[str, Any]) -> Function:
-    options |= {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy"}
+    options |= _OPTIONS
     try:
         return cast(Function, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # neither the install folder nor the user's cache is writable
@@ -71,11 +85,38 @@ def use_threads(count: int) -> Iterator[None]:
         _thread_limit.reset(token)
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
+class _OneBlasThread(ContextDecorator):
+    """Counts its users, since the limit holds for the whole process and threads may overlap."""
+
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _blas().limit(limits=1)
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_ONE_BLAS_THREAD = _OneBlasThread()
+
+
+def one_blas_thread() -> _OneBlasThread:
     """Keep BLAS to one thread, so that its idle threads do not spin against those of our pool."""
-    with _blas().limit(limits=1):
-        yield
+    return _ONE_BLAS_THREAD
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Threads start as they are needed, and then stay. A forked process has none of them."""
+    return ThreadPoolExecutor(_MOST_THREADS, "nora", _thread_limit.set, (1,))
 
 
 def thread_map(function: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
@@ -84,12 +125,54 @@ def thread_map(function: Callable[[Item], Output], items: Iterable[Item]) -> lis
     threads = min(thread_count(), len(work))
     if threads <= 1:
         return [function(item) for item in work]
-    pool = ThreadPoolExecutor(threads, initializer=_thread_limit.set, initargs=(1,))
-    with one_blas_thread():
+    waiting, outputs = deque(range(len(work))), dict[int, Output]()
+
+    def take_turns() -> None:
         try:
-            return list(pool.map(function, work))
+            while (index := _next_of(waiting)) is not None:
+                outputs[index] = function(work[index])
         finally:
-            pool.shutdown(cancel_futures=True)
+            waiting.clear()
+
+    with one_blas_thread():
+        others = [_pool(os.getpid()).submit(take_turns) for _ in range(threads - 1)]
+        token = _thread_limit.set(1)
+        try:
+            take_turns()
+        finally:
+            _thread_limit.reset(token)
+            others = [other for other in others if not other.cancel()]
+            wait(others)
+    for other in others:
+        other.result()
+    return [outputs[index] for index in range(len(work))]
+
+
+def _next_of(waiting: deque[int]) -> int | None:
+    with suppress(IndexError):
+        return waiting.popleft()
+    return None
+
+
+def ahead(items: Iterable[Item]) -> Generator[Item, None, None]:
+    """Yield `items`. While one is in use, the next is made on a thread of its own.
+
+    That fills the cores wherever either is held to one. An item's error is raised in its turn.
+    """
+    if thread_count() == 1:
+        yield from items
+        return
+    context, remaining = copy_context(), iter(items)
+
+    def take() -> list[Item]:
+        return context.run(list, islice(remaining, 1))
+
+    with one_blas_thread(), ThreadPoolExecutor(1, "nora-ahead") as pool:
+        taken = take()
+        while taken:
+            following = pool.submit(take)
+            yield taken.pop()
+            taken = following.result()
 
 
 def spans(length: int, size: int) -> list[slice]:

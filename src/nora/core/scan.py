@@ -118,6 +118,13 @@ class Scan:
         )
 
 
+def present_lines(lines: Array) -> Array:
+    """Return which lines `zero_missing_lines` finds present, with no copy of integers."""
+    return np.asarray(
+        lines.any(axis=-1) if lines.dtype.kind != "f" else zero_missing_lines(lines.copy())[1]
+    )
+
+
 def zero_missing_lines(lines: Array) -> tuple[Array, Array]:
     """Return the lines as float32 with the missing ones zeroed, and which are present.
 

@@ -22,16 +22,17 @@ from nora.pipeline.fitting import (
     BatchJob,
     Source,
     Survey,
+    begin_batch,
     digest_method,
     digest_of,
     find_reference,
     gone_from,
     learn_lesson,
-    run_batch,
     survey,
+    survey_all,
 )
 from nora.pipeline.result import settings_of
-from nora.pipeline.runners import Runner
+from nora.pipeline.runners import Runner, Staged
 from nora.recovery.learning import LearningMethod
 from nora.recovery.method import Method
 
@@ -100,7 +101,9 @@ def reconstruct_in_batches(
     """
     if runner.has_workers:
         plans = [replace(plan, scan=readable_by_workers(plan.scan, folder)) for plan in plans]
-    surveys = _survey_all(plans, runner, progress)
+    scans = [plan.scan_of(batch) for plan in plans for batch in plan.needed]
+    found = iter(survey_all(scans, runner, progress))
+    surveys = [{batch: next(found) for batch in plan.needed} for plan in plans]
     work = [_lay_out(*pair, method, runner, folder) for pair in zip(plans, surveys, strict=True)]
     pending: list[_Stretch] = []
     frames_gained: list[float] = []
@@ -122,7 +125,7 @@ def reconstruct_in_batches(
     if isinstance(method, LearningMethod):
         _learn_lessons(pending, references, method, runner, folder, progress)
     tasks = [
-        partial(run_batch, job, reference)
+        Staged(partial(begin_batch, job, reference), job.lesson_digest is not None)
         for stretch, reference in zip(pending, references, strict=True)
         for job in stretch.jobs.values()
     ]
@@ -135,20 +138,6 @@ def reconstruct_in_batches(
     return [_gather(*pair) for pair in zip(plans, work, strict=True)]
 
 
-def _survey_all(
-    plans: Sequence[Plan], runner: Runner, progress: Progress
-) -> list[dict[Batch, Survey]]:
-    places = [(index, batch) for index, plan in enumerate(plans) for batch in plan.needed]
-    tasks = [partial(survey, plans[index].scan_of(batch)) for index, batch in places]
-    surveys: list[dict[Batch, Survey]] = [{} for _ in plans]
-    progress("Checking the input", 0, len(tasks))
-    for done, (place, found) in enumerate(runner.run_all(tasks), 1):
-        index, batch = places[place]
-        surveys[index][batch] = found
-        progress("Checking the input", done, len(tasks))
-    return surveys
-
-
 def _lay_out(
     plan: Plan, surveys: dict[Batch, Survey], method: Method, runner: Runner, folder: Path
 ) -> list[_Stretch]:
@@ -156,7 +145,7 @@ def _lay_out(
 
     def source_of(batch: Batch) -> Source:
         if batch not in surveys:
-            surveys[batch] = runner.run_one(partial(survey, plan.scan_of(batch)))
+            surveys[batch] = runner.run_one(survey(plan.scan_of(batch)))
         return Source(plan.scan_of(batch), surveys[batch].digest)
 
     def leading(batches: list[Batch]) -> Source:

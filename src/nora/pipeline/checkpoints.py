@@ -7,11 +7,12 @@ settings therefore has another name, and cannot be mixed in.
 import json
 import os
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
+from weakref import WeakValueDictionary
 from zipfile import BadZipFile, ZipFile
 
 import numpy as np
@@ -30,6 +31,7 @@ from nora.recovery.learning import Lesson
 _SCRATCH = f"{SCRATCH_PREFIX}*"
 _GROUP = "batch"
 _STORED = ("batch-*.json", "batch-*.h5", "batch-*.float32", "reference-*.npy", "lesson-*.npz")
+_arrays_in_use: WeakValueDictionary[tuple[Path, str], Array] = WeakValueDictionary()
 
 
 @dataclass(frozen=True)
@@ -86,11 +88,21 @@ def save_reference(folder: Path, digest: str, reference: Array) -> None:
 
 
 def load_lesson(folder: Path, digest: str) -> Lesson | None:
-    """Return the stored lesson with this digest, if there is one and it is whole."""
+    """Return the stored lesson with this digest, if there is one and it is whole.
+
+    Batches that are under way together share its arrays, which are large.
+    """
     path = folder / f"lesson-{digest}.npz"
     with suppress(OSError, ValueError, EOFError, BadZipFile), path.open("rb") as file:
-        return dict(np.load(file))
+        stored = np.load(file)
+        return {name: _shared((path, name), stored) for name in stored}
     return None
+
+
+def _shared(key: tuple[Path, str], stored: Mapping[str, Array]) -> Array:
+    if (array := _arrays_in_use.get(key)) is None:
+        array = _arrays_in_use[key] = stored[key[1]]
+    return array
 
 
 def save_lesson(folder: Path, digest: str, lesson: Lesson) -> None:

@@ -1,8 +1,9 @@
 """The work on one batch. It is the same in this process, in another, and on a cluster."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.movie import FactoredMovie
 from nora.core.progress import Progress, silent
-from nora.core.scan import Scan
+from nora.core.scan import Scan, present_lines
 from nora.core.wording import listed
 from nora.io.provenance import encode_provenance
 from nora.pipeline.checkpoints import (
@@ -23,37 +24,47 @@ from nora.pipeline.checkpoints import (
 )
 from nora.pipeline.findings import Findings
 from nora.pipeline.result import describe_scan, settings_of
+from nora.pipeline.runners import Runner, Staged
 from nora.recovery.learning import LearningMethod, Lesson
 from nora.recovery.method import NEVER_SCANNED, Fit, Method
-from nora.recovery.trust.light import light_doubts
+from nora.recovery.trust.light import light_doubts, light_of
 
 _LISTED_ROWS = 6
 
 
-def fit_scan(
+def begin_fit(
     scan: Scan,
     method: Method,
     reference: Array | None = None,
     progress: Progress = silent,
     lesson: Lesson | None = None,
-) -> Fit:
-    """Fit a scan that fits in memory, and add the warnings that hold for any method."""
+) -> Callable[[], Fit]:
+    """Load a scan that fits in memory, and return the rest of its fit.
+
+    That adds the warnings that hold for any method.
+    """
     scan = _in_memory(scan)
-    lines, present = scan.load()
+    lines = scan.lines[:]
+    present = present_lines(lines)
     if not present.any():
         dark = FactoredMovie(np.zeros((scan.frames, 1)), np.zeros((1, scan.height, scan.width)))
         doubt = "Every line is all zero or NaN, so the frames are zero; check the channel."
-        return Fit(dark, warnings=(doubt,))
-    if lesson and isinstance(method, LearningMethod):
-        fit = method.follow(scan, reference, lesson)
+        return partial(Fit, dark, warnings=(doubt,))
+    if lesson is not None and isinstance(method, LearningMethod):
+        rest = method.follow(scan, reference, lesson)
     else:
-        fit = method.fit(scan, reference=reference, progress=progress)
-    fit = replace(
-        fit, warnings=(*fit.warnings, *light_doubts(fit.movie, lines, present, scan.blur))
-    )
-    if any(NEVER_SCANNED in message for message in fit.warnings):
-        return fit  # the method has said what that means for its own movie
-    return replace(fit, warnings=(*_unscanned_row_warnings(scan, present), *fit.warnings))
+        rest = partial(method.fit, scan, reference=reference, progress=progress)
+    light, blur = light_of(lines, present), scan.blur
+    unscanned = _unscanned_row_warnings(scan, present)
+
+    def finish() -> Fit:
+        fit = rest()
+        doubts = *fit.warnings, *light_doubts(fit.movie, light, blur)
+        # A method that mentions such rows has said what they mean for its own movie.
+        is_said = any(NEVER_SCANNED in message for message in doubts)
+        return replace(fit, warnings=doubts if is_said else (*unscanned, *doubts))
+
+    return finish
 
 
 @dataclass(frozen=True)
@@ -64,10 +75,23 @@ class Survey:
     present: float
 
 
-def survey(scan: Scan) -> Survey:
-    """Read a batch's lines, which also finds an unreadable file before the long work starts."""
+def survey(scan: Scan) -> Staged[Survey]:
+    """Return the task of reading a batch, which finds an unreadable file before the long work."""
+    return Staged(partial(_begin_survey, scan))
+
+
+def survey_all(scans: Sequence[Scan], runner: Runner, progress: Progress) -> list[Survey]:
+    surveys = {}
+    progress("Checking the input", 0, len(scans))
+    for index, found in runner.run_all([survey(scan) for scan in scans]):
+        surveys[index] = found
+        progress("Checking the input", len(surveys), len(scans))
+    return [surveys[index] for index in range(len(scans))]
+
+
+def _begin_survey(scan: Scan) -> Callable[[], Survey]:
     loaded = _in_memory(scan)
-    return Survey(_digest_scan(loaded), float(loaded.load()[1].mean()))
+    return lambda: Survey(_digest_scan(loaded), float(present_lines(loaded.lines[:]).mean()))
 
 
 def _digest_scan(scan: Scan) -> str:
@@ -106,10 +130,7 @@ def learn_lesson(
 ) -> None:
     """Store what the method learns from some batches of a stretch, unless that is there."""
     if load_lesson(folder, digest) is None:
-        lesson: Lesson = {}
-        for source in sources:
-            lesson = method.learn(source.load(), reference, lesson)
-        save_lesson(folder, digest, lesson)
+        save_lesson(folder, digest, method.learn(map(Source.load, sources), reference))
 
 
 @dataclass(frozen=True)
@@ -122,13 +143,18 @@ class BatchJob:
     checkpoint: Checkpoint
 
 
-def run_batch(job: BatchJob, reference: Array | None) -> None:
-    """Read a batch's lines, fit them, and store the model."""
+def begin_batch(job: BatchJob, reference: Array | None) -> Callable[[], None]:
+    """Read a batch's lines, and return what fits them and stores the model."""
     folder, lesson = job.checkpoint.folder, None
     if job.lesson_digest and (lesson := load_lesson(folder, job.lesson_digest)) is None:
         raise gone_from(folder)
-    fit = fit_scan(job.source.load(), job.method, reference, lesson=lesson)
-    job.checkpoint.save(fit.movie, Findings.of(fit))
+    rest = begin_fit(job.source.load(), job.method, reference, lesson=lesson)
+
+    def finish() -> None:
+        fit = rest()
+        job.checkpoint.save(fit.movie, Findings.of(fit))
+
+    return finish
 
 
 def gone_from(folder: Path) -> NoraError:

@@ -23,7 +23,7 @@ from nora.pipeline.batches import default_batch_frames, plan_batches
 from nora.pipeline.checkpoints import claim
 from nora.pipeline.cluster import ClusterRunner
 from nora.pipeline.findings import Findings, combine_findings
-from nora.pipeline.fitting import fit_scan
+from nora.pipeline.fitting import begin_fit
 from nora.pipeline.result import Result
 from nora.pipeline.runners import ProcessRunner, Runner
 from nora.recovery.method import Method
@@ -154,7 +154,7 @@ def checked_method(method: Method | None) -> Method:
 def fit_at_once(plan: Plan, method: Method, progress: Progress) -> Result:
     """Reconstruct a plan of one batch in this process."""
     [batch] = plan.batches
-    fit = fit_scan(plan.scan, method, progress=progress)
+    fit = begin_fit(plan.scan, method, progress=progress)()
     is_whole = plan.selection == Selection(batch.frames)
     movie = fit.movie if is_whole else Blend([(batch, fit.movie)], plan.selection)
     findings = combine_findings([(batch, Findings.of(fit))], plan.selection.frames)

@@ -8,17 +8,29 @@ from collections import Counter, deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Future, ProcessPoolExecutor, wait
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import suppress
-from typing import Any, TypeVar
+from contextlib import closing, suppress
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar, cast
 
 from nora.core.errors import NoraError, warn
-from nora.core.kernels import thread_count, use_threads
+from nora.core.kernels import ahead, thread_count, use_threads
 
 Output = TypeVar("Output")
 
 _ATTEMPTS = 3
 # Windows delivers Ctrl-C only between waits.
 _POLL_S = 0.5
+
+
+@dataclass(frozen=True)
+class Staged(Generic[Output]):
+    """A task whose `start` returns the rest of it. An early one starts beside the one before."""
+
+    start: Callable[[], Callable[[], Output]]
+    is_early: bool = True
+
+    def __call__(self) -> Output:
+        return self.start()()
 
 
 class Runner:
@@ -29,8 +41,12 @@ class Runner:
 
     def run_all(self, tasks: Sequence[Callable[[], Output]]) -> Iterator[tuple[int, Output]]:
         """Yield each task's index and output, in the order in which they finish."""
-        for index, task in enumerate(tasks):
-            yield index, task()
+        if not all(isinstance(task, Staged) and task.is_early for task in tasks):
+            yield from enumerate(task() for task in tasks)
+            return
+        with closing(ahead(cast(Staged[Output], task).start() for task in tasks)) as started:
+            for index in range(len(tasks)):
+                yield index, next(started)()
 
     def run_one(self, task: Callable[[], Output]) -> Output:
         """Run a task that nothing else runs beside."""

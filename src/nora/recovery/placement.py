@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import fft
+from scipy import fft, sparse
 
 from nora.core.arrays import Array
-from nora.core.kernels import kernel, spans, thread_map
+from nora.core.kernels import bare_kernel, inner_kernel, kernel, spans, thread_map
 from nora.core.scan import Scan
 
 OVERSAMPLING = 4
@@ -22,7 +24,9 @@ _SHIFT_STEPS = 32
 _SCATTER = 2**0.5
 _GAUSSIAN = (np.exp(-0.5 * np.arange(-4, 5) ** 2) / np.sqrt(2 * np.pi)).astype(np.float32)
 _NO_FAULTS = np.zeros((0, 0), np.uint8)
+_NO_IMAGE = np.zeros((0, 0), np.float32)
 _SAMPLES_PER_TASK = 2**17
+_SAMPLES_PER_PASS = 2**21
 
 
 @dataclass(frozen=True)
@@ -164,12 +168,30 @@ class PlacedLines:
 
     def sample(self, fine_image: Array) -> Array:
         """Read a fine image along the lines. Samples that were not seen read zero."""
-        samples = np.zeros(self.values.shape, np.float32)
-        image = np.ascontiguousarray(fine_image, np.float32)
-        _sample(image, self.row, self.slope, self.first, self.last, samples)
-        if self.faults is not None:
-            samples *= self.faults == 0
-        return samples
+        return self._read(_NO_IMAGE, fine_image, np.empty(self.values.shape, np.float32))
+
+    def excess(self, fine_mean: Array, fine_weight: Array, out: Array | None = None) -> Array:
+        """Return `(values - mean) * weight`, of two fine images. Samples not seen read zero."""
+        excess = np.empty(self.values.shape, np.float32) if out is None else out
+        return self._read(fine_mean, fine_weight, excess)
+
+    def _read(self, mean: Array, weight: Array, out: Array) -> Array:
+        mean, weight = (np.ascontiguousarray(image, np.float32) for image in (mean, weight))
+        faults = _NO_FAULTS if self.faults is None else self.faults
+        paths = self.row, self.slope, self.first, self.last
+        values = self.values if len(mean) and out is not self.values else _NO_IMAGE
+        thread_map(
+            lambda span: _read(values, faults, span.start, span.stop, *paths, mean, weight, out),
+            spans(len(self), 1 + _SAMPLES_PER_PASS // self.width),
+        )
+        return out
+
+    def moments(self, used: Array | None = None) -> Array:
+        """Return `splat` of the `used` lines, and then the sums of their squares."""
+        chosen = np.arange(len(self)) if used is None else np.flatnonzero(used)
+        moments = np.zeros((3, OVERSAMPLING * self.height, self.width), np.float32)
+        self._splat_into(chosen, *moments)
+        return moments
 
     def splat(self, oversampling: int = OVERSAMPLING) -> tuple[Array, Array]:
         """Return the sum and the count of the samples nearest to each pixel of a fine image."""
@@ -186,10 +208,12 @@ class PlacedLines:
         )
         return splats
 
-    def _splat_into(self, chosen: Array, sums: Array, counts: Array) -> None:
+    def _splat_into(
+        self, chosen: Array, sums: Array, counts: Array, squares: Array = _NO_IMAGE
+    ) -> None:
         faults = _NO_FAULTS if self.faults is None else self.faults
         paths = self.row, self.slope, self.first, self.last
-        _splat(self.values, faults, chosen, *paths, len(sums) // self.height, sums, counts)
+        _splat(self.values, faults, chosen, *paths, len(sums) // self.height, sums, counts, squares)
 
     def read_pixels(self, image: Array) -> Array:
         """Read a `(height, width)` image along the lines, at the nearest pixels, faults or not."""
@@ -200,9 +224,13 @@ class PlacedLines:
 
     def mean_image(self) -> Array:
         """Return the plain `(height, width)` mean of the lines."""
-        sums, counts = self.splat(1)
-        middle = np.float32(sums.sum(dtype=np.float64) / max(counts.sum(dtype=np.float64), 1))
-        return np.asarray(fill_mean(sums - middle * counts, counts) + middle)
+        return plain_mean(*self.splat(1))
+
+
+def plain_mean(sums: Array, counts: Array) -> Array:
+    """Return `fill_mean`, with the mean of all samples where none is near."""
+    middle = np.float32(sums.sum(dtype=np.float64) / max(counts.sum(dtype=np.float64), 1))
+    return np.asarray(fill_mean(sums - middle * counts, counts) + middle)
 
 
 def fill_mean(sums: Array, counts: Array) -> Array:
@@ -218,8 +246,9 @@ def fine_rows(height: int) -> Array:
     return (np.arange(OVERSAMPLING * height) - OVERSAMPLING // 2) / OVERSAMPLING
 
 
-def upsampling_matrix(height: int) -> Array:
-    """Return the `(4 height, height)` Lanczos interpolation from an image to a fine image."""
+@lru_cache(maxsize=4)
+def upsampling_matrix(height: int) -> Any:
+    """Return the sparse `(4 height, height)` Lanczos interpolation to a fine image."""
     reach = 4
     position = fine_rows(height)[:, None]
     neighbours = np.floor(position).astype(np.intp) + np.arange(1 - reach, reach + 1)
@@ -227,7 +256,7 @@ def upsampling_matrix(height: int) -> Array:
     matrix = np.zeros((len(position), height), np.float32)
     targets = (np.arange(len(position))[:, None], np.clip(neighbours, 0, height - 1))
     np.add.at(matrix, targets, weights / weights.sum(axis=1, keepdims=True))
-    return matrix
+    return sparse.csr_array(matrix)
 
 
 def _shift_left(values: Array, distance: Array, out: Array | None = None) -> Array:
@@ -264,7 +293,7 @@ def _step_left(samples: Array, distance: Array) -> Array:
     return np.asarray(windows[np.arange(len(samples)), reach + steps])
 
 
-@kernel
+@inner_kernel
 def fine_run(
     row: float, slope: float, start: int, stop: int, width: int, oversampling: int
 ) -> tuple[int, int]:
@@ -277,7 +306,7 @@ def fine_run(
     return fine, int(min(stop, start + 1 + room / abs(slope * oversampling)))
 
 
-@kernel
+@bare_kernel
 def _mark_inside(
     fine_rows: int, row: Array, slope: Array, first: Array, last: Array, out: Array
 ) -> None:
@@ -294,22 +323,48 @@ def _mark_inside(
             start = stop
 
 
-@kernel
-def _sample(image: Array, row: Array, slope: Array, first: Array, last: Array, out: Array) -> None:
-    for line in range(len(row)):
-        start = first[line]
+@bare_kernel
+def _read(
+    values: Array,
+    faults: Array,
+    first_line: int,
+    last_line: int,
+    row: Array,
+    slope: Array,
+    first: Array,
+    last: Array,
+    mean: Array,
+    weight: Array,
+    out: Array,
+) -> None:
+    """Set `out` to the `weight` along the lines, times their excess over any `mean`.
+
+    Without `values`, that is the excess of what `out` holds.
+    """
+    for line in range(first_line, last_line):
+        start, done = first[line], 0
         while start < last[line]:
             fine, stop = fine_run(
-                row[line], slope[line], start, last[line], out.shape[1], OVERSAMPLING
+                row[line], slope[line], start, last[line], weight.shape[1], OVERSAMPLING
             )
-            if 0 <= fine < len(image):
-                source, target = image[fine, start:stop], out[line, start:stop]
-                for column in range(len(source)):
+            if 0 <= fine < len(weight):
+                for column in range(done, start):
+                    out[line, column] = 0
+                factor, target, done = weight[fine, start:stop], out[line, start:stop], stop
+                source = values[line, start:stop] if len(values) else factor
+                for column in range(len(target) if len(values) or not len(mean) else 0):
                     target[column] = source[column]
+                level = mean[fine, start:stop]
+                for column in range(len(target) if len(mean) else 0):
+                    target[column] = (target[column] - level[column]) * factor[column]
             start = stop
+        for column in range(done, out.shape[1]):
+            out[line, column] = 0
+        for column in range(faults.shape[1]):
+            out[line, column] *= faults[line, column] == 0
 
 
-@kernel
+@bare_kernel
 def _splat(
     values: Array,
     faults: Array,
@@ -321,6 +376,7 @@ def _splat(
     oversampling: int,
     sums: Array,
     counts: Array,
+    squares: Array,
 ) -> None:
     for line in chosen:
         start = first[line]
@@ -331,16 +387,16 @@ def _splat(
             if 0 <= fine < len(sums):
                 source = values[line, start:stop]
                 total, count = sums[fine, start:stop], counts[fine, start:stop]
-                if len(faults):
-                    fault = faults[line, start:stop]
+                fault = faults[line, start:stop] if len(faults) else faults[0, :0]
+                for column in range(len(source)):
+                    weight = np.float32(len(fault) == 0 or fault[column] == 0)
+                    total[column] += weight * source[column]
+                    count[column] += weight
+                if len(squares):
+                    square = squares[fine, start:stop]
                     for column in range(len(source)):
-                        weight = np.float32(fault[column] == 0)
-                        total[column] += weight * source[column]
-                        count[column] += weight
-                else:
-                    for column in range(len(source)):
-                        total[column] += source[column]
-                        count[column] += np.float32(1)
+                        weight = np.float32(len(fault) == 0 or fault[column] == 0)
+                        square[column] += weight * source[column] * source[column]
             start = stop
 
 

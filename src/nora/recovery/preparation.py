@@ -101,13 +101,14 @@ def prepare_lines(
         if own is None:
             return None
         guide = own if scan.guide is None else _load(scan.replace(lines=scan.guide))
-        leader = guide or own
+        leader, schedule, blur = guide or own, scan.rows, scan.blur
+        del scan  # its lines may be freed now
         tracking = track_motion(
             leader.screened.for_tracking(),
             leader.noise,
             track=motion,
             reference=reference,
-            schedule=scan.rows,
+            schedule=schedule,
             max_shift_px=max_shift_px,
             line_offset_px=line_offset_px,
             still_px=still_px,
@@ -116,7 +117,7 @@ def prepare_lines(
             tracking = _hand_over(tracking, leader.screened.lines, own.screened.lines, reference)
         if guide is None:
             tracking = replace(tracking, warnings=(_NO_GUIDE, *tracking.warnings))
-        return _register(scan, own, tracking)
+        return _register(schedule, blur, own, tracking)
 
 
 def build_reference(scan: Scan, earlier: Array | None = None) -> Array:
@@ -182,11 +183,11 @@ def _hand_over(
     return replace(tracking, displacement=found, warnings=warnings, has_pattern=True)
 
 
-def _register(scan: Scan, channel: _Channel, tracking: Tracking) -> Prepared:
+def _register(schedule: Array, blur: Blur, channel: _Channel, tracking: Tracking) -> Prepared:
     screened, moved, slips = channel.screened, tracking.displacement, tracking.slips
     recorded, details = screened.lines, screened.details | {"line_offset_px": moved.line_offset}
     if slips and slips.is_clear:
-        recorded = slipped(recorded, scan.rows, slips.by_frame)
+        recorded = slipped(recorded, schedule, slips.by_frame)
         details["dropped_frames"] = [list(change) for change in slips.changes]
     pattern = None
     if tracking.has_pattern:
@@ -194,7 +195,7 @@ def _register(scan: Scan, channel: _Channel, tracking: Tracking) -> Prepared:
     if pattern is not None:
         recorded = without_pattern(recorded, pattern)
         details["fixed_pattern_rms"] = float(channel.unit * pattern.std())
-    slip = 0 if slips else find_steady_slip(recorded, scan.rows, moved.frames[:, 0])
+    slip = 0 if slips else find_steady_slip(recorded, schedule, moved.frames[:, 0])
     if screened.dead is None:
         lines, kept = recorded.register_in_place(moved.lines)
     else:
@@ -203,7 +204,7 @@ def _register(scan: Scan, channel: _Channel, tracking: Tracking) -> Prepared:
         )
         lines, kept = lines.register_in_place(0 * moved.lines)
     mismatch = schedule_doubts(slip, lines)
-    blur, mismatch = check_lines(lines, scan.blur, mismatch)
+    blur, mismatch = check_lines(lines, blur, mismatch)
     if not mismatch and not tracking.warnings:
         mismatch = depth_doubts(lines.including_clipped())
     return Prepared(

@@ -10,15 +10,15 @@ from nora.cells.footprint import Footprint, from_matrix, to_matrix
 SHAPE, FRAMES, LINES = (20, 27), 5, 6
 
 
-def make(slope):
+def make(slope, frames=FRAMES):
     rng = np.random.default_rng(0)
-    count = FRAMES * LINES
+    count = frames * LINES
     weights = np.zeros((count, 32), np.float32)
     weights[:, : SHAPE[1]] = rng.random((count, SHAPE[1])) * (rng.random((count, SHAPE[1])) > 0.1)
     values = rng.standard_normal(weights.shape, np.float32) * (weights > 0)
     rows = np.r_[-0.4, 19.3, rng.uniform(0, 19, count - 2)]
     slopes = slope * (-1.0) ** np.arange(count)
-    samples = Samples(values, weights, np.arange(count) // LINES, rows, slopes, FRAMES, SHAPE)
+    samples = Samples(values, weights, np.arange(count) // LINES, rows, slopes, frames, SHAPE)
     boxes = [(0, 0, 20, 27), (0, 3, 5, 9), (2, 7, 9, 11), (14, 20, 6, 7), (9, 1, 1, 1)]
     footprints = [Footprint(y, x, rng.random((h, w), np.float32)) for y, x, h, w in boxes]
     return samples, footprints
@@ -32,30 +32,32 @@ def read(samples, image):
     return np.pad(seen, [(0, 0), (0, 32 - SHAPE[1])]) * samples.weights
 
 
-@pytest.mark.parametrize("slope", [0.0, 0.3])
-def test_evidence_and_residual_are_those_of_the_explicit_matrix(slope):
-    samples, footprints = make(slope)
+@pytest.mark.parametrize("slope", [0.0, 0.01, 0.3])
+@pytest.mark.parametrize("frames", [FRAMES, 230])
+def test_evidence_and_residual_are_those_of_the_explicit_matrix(slope, frames):
+    samples, footprints = make(slope, frames)
     images = to_matrix(footprints, SHAPE).toarray().reshape(-1, *SHAPE)
-    design = np.array([read(samples, image).reshape(FRAMES, -1) for image in images])
+    design = np.array([read(samples, image).reshape(frames, -1) for image in images])
     layout = Layout(footprints, SHAPE, slope)
 
-    evidence = layout.project(samples)
+    first = np.arange(len(samples)) % 7 > 0
+    evidence = layout.project(samples.select(~first), onto=layout.project(samples.select(first)))
 
-    values = samples.values.reshape(FRAMES, -1)
+    values = samples.values.reshape(frames, -1)
     np.testing.assert_allclose(evidence.pull, np.einsum("kti,ti->kt", design, values), atol=1e-4)
-    gram = np.zeros((len(images), len(images), FRAMES))
+    gram = np.zeros((len(images), len(images), frames))
     own = np.arange(len(images))
     first, second = np.r_[own, layout.pairs[:, 0]], np.r_[own, layout.pairs[:, 1]]
     gram[first, second] = gram[second, first] = evidence.coupling
     np.testing.assert_allclose(gram, np.einsum("kti,jti->kjt", design, design), atol=1e-4)
-    courses = np.random.default_rng(1).standard_normal((len(images), FRAMES), np.float32)
+    courses = np.random.default_rng(1).standard_normal((len(images), frames), np.float32)
     expected = values - np.einsum("kti,kt->ti", design, courses)
     np.testing.assert_allclose(
-        layout.residual(samples, courses).reshape(FRAMES, -1), expected, atol=1e-4
+        layout.residual(samples, courses).reshape(frames, -1), expected, atol=1e-4
     )
 
 
-@pytest.mark.parametrize("slope", [0.0, 0.3])
+@pytest.mark.parametrize("slope", [0.0, 0.01, 0.3])
 def test_sums_over_lines_are_the_adjoint_of_reading(slope):
     samples, footprints = make(slope)
     courses = np.random.default_rng(1).standard_normal((len(footprints), FRAMES), np.float32)

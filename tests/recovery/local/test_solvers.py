@@ -6,9 +6,11 @@ from scipy import linalg, ndimage, signal
 
 from nora import Scan
 from nora.core.blur import Blur
-from nora.recovery.local.lanes import LANES, Workspace
-from nora.recovery.local.patches.kalman import smooth
-from nora.recovery.local.patches.samples import PatchSamples
+from nora.core.lanes import LANES, Workspace
+from nora.recovery.local.patches.fit import PatchGrid
+from nora.recovery.local.patches.images import matrix_pair, transform
+from nora.recovery.local.patches.kalman import smooth, squared
+from nora.recovery.local.patches.samples import PatchSamples, top_down
 from nora.recovery.local.remainder import Remainder
 from nora.recovery.local.scales import Term, measure_scales
 from nora.recovery.local.tiling import tile
@@ -23,23 +25,48 @@ def place(values, rows, height, **geometry):
     return PlacedLines.from_scan(scan, *scan.load())
 
 
-def test_kalman_smoother_matches_the_dense_inverse():
+@pytest.mark.parametrize("rank", [1, 6])
+def test_kalman_smoother_matches_the_dense_inverse(rank):
     rng = np.random.default_rng(0)
-    frames, rank, patches = 9, 6, LANES
-    factors = rng.normal(size=(frames, rank, 2, patches))
-    blocks = np.einsum("tikp,tjkp->tijp", factors, factors) + 2.5 * np.eye(rank)[:, :, None]
-    pull, coupling = rng.normal(size=(frames, rank, patches)), rng.random((frames, rank, patches))
-    covariance, mean = blocks.astype("f4", order="C"), pull.astype("f4")
-    lagged = np.zeros_like(mean)
-    smooth(covariance, mean, coupling.astype("f4"), lagged)
-    for patch in range(patches):
-        links = np.diag(coupling[1:, :, patch].ravel(), rank)
-        dense = np.linalg.inv(linalg.block_diag(*blocks[..., patch]) - links - links.T)
+    starts, frames = np.array([0, 1, 1, 4, 5, 7, 7]), 6
+    rows, weights = rng.integers(3, size=7, dtype="i4"), rng.random((7, LANES), "f4")
+    factors = rng.normal(size=(3, rank, 2, LANES))
+    grams = np.einsum("yikp,yjkp->yijp", factors, factors)
+    pull = rng.standard_normal((frames, rank, LANES), "f4")
+    persistence = 0.9 * rng.random((rank, LANES), "f4")
+    kicks = 0.5 + rng.random((frames + 1, 2 * rank, LANES), "f4")
+    triangles = np.ascontiguousarray(grams[:, *np.tril_indices(rank)], "f4")
+    mean, lagged = np.empty((2, *pull.shape), "f4")
+    covariance = np.empty((frames, *triangles.shape[1:]), "f4")
+
+    seen, posterior = (starts, rows, weights, triangles), (mean, covariance, lagged)
+    sums = smooth(seen, pull, persistence, kicks.copy(), posterior)
+
+    for patch in range(LANES):
+        by_visit = weights[:, patch, None, None] * grams[rows, ..., patch]
+        data = linalg.block_diag(*(part.sum(axis=0) for part in np.split(by_visit, starts[1:-1])))
+        a = np.tile(persistence[:, patch], frames - 1)[:, None]
+        values = np.eye(frames * rank)
+        to_kicks = (values[rank:] - a * values[:-rank]) / np.sqrt(1 - a**2)
+        stiffness, push = (part.ravel() for part in np.split(kicks[1:-1, :, patch], 2, axis=1))
+        prior = values[:rank].T @ values[:rank] + to_kicks.T * stiffness @ to_kicks
+        dense = np.linalg.inv(data + prior)
         diagonal = np.einsum("titj->tij", dense.reshape(frames, rank, frames, rank))
-        np.testing.assert_allclose(covariance[..., patch], diagonal, atol=1e-5)
+        np.testing.assert_allclose(squared(covariance, rank)[..., patch], diagonal, atol=1e-5)
         np.testing.assert_allclose(lagged[1:, :, patch].ravel(), np.diag(dense, rank), atol=1e-5)
-        expected = dense @ pull[..., patch].ravel()
+        expected = dense @ (pull[..., patch].ravel() + push @ to_kicks)
         np.testing.assert_allclose(mean[..., patch].ravel(), expected, atol=1e-5)
+        totals = np.reshape([expected**2, np.diag(dense)], (2, frames, rank)).sum(axis=1)
+        np.testing.assert_allclose(sums[..., patch], totals, rtol=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(7, 5), (6, 18), (1, 2)])
+def test_images_are_transformed_by_both_matrices(shape):
+    rng = np.random.default_rng(0)
+    down, across = (rng.normal(size=(size, size)) for size in shape)
+    images = rng.standard_normal((2, *shape, LANES), "f4")
+    expected = np.einsum("iy,kyxp,jx->kijp", down, images, across)
+    np.testing.assert_allclose(transform(images, matrix_pair(down, across)), expected, atol=1e-4)
 
 
 def test_remainder_is_the_gaussian_posterior_mean():
@@ -85,20 +112,20 @@ def test_patch_sums_match_plain_loops(tilt):
             if 0 <= row < 6:
                 course = courses[lines.frame[line], :, patch]
                 expected[line, left : left + 8] += course @ footprints[:, row, :, patch]
-    samples = PatchSamples(lines, tops, lefts, (6, 8), Workspace())
+    samples = PatchSamples(lines, top_down(lines), (tops, lefts), (6, 8), Workspace())
     predicted = np.zeros_like(expected)
-    samples.predict(footprints, courses).add_to(predicted)
+    samples.add_prediction(footprints, courses, predicted)
     np.testing.assert_allclose(predicted, expected, atol=1e-5)
     product = pytest.approx(np.vdot(expected, lines.values), rel=1e-4)
-    by_frame, pull = np.zeros((7, 2, 2, LANES), "f4"), np.zeros_like(courses)
-    _, by_row = samples.sum_by_row(courses, by_frame, np.ones((2, LANES)))
+    _, by_row = samples.sum_by_row(courses, np.zeros((7, 3, LANES), "f4"), np.ones((2, LANES)))
     assert np.vdot(by_row, footprints) == product
-    samples.sum_by_frame(footprints, np.zeros((6, 2, 2, LANES), "f4"), by_frame, pull)
-    assert np.vdot(pull, courses) == product
+    assert np.vdot(samples.sum_by_frame(footprints), courses) == product
 
 
-@pytest.mark.parametrize(("size", "decay"), [(2.0, 20.0), (4.0, 2.0)])
-def test_scales_of_a_known_field(size, decay):
+@pytest.mark.parametrize(("size", "decay", "stride"), [(2, 20.0, 1), (4, 2.0, 1), (2, 20.0, 3)])
+def test_scales_of_a_known_field(size, decay, stride, monkeypatch):
+    monkeypatch.setattr("nora.recovery.local.scales._ENOUGH_SAMPLES", 600 * 8 * 64 // stride)
+    monkeypatch.setattr("nora.recovery.local.scales._DECISIVE", 10)
     rng = np.random.default_rng(0)
     field = ndimage.gaussian_filter(rng.standard_normal((600, 64, 64), "f4"), (0, size, size))
     field = signal.lfilter([1], [1, -np.exp(-1 / decay)], field, axis=0)
@@ -110,6 +137,29 @@ def test_scales_of_a_known_field(size, decay):
     assert scales.terms[0].decay_frames == pytest.approx(decay, rel=0.2)
     assert scales.terms[0].variance == pytest.approx(0.2, rel=0.2)
     assert scales.noise_level == pytest.approx(1, abs=0.02)
+
+
+def test_faint_activity_is_measured_on_every_pair(monkeypatch):
+    rng = np.random.default_rng(0)
+    lines = place(rng.standard_normal((200, 8, 64)), rng.integers(64, size=(200, 8)), 64)
+    whole = measure_scales(lines, Blur(0), WHITE)
+    monkeypatch.setattr("nora.recovery.local.scales._ENOUGH_SAMPLES", 1000)
+    assert measure_scales(lines, Blur(0), WHITE) == whole
+
+
+@pytest.mark.parametrize(("shape", "tilt"), [((90, 40), 0), ((90, 150), 30), ((20, 300), 0)])
+def test_groups_that_add_side_by_side_share_no_sample(shape, tilt):
+    rng = np.random.default_rng(0)
+    rows = rng.uniform(0, shape[0] - 1, (40, 9))
+    lines = place(np.ones((40, 9, shape[1])), rows, shape[0], tilt=tilt)
+    grid = PatchGrid(lines, Term(3.0, 1.0), Blur(0), WHITE, side=8, rank=1)
+    touched = np.zeros((len(grid._groups), *lines.values.shape), "f4")
+    for index, total in enumerate(touched):
+        ones = np.ones((1, 8, 8, LANES), "f4"), np.ones((40, 1, LANES), "f4")
+        grid._open(index)[0].add_prediction(*ones, total)
+    waves = grid._groups_within_reach()
+    assert waves < len(touched)
+    assert max((touched[first::waves] > 0).sum(axis=0).max() for first in range(waves)) == 1
 
 
 @pytest.mark.parametrize(("length", "size"), [(50, 16), (16, 16), (5, 16), (17, 16)])

@@ -12,7 +12,7 @@ from nora.core.scan import tilt_offsets
 from nora.recovery.local.mean_image import fit_mean_image
 from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import PlacedLines
-from nora.recovery.trust.light import light_doubts
+from nora.recovery.trust.light import light_doubts, light_of
 from nora.recovery.trust.lines import check_lines
 from nora.recovery.trust.lines.blur import measure_blur, slow_width
 
@@ -100,7 +100,7 @@ def test_a_movie_far_darker_than_any_line_is_impossible():
 
     def doubts(frame):
         movie = ArrayMovie(np.broadcast_to(frame, scan.movie_shape))
-        return light_doubts(movie, *scan.load(), scan.blur)
+        return light_doubts(movie, light_of(*scan.load()), scan.blur)
 
     assert doubts(image) == []
     assert "no light could give" in doubts(10 + 8 * (image - 10))[0]

@@ -8,9 +8,9 @@ neuropil, and traces of motion. The weights are a logistic regression on simulat
 import numpy as np
 from scipy import ndimage, special
 
-from nora.cells.finding.shapes import smoothed
 from nora.cells.finding.somata import Rings
 from nora.cells.finding.source import Source
+from nora.cells.finding.stacks import Stack, boxes_around, in_stacks, smoothed, total
 from nora.cells.footprint import Footprint
 from nora.core.arrays import Array
 
@@ -53,32 +53,33 @@ def describe(
     shares = [_power(source, profile) for source, profile in zip(sources, profiles, strict=True)]
     for profile, share in zip(profiles, shares, strict=True):
         power[profile.box] += share
-    features = np.zeros((len(sources), len(WEIGHTS)))
-    for row, source, profile, share in zip(features, sources, profiles, shares, strict=True):
-        if not profile.values.any():
-            continue
-        narrow, long, _ = _shape(profile.values)
-        roundness = _shape(smoothed(np.pad(profile.values, 3), _SMOOTHING * diameter_px))[2]
-        contrast, is_free = np.arcsinh(profile.mean_of(detail)), source.outline is None
-        signal = np.log(min(max(source.all_signal, 10), 1e4) / 100)
-        size = np.log(np.sqrt(narrow * long) / diameter_px)
-        row[:] = (
-            1.0,
-            signal,
-            is_free * max(signal - 1, 0),
-            np.clip(source.all_skew, 0, 3),
-            size,
-            size**2,
-            np.log(long / narrow),
-            np.log(1.005 - roundness) + 3,
-            np.clip(ring[tuple(round(at) for at in profile.centre)], -0.5, 2),
-            contrast,
-            max(-contrast, 0),
-            not is_free,
-            is_free * size,
-            1 - np.vdot(share, profile.values) / np.vdot(power[profile.box], profile.values),
-        )
-    return features
+    narrow, long, _ = _shapes(profiles)
+    roundness = _shapes(profiles, _SMOOTHING * diameter_px)[2]
+    contrast = np.arcsinh([profile.mean_of(detail) for profile in profiles])
+    is_free = np.array([source.outline is None for source in sources], bool)
+    signal = np.log(np.clip([source.all_signal for source in sources], 10, 1e4) / 100)
+    size = np.log(np.sqrt(narrow * long) / diameter_px)
+    own = [
+        np.vdot(share, profile.values) / (np.vdot(power[profile.box], profile.values) + 1e-30)
+        for profile, share in zip(profiles, shares, strict=True)
+    ]
+    features = [
+        np.ones(len(sources)),
+        signal,
+        is_free * np.maximum(signal - 1, 0),
+        np.clip([source.all_skew for source in sources], 0, 3),
+        size,
+        size**2,
+        np.log(long / narrow),
+        np.log(1.005 - roundness) + 3,
+        np.clip([ring[tuple(round(at) for at in profile.centre)] for profile in profiles], -0.5, 2),
+        contrast,
+        np.maximum(-contrast, 0),
+        ~is_free,
+        is_free * size,
+        1 - np.array(own),
+    ]
+    return np.where([profile.values.any() for profile in profiles], features, 0).T
 
 
 def probability(features: Array) -> Array:
@@ -89,9 +90,9 @@ def probability(features: Array) -> Array:
     return np.asarray(chance * special.expit(clarity))
 
 
-def is_soma(profile: Footprint, diameter_px: float) -> bool:
-    narrow, long, _ = _shape(profile.values)
-    return narrow >= _SMALLEST_SOMA * diameter_px and long <= _LONGEST_SOMA * narrow
+def are_somata(profiles: list[Footprint], diameter_px: float) -> Array:
+    narrow, long, _ = _shapes(profiles)
+    return np.asarray((narrow >= _SMALLEST_SOMA * diameter_px) & (long <= _LONGEST_SOMA * narrow))
 
 
 def _power(source: Source, profile: Footprint) -> Array:
@@ -99,15 +100,26 @@ def _power(source: Source, profile: Footprint) -> Array:
     return np.asarray(squares * (1 + source.all_signal) / (squares.sum() + 1e-30))
 
 
-def _shape(image: Array) -> tuple[float, float, float]:
-    """Return the axes of the ellipse with the same moments, and its cosine with the profile."""
-    values = np.pad(image, 2).astype(np.float64)
-    if not values.any():
-        return 1.0, 1.0, 0.0
-    places, weights = np.indices(values.shape).reshape(2, -1), values.ravel() / values.sum()
-    places = places - (places @ weights)[:, None]
-    variances, axes = np.linalg.eigh(places * weights @ places.T + np.eye(2) / 12)
-    distance = np.sum((axes.T @ places) ** 2 / variances[:, None], axis=0)
-    ellipse = np.exp(-((distance / 3.6) ** 2))
-    cosine = ellipse @ weights / (np.linalg.norm(ellipse) * np.linalg.norm(weights))
-    return 4 * variances[0] ** 0.5, 4 * variances[1] ** 0.5, float(cosine)
+def _shapes(profiles: list[Footprint], smoothing_px: float = 0) -> Array:
+    """Return both axes of the ellipse with each profile's moments, and its cosine with it."""
+
+    def measure(stack: Stack) -> Array:
+        images = stack.take(profiles)
+        if smoothing_px:
+            core = Stack(stack.members, stack.bounds - [0, 2, 0, 2], stack.shape).inside
+            core[:, :2] = core[:, :, :2] = False
+            images = smoothed(images, smoothing_px) * core
+        light = total(images).astype(np.float64)
+        weights = images / np.maximum(light, 1e-30)
+        down, across = (place - total(weights * place) for place in stack.places)
+        yy, xx = (total(weights * place**2) + 1 / 12 for place in (down, across))
+        xy = total(weights * down * across)
+        distance = (xx * down**2 - 2 * xy * down * across + yy * across**2) / (yy * xx - xy**2)
+        ellipse = np.exp(-np.minimum((distance / 3.6) ** 2, 50)) * stack.inside
+        norms = np.sqrt(total(ellipse, ellipse) * total(weights, weights)) + 1e-30
+        axes = [4 * np.sqrt((yy + xx) / 2 + way * np.hypot((yy - xx) / 2, xy)) for way in (-1, 1)]
+        found = np.hstack([*axes, total(ellipse, weights) / norms])[..., 0]
+        return np.where(light[:, 0] > 0, found, [1.0, 1.0, 0.0])
+
+    boxes = boxes_around(profiles, 5 if smoothing_px else 2)
+    return np.array(in_stacks(measure, boxes)).reshape(-1, 3).T

@@ -3,16 +3,18 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy import ndimage
 
 from nora.cells import neuropil
-from nora.cells.finding.source import Source
-from nora.cells.fitting.courses import Courses, Solver, new_dynamics
+from nora.cells.finding.source import Source, reshape_sources
+from nora.cells.finding.stacks import Stack, boxes_around, in_stacks
+from nora.cells.fitting.courses import Courses, new_dynamics
 from nora.cells.fitting.projection import Layout
 from nora.cells.fitting.regression import splat, subtract_image, take_mean
 from nora.cells.fitting.samples import Samples
-from nora.cells.footprint import to_matrix
+from nora.cells.fitting.solver import Solver
+from nora.cells.footprint import Footprint, to_matrix
 from nora.core.arrays import Array
+from nora.core.lanes import Workspace
 
 _GROWTH = 0.3  # of a diameter, in one round
 _SAME_PLACE = 0.8
@@ -36,9 +38,15 @@ class Field:
     ) -> None:
         self.shot, self.decay, self.diameter_px = shot, decay, diameter_px
         self.bumps = neuropil.bumps(image, diameter_px)
+        self._room = Workspace()
         self.sources: list[Source] = []
         self.courses = Courses.start(neuropil.dynamics(len(self.bumps), decay), 1)
         self.move_to(samples)
+
+    def leave(self) -> None:
+        """Free the memory of this stretch, before another is loaded."""
+        del self.samples
+        self.courses = Courses.start(self.courses.dynamics, 1)
 
     def move_to(self, samples: Samples) -> None:
         """Go on to another stretch. The sources remember what the last one showed of them."""
@@ -47,8 +55,10 @@ class Field:
         self.samples = samples
         self.courses = Courses.start(self.courses.dynamics, samples.frames)
         self.mean_change = np.zeros(samples.shape, np.float32)
-        self.weighted = samples.values * samples.weights
-        self._squared_weights = samples.weights**2
+        self.weighted, self._squared_weights = (
+            self._room.like(name, samples.values) for name in ("weighted", "squared")
+        )
+        np.square(samples.weights, out=self._squared_weights)
         self._coverage = splat(samples, samples.weights, samples.weights)
 
     @property
@@ -57,29 +67,32 @@ class Field:
         return slice(len(self.bumps), None)
 
     def add(self, sources: Sequence[Source]) -> None:
+        if not sources:
+            return
         self.sources += sources
         dynamics = new_dynamics(len(sources), self.decay, sparse=True)
         self.courses = self.courses.joined(Courses.start(dynamics, self.samples.frames))
 
     def keep(self, kept: Array) -> None:
         self.sources = [each for each, keep in zip(self.sources, kept, strict=True) if keep]
-        self.courses = self.courses.select(np.r_[np.ones(len(self.bumps), bool), kept])
+        self.courses = self.courses.without(len(self.bumps) + np.flatnonzero(~kept))
 
     def fit(self, sweeps: int) -> None:
         """Fit the courses, then the mean image, and leave the residual in `weighted`."""
         samples, footprints = self.samples, [source.footprint for source in self.sources]
-        layout = Layout([*self.bumps, *footprints], samples.shape, samples.steepest)
+        layout = Layout(
+            [*self.bumps, *footprints], samples.shape, samples.steepest, room=self._room
+        )
         evidence = layout.project(samples)
         self.courses.dynamics["shot"][self.own] = [
             each.mean_of(self.shot, 2) for each in footprints
         ]
-        Solver(layout).sweep(evidence, self.courses, sweeps)
+        Solver(layout, self._room).sweep(evidence, self.courses, sweeps)
         information = evidence.coupling[: layout.count][self.own].mean(axis=1)
-        del evidence
         # Courses are kept centred, so that a change of footprint leaves the mean image alone.
         levels = self.courses.mean.mean(axis=1, keepdims=True)
         self.courses.mean[:] -= levels
-        self.courses.slow[:] -= levels
+        self.courses.slow[self.own] -= levels[self.own]
         residual = layout.residual(samples, self.courses.mean, out=self.weighted)
         change = take_mean(samples, residual, self._coverage)
         subtract_image(samples, change, residual)
@@ -106,22 +119,31 @@ class Field:
         samples, margin = self.samples, max(2, round(_GROWTH * self.diameter_px))
         supported = [s.outline is not None or s.all_signal > _LEAST_SIGNAL for s in self.sources]
         self.keep(np.array(supported, bool))
-        boxes = [(s.outline or s.footprint).widened(margin, samples.shape) for s in self.sources]
+        cores = [source.outline or source.footprint for source in self.sources]
+        bounds = boxes_around(cores, margin, samples.shape)
+        boxes = [core.within(*box) for core, box in zip(cores, bounds.tolist(), strict=True)]
         activity = self.activity()
         layout = Layout(boxes, samples.shape, samples.steepest, paired=False)
         sums = layout.correlate(samples, self.weighted, activity)
         precisions = layout.correlate(samples, self._squared_weights, activity**2)
-        work = zip(self.sources, boxes, sums, precisions, strict=True)
-        alive = [source.reshape(box, a, b, self.diameter_px) for source, box, a, b in work]
-        self.keep(np.array(alive, bool))
+        self.keep(reshape_sources(self.sources, bounds, sums, precisions, self.diameter_px))
 
     def merge(self) -> None:
         """Join sources that lie in one place, or that touch and have one course."""
         shape, sources = self.samples.shape, self.sources
-        weights = to_matrix([source.footprint for source in sources], shape)
+        footprints = [source.footprint for source in sources]
+        weights = to_matrix(footprints, shape)
         norms = np.sqrt(weights.power(2).sum(axis=1))
-        grown = [source.footprint.widened(1, shape) for source in sources]
-        grown = [each.with_values(ndimage.maximum_filter(each.values, 3)) for each in grown]
+
+        def grow(stack: Stack) -> list[Footprint]:
+            images = stack.take(footprints) > 0
+            for _ in range(2):
+                images[:, 1:] |= images[:, :-1]
+                images[:, :-1] |= images[:, 1:]
+                images = images.swapaxes(1, 2)
+            return stack.whole(images)
+
+        grown = in_stacks(grow, boxes_around(footprints, 1, shape))
         first, second = (to_matrix(grown, shape) @ weights.T).nonzero()
         first, second = first[first < second], second[first < second]
         if not len(first):

@@ -14,7 +14,7 @@ from nora.cells.finding.source import Source
 from nora.cells.finding.transients import dims, transient_decay
 from nora.cells.fitting.fading import take_fading
 from nora.cells.fitting.regression import splat
-from nora.cells.fitting.samples import Samples, scaled_lines
+from nora.cells.fitting.samples import Samples, rescaling
 from nora.cells.footprint import Footprint, to_matrix
 from nora.cells.model import CellModel
 from nora.core.arrays import Array
@@ -95,10 +95,16 @@ class Learner:
 
     def extend(self, prepared: Prepared) -> None:
         """Learn from another stretch, registered to the same template."""
-        lines = scaled_lines(prepared, self._origin, self._unit)
+        self._field.leave()
+        lines, scaling = (
+            prepared.lines.including_clipped(),
+            rescaling(prepared, self._origin, self._unit),
+        )
         lines = lines.select(choose_used(len(lines)))
-        samples = self._binned(Samples.of(lines, self._mean, self._scene.spread))
-        samples.values[:] *= self._polarity
+        samples = self._binned(Samples.of(lines, self._mean, self._scene.spread, scaling))
+        del lines
+        if self._polarity < 0:
+            samples.values[:] *= -1
         self._field.move_to(samples)
         self._field.fit(2 * _SWEEPS)
         for seeking in _LATER_ROUNDS:
@@ -107,7 +113,7 @@ class Learner:
     def features(self) -> tuple[list[Footprint], Array]:
         """Return every source's profile without the blur, and what the classifier sees of it."""
         sources, scene = self._field.sources, self._scene
-        sharp = [sharpened(each.footprint, scene.blur, self._light.shape) for each in sources]
+        sharp = sharpened([each.footprint for each in sources], scene.blur, self._light.shape)
         return sharp, classifier.describe(
             sources, sharp, self._light, self._rings, scene.diameter_px
         )
@@ -157,7 +163,7 @@ class Learner:
             ids=ids,
             probability=probability[shown],
             accepted=accepted,
-            is_soma=np.array([classifier.is_soma(p, scene.diameter_px) for p in profiles], bool),
+            is_soma=classifier.are_somata(profiles, scene.diameter_px),
             brightness=brightness,
             own_light=np.maximum(all_light - behind, least),
             all_light=all_light,

@@ -1,10 +1,14 @@
-"""A source's footprint, from the regression of each pixel near it on its course."""
+"""A source's footprint, from the regression of each pixel near it on its course.
 
-from functools import lru_cache
+Images are those of a `Stack`, and `sums / precision` is that regression.
+"""
+
+from collections.abc import Sequence
 
 import numpy as np
 from scipy import ndimage
 
+from nora.cells.finding.stacks import Stack, boxes_around, in_stacks, smoothed, total
 from nora.cells.footprint import Footprint
 from nora.core.arrays import Array
 from nora.core.blur import Blur
@@ -18,66 +22,55 @@ _OUTLINE_DOUBT = 0.15
 _CLUTTER = 2.0
 _SHARPENING_STEPS = 8
 _FARTHEST = 1.2  # from a source's centre, in diameters
+_WITHIN_AN_IMAGE = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)])
 
 
-def reshape(old: Footprint, sums: Array, precision: Array, diameter_px: float) -> Footprint:
-    """Return the clear, connected part of the image that the lines support.
-
-    `sums / precision` is the image at each pixel of the box of `old`.
-    """
-    peak = float(old.values.max())
-    noise = (np.vdot(precision, old.values) / old.values.sum() + 1e-30) ** -0.5
-    smoothing = _smoothing(noise / peak, diameter_px)
+def reshape(stack: Stack, old: Array, sums: Array, precision: Array, diameter_px: float) -> Array:
+    """Return the clear, connected part of each image that the lines support."""
+    peak, noise, smoothing = _scales(old, precision, diameter_px)
     weight = smoothed(precision, smoothing) + 1e-3 / noise**2
     image = smoothed(sums, smoothing) / weight
-    error = (weight * max(4 * np.pi * smoothing**2, 1)) ** -0.5
-    height = np.vdot(image, old.values**2) / np.sum(old.values**3) * peak
-    row, column = old.centre
-    down, across = np.ogrid[old.box]
-    near = (down - row) ** 2 + (across - column) ** 2 < (_FARTHEST * diameter_px) ** 2
-    clear = near & (image > np.maximum(_EDGE_SHARE * max(height, 0), _EDGE_SIGMAS * error))
-    parts, count = ndimage.label(clear)
-    if count > 1:
-        clear = parts == 1 + np.bincount(parts.ravel(), (old.values * image).ravel())[1:].argmax()
-    return old.with_values(image * clear)
+    error = 1 / np.sqrt(weight * _pixels_in(smoothing))
+    height = total(image, old * old) / total(old * old, old) * peak
+    down, across = (
+        place - total(old.sum(axis, keepdims=True), place) / total(old)
+        for place, axis in zip(stack.places, (2, 1), strict=True)
+    )
+    near = stack.inside & (down**2 < (_FARTHEST * diameter_px) ** 2 - across**2)
+    clear = near & (image > np.maximum(_EDGE_SHARE * np.maximum(height, 0), _EDGE_SIGMAS * error))
+    parts, count = ndimage.label(clear, _WITHIN_AN_IMAGE)
+    labels, owners = parts[clear], np.zeros(count + 1, np.intp)
+    owners[labels] = np.repeat(np.arange(len(old)), clear.sum(axis=(1, 2)))
+    strengths = np.bincount(labels, (old * image)[clear], count + 1)
+    ranked, best = 1 + np.argsort(-strengths[1:], kind="stable"), np.full(len(old), -1)
+    owner, first = np.unique(owners[ranked], return_index=True)
+    best[owner] = ranked[first]
+    return np.asarray(image * (parts == best[:, None, None]))
 
 
-def refine(
-    outline: Footprint, sums: Footprint, precisions: Footprint, diameter_px: float
-) -> Footprint:
-    """Return an `outline`, moved toward the lines' evidence as far as that is clear."""
-    prior, measured, precision = outline.within(*sums.bounds).values, sums.values, precisions.values
-    if not prior.any():
-        return outline
-    peak = float(prior.max())
-    noise = (np.vdot(precision, prior) / prior.sum() + 1e-30) ** -0.5
-    smoothing = _smoothing(noise / peak, diameter_px)
-    scale = np.vdot(measured, prior) / (np.vdot(precision * prior, prior) + 1e-30)
-    if scale <= 0:
-        return outline
+def refine(prior: Array, sums: Array, precision: Array, diameter_px: float) -> Array:
+    """Return each `prior` outline, moved toward the lines' evidence as far as that is clear."""
+    peak, _, smoothing = _scales(prior, precision, diameter_px)
+    scale = total(sums, prior) / (total(precision * prior, prior) + 1e-30)
     reach = smoothed(prior, 0.1 * diameter_px) / peak
     doubt = (_OUTLINE_DOUBT * peak) ** 2 * np.minimum(2 * reach, 1) * (reach > 0.05)
-    trust = doubt * max(4 * np.pi * smoothing**2, 1)
-    change = smoothed(measured - scale * prior * precision, smoothing)
-    image = prior + trust * change / (1 + trust * smoothed(precision, smoothing)) / max(scale, 1)
-    return sums.with_values(image * (image > 0.3 * _EDGE_SHARE * peak))
+    trust = doubt * _pixels_in(smoothing)
+    change = smoothed(sums - scale * prior * precision, smoothing)
+    change *= trust / (1 + trust * smoothed(precision, smoothing)) / np.maximum(scale, 1)
+    image = prior + change
+    return np.where(scale > 0, image * (image > 0.3 * _EDGE_SHARE * peak), prior)
 
 
-def clutter_of(sums: Array, precision: Array, diameter_px: float) -> float:
-    """Return the variance of a regression image over what noise alone would give it.
+def clutter_of(stack: Stack, sums: Array, precision: Array, diameter_px: float) -> Array:
+    """Return the variance of each regression image over what noise alone would give it.
 
     Fine processes that no source stands for are active too, and some of them at the same times.
     """
     spread = max(0.08 * diameter_px, _LEAST_SMOOTHING_PX)
     scores = smoothed(sums, spread) ** 2 / (smoothed(precision, spread) + 1e-30)
-    return _CLUTTER * max(
-        float(np.partition(scores.ravel(), scores.size // 2)[scores.size // 2])
-        / 0.455
-        * 4
-        * np.pi
-        * spread**2,
-        1.0,
-    )
+    ordered = np.sort(np.where(stack.inside, scores, np.inf).reshape(len(sums), -1))
+    median = ordered[np.arange(len(sums)), stack.inside.sum(axis=(1, 2)) // 2][:, None, None]
+    return np.asarray(_CLUTTER * np.maximum(median / 0.455 * 4 * np.pi * spread**2, 1))
 
 
 def blurred(profile: Footprint, blur: Blur, shape: tuple[int, ...]) -> Footprint:
@@ -89,32 +82,37 @@ def blurred(profile: Footprint, blur: Blur, shape: tuple[int, ...]) -> Footprint
     return wide.with_values(image * (image > 0.03 * image.max()))
 
 
-def sharpened(footprint: Footprint, blur: Blur, shape: tuple[int, ...]) -> Footprint:
+def sharpened(
+    footprints: Sequence[Footprint], blur: Blur, shape: tuple[int, ...]
+) -> list[Footprint]:
     """Undo `blurred` by a few steps of Richardson and Lucy's iteration, which keeps the light."""
     if blur.is_identity:
-        return footprint
-    wide, taps = footprint.widened(2, shape), np.maximum(blur.kernel, 0)
-    image = wide.values.copy()
-    for _ in range(_SHARPENING_STEPS):
-        image *= ndimage.correlate(wide.values / (ndimage.convolve(image, taps) + 1e-6), taps)
-    return wide.with_values(image * (image > 0.03 * image.max()))
+        return list(footprints)
+    taps = np.maximum(blur.kernel, 0)[None]
+
+    def sharpen(stack: Stack) -> list[Footprint]:
+        seen = stack.take(footprints)
+        image = seen.copy()
+        for _ in range(_SHARPENING_STEPS):
+            image *= ndimage.correlate(seen / (ndimage.convolve(image, taps) + 1e-6), taps)
+        return stack.trimmed(image * (image > 0.03 * image.max(axis=(1, 2), keepdims=True)))
+
+    # The blur reflects at a box's edges, so a box may be padded only where it does not act.
+    steps = 1, (8 if blur.kernel.shape[1] == 1 else 1)
+    return in_stacks(sharpen, boxes_around(footprints, 2, shape), steps)
 
 
-def smoothed(image: Array, spread: float) -> Array:
-    """Filter a small image with a Gaussian, taking it to be zero beyond its edges."""
-    matrix = _gaussian(round(spread, 1), 1 << max(image.shape).bit_length())
-    height, width = image.shape
-    return np.asarray(matrix[:height, :height] @ image @ matrix[:width, :width])
+def _scales(images: Array, precision: Array, diameter_px: float) -> tuple[Array, Array, Array]:
+    """Return each image's peak, its noise, and just enough smoothing to stand well clear of it."""
+    peak = np.maximum(images.max(axis=(1, 2), keepdims=True), 1e-10)
+    noise = (total(precision, images) / (total(images) + 1e-30) + 1e-30) ** -0.5
+    needed = _WANTED_SIGMAS * noise / peak / (4 * np.pi) ** 0.5
+    return (
+        peak,
+        noise,
+        np.maximum(np.minimum(needed, _MOST_SMOOTHING * diameter_px), _LEAST_SMOOTHING_PX),
+    )
 
 
-@lru_cache(maxsize=256)
-def _gaussian(spread: float, size: int) -> Array:
-    places = np.arange(size)
-    taps = np.exp(-0.5 * (places / spread) ** 2) * (places <= 5 * spread)
-    return np.asarray(taps[abs(places[:, None] - places)] / (2 * taps.sum() - 1), np.float32)
-
-
-def _smoothing(relative_noise: float, diameter_px: float) -> float:
-    """Smooth just enough for the footprint to stand well clear of the noise."""
-    needed = _WANTED_SIGMAS * relative_noise / np.sqrt(4 * np.pi)
-    return float(max(min(needed, _MOST_SMOOTHING * diameter_px), _LEAST_SMOOTHING_PX))
+def _pixels_in(smoothing: Array) -> Array:
+    return np.asarray(np.maximum(4 * np.pi * smoothing**2, 1))

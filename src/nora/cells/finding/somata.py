@@ -7,6 +7,7 @@ from scipy import ndimage
 
 from nora.cells.footprint import Footprint
 from nora.core.arrays import Array
+from nora.core.kernels import thread_map
 
 USUAL_DIAMETER_PX = 14.0
 
@@ -102,17 +103,19 @@ def _shaded(outline: Footprint, light: Array) -> Footprint:
 
 def measure_diameter(light: Array) -> float:
     """Return the typical diameter of the somata in an image, or the usual one if none is clear."""
-    radii, weights = [USUAL_DIAMETER_PX / 2], [2.0]
-    for diameter in _DIAMETERS_PX:
+
+    def find(diameter: float) -> Array:
         factor = max(1, int(diameter / 10))
         small = ndimage.uniform_filter(light, factor)[::factor, ::factor]
         if min(small.shape) < 3 * diameter / factor:
-            break
+            return np.zeros((2, 0))
         rings = find_rings(small, diameter / factor)
         peaks = rings.score == ndimage.maximum_filter(rings.score, round(diameter / factor))
         peaks &= rings.score > 1.2
-        radii += list(factor * rings.radius[peaks])
-        weights += list((rings.score[peaks] - 1.2) * (factor * rings.radius[peaks] / 7) ** 2)
+        radii = factor * rings.radius[peaks]
+        return np.array([radii, (rings.score[peaks] - 1.2) * (radii / 7) ** 2])
+
+    radii, weights = np.hstack([[[USUAL_DIAMETER_PX / 2], [2.0]], *thread_map(find, _DIAMETERS_PX)])
     return 2 * float(np.quantile(radii, 0.5, weights=weights, method="inverted_cdf"))
 
 

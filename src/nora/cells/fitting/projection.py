@@ -5,22 +5,26 @@ itself and with those that it overlaps: the right side and the matrix of the nor
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from nora.cells.fitting.lanes import LANES, add_scaled, dot, weighted_blend
+from nora.cells.fitting import crossing
 from nora.cells.fitting.samples import Samples
 from nora.cells.footprint import Footprint
 from nora.core.arrays import Array
-from nora.core.kernels import bare_kernel, kernel, thread_map
+from nora.core.kernels import spans, thread_map
+from nora.core.lanes import LANES, Workspace
+from nora.core.lanes.runs import BLOCK
 
 _FRAMES_PER_TASK = 200
-_CACHE_LINE = 16
+_ROWS_PER_TASK = 2048
 _SUMS = 4
-# Columns of `Layout.boxes`. A box has a spare row above and below, so that it can be interpolated.
-_TOP, _ROWS, _LEFT, _BLOCKS, _START, _SLOT = range(6)
+_ALIKE_ROWS = 3
+_USUAL_PAIRS = 16  # for each footprint
+_NOTHING = np.zeros((0, 0), np.float32)
 
 
 class Evidence:
@@ -29,10 +33,14 @@ class Evidence:
     Both are views of `padded` arrays, since rows a power of two apart would thrash the caches.
     """
 
-    def __init__(self, sources: int, couplings: int, frames: int) -> None:
-        length = (-(-frames // _CACHE_LINE) | 1) * _CACHE_LINE
-        self.padded = [np.zeros((rows, length), np.float32) for rows in (sources, couplings)]
-        self.pull, self.coupling = (each[:, :frames] for each in self.padded)
+    def __init__(self, sources: int, couplings: int, frames: int, room: Workspace) -> None:
+        squares = -(-frames // LANES) | 1
+        rows = room.take("evidence", sources + couplings + LANES, squares, fill=None)
+        thread_map(lambda span: rows[span].fill(0), spans(len(rows), _ROWS_PER_TASK))
+        self.squares = rows[sources:]
+        flat = rows.reshape(len(rows), -1)
+        self.padded = flat[:sources], flat[sources:]
+        self.pull, self.coupling = self.padded[0][:, :frames], self.padded[1][:couplings, :frames]
 
 
 class Layout:
@@ -50,21 +58,24 @@ class Layout:
         slope: float = 0.0,
         *,
         paired: bool = True,
+        room: Workspace | None = None,
     ) -> None:
-        self.shape, self.count = shape, len(footprints)
+        """Evidence lies in the `room`, and lasts until any layout with that room projects anew."""
+        self.shape, self.count, self._room = shape, len(footprints), room or Workspace()
         bounds = np.array([footprint.bounds for footprint in footprints], np.int64).reshape(-1, 4)
         top, rows = bounds[:, 0] - 1, bounds[:, 1] - bounds[:, 0] + 2
-        left = bounds[:, 2] // LANES * LANES
-        blocks = -((left - bounds[:, 3]) // LANES)
-        starts, slots = (np.cumsum(np.r_[0, size * LANES]) for size in (rows * blocks, blocks))
-        self.boxes = np.column_stack([top, rows, left, blocks, starts[:-1], slots[:-1]])
-        self.values, self.slots = np.zeros(starts[-1], np.float32), int(slots[-1])
-        for source, footprint in enumerate(footprints):
-            height, width = footprint.values.shape
-            inset = footprint.left - left[source]
-            self._box(self.values, source)[1 : height + 1, inset : inset + width] = footprint.values
-        downward = np.argsort(top if paired else top[:0], kind="stable")
-        self.pairs = _overlapping(self.values, self.boxes, downward)
+        left = bounds[:, 2] // BLOCK * BLOCK
+        blocks = -((left - bounds[:, 3]) // BLOCK)
+        columns = bounds[:, 3] - bounds[:, 2]
+        starts, slots = (np.cumsum(np.r_[0, size]) for size in (rows * blocks * BLOCK, columns))
+        self.boxes = np.column_stack(
+            [top, rows, left, blocks, starts[:-1], bounds[:, 2], columns, slots[:-1]]
+        )
+        self.values, self._slots = np.zeros(starts[-1], np.float32), int(slots[-1])
+        for footprint, box in zip(footprints, self._boxes_of(self.values), strict=True):
+            inset = footprint.left % BLOCK
+            box[1:-1, inset : inset + footprint.values.shape[1]] = footprint.values
+        self.pairs = self._overlapping() if paired else np.zeros((0, 2), np.int64)
         first, second = self.pairs.T
         index = np.tile(self.count + np.arange(len(first)), 2)
         places = np.r_[first, second], np.r_[second, first]
@@ -72,43 +83,37 @@ class Layout:
 
         # A line is filed under the row at its middle, from which a tilt takes it this far.
         middle = (shape[1] - 1) / 2
-        farthest = np.maximum(abs(left - middle), abs(left + blocks * LANES - middle))
+        farthest = np.maximum(abs(left - middle), abs(left + blocks * BLOCK - middle))
         reach = np.ceil(abs(slope) * farthest).astype(np.int64)
         lowest, highest = top - reach, top + rows - 1 + reach
         self.crossed = _by_row(lowest, highest, shape[0])
-        own = np.arange(self.count)
-        first, second = np.r_[own, first], np.r_[own, second]
-        self.shared = _by_row(
-            np.maximum(lowest[first], lowest[second]),
-            np.minimum(highest[first], highest[second]),
-            shape[0],
-        )
-        start = np.maximum(left[first], left[second])
-        stop = np.minimum((left + blocks * LANES)[first], (left + blocks * LANES)[second])
-        offsets = [slots[side] + start - left[side] for side in (first, second)]
-        self.runs = np.column_stack([*offsets, (stop - start) // LANES]).astype(np.int32)
+        self._runs = _runs(self.boxes, lowest, highest, self.pairs)
+        lowest, highest = self._runs[..., crossing.LOWEST], self._runs[..., crossing.HIGHEST]
+        self._teams = _by_row(lowest.min(axis=1), highest.max(axis=1), shape[0])
 
     def project(self, samples: Samples, onto: Evidence | None = None) -> Evidence:
         """Return the evidence in `samples`, added in place `onto` any other."""
-        evidence = onto or Evidence(self.count, len(self.runs), samples.frames)
-        self._project(samples, evidence)
+        couplings = self.count + len(self.pairs)
+        evidence = onto or Evidence(self.count, couplings, samples.frames, self._room)
+        starts = self._runs[..., crossing.TARGET].astype(np.int64) * evidence.squares[0].size
+        turn = partial(crossing.turn_couplings, evidence.squares)
+        tasks = [starts[span] for span in spans(len(starts), _ROWS_PER_TASK // LANES)]
+        if onto:
+            thread_map(turn, tasks)
+        self._cross(samples, pull=evidence.padded[0], coupling=evidence.squares)
+        thread_map(turn, tasks)
         return evidence
 
     def renew_pull(self, samples: Samples, evidence: Evidence) -> None:
         """Replace the pull alone, which is far less work, after the samples' values changed."""
-        fresh = Evidence(self.count, 0, samples.frames)
-        self._project(samples, fresh)
-        evidence.pull[:] = fresh.pull
+        evidence.pull[:] = 0
+        self._cross(samples, pull=evidence.padded[0])
 
     def residual(self, samples: Samples, courses: Array, out: Array | None = None) -> Array:
         """Return what `(sources, frames)` courses leave of the samples' values."""
         residual = np.empty_like(samples.values) if out is None else out
-        residual[:] = samples.values
-        rest: tuple[Any, ...] = np.ascontiguousarray(courses, np.float32), residual
-        thread_map(
-            lambda lines: _subtract(*self._arguments(samples, lines), *rest),
-            samples.by_row(_FRAMES_PER_TASK),
-        )
+        residual[:, self.shape[1] :] = 0
+        self._cross(samples, courses=np.ascontiguousarray(courses, np.float32), residual=residual)
         return residual
 
     def correlate(self, samples: Samples, weighted: Array, courses: Array) -> list[Footprint]:
@@ -118,31 +123,71 @@ class Layout:
             sums = np.zeros_like(self.values)
             for lines in parts:
                 paths = samples.frame, samples.row, samples.slope, *samples.shape
-                _correlate(lines, *paths, self.boxes, *self.crossed, weighted, courses, sums)
+                crossing.correlate(
+                    lines, *paths, self.boxes, *self.crossed, weighted, courses, sums
+                )
             return sums
 
         parts = samples.by_row(_FRAMES_PER_TASK)
         sums = np.sum(thread_map(add_up, [parts[first::_SUMS] for first in range(_SUMS)]), axis=0)
+        corners = self.boxes[:, [crossing.TOP, crossing.LEFT]].tolist()
         return [
-            Footprint(int(top), int(left), self._box(sums, source))
-            for source, (top, left) in enumerate(self.boxes[:, [_TOP, _LEFT]])
+            Footprint(top, left, box)
+            for (top, left), box in zip(corners, self._boxes_of(sums), strict=True)
         ]
 
-    def _project(self, samples: Samples, evidence: Evidence) -> None:
-        rest: tuple[Any, ...] = samples.values, *self.shared, self.runs, *evidence.padded
-        thread_map(
-            lambda lines: _project(*self._arguments(samples, lines), *rest),
-            samples.by_row(_FRAMES_PER_TASK),
-        )
+    def _cross(
+        self,
+        samples: Samples,
+        pull: Array = _NOTHING,
+        coupling: Array = _NOTHING[..., None],
+        courses: Array = _NOTHING,
+        residual: Array = _NOTHING,
+    ) -> None:
+        arrays = pull, coupling, courses, residual
+        height, width = self.shape
+        lines = samples.frame, samples.row, samples.slope, height, samples.values, samples.weights
+        footprints = self.values, self.boxes, *self.crossed, *self._teams, self._runs
 
-    def _arguments(self, samples: Samples, lines: Array) -> tuple[Any, ...]:
-        paths = samples.frame, samples.row, samples.slope, *samples.shape
-        seen = np.zeros(self.slots, np.float32)
-        return lines, *paths, samples.weights, self.values, self.boxes, *self.crossed, seen
+        def cross(bundles: Array) -> None:
+            seen = self._room.take("seen", self._slots + LANES, fill=None)
+            parts = self._room.take("parts", crossing.PARTS, width, fill=None)
+            places = np.empty((3, max(width, LANES)), np.int64)
+            arguments: tuple[Any, ...] = *lines, *footprints, seen, parts, places, *arrays
+            crossing.cross(bundles, *arguments)
 
-    def _box(self, flat: Array, source: int) -> Array:
-        _, rows, _, blocks, start, _ = self.boxes[source]
-        return flat[start : start + rows * blocks * LANES].reshape(rows, -1)
+        thread_map(cross, samples.bundles)
+
+    def _overlapping(self) -> Array:
+        downward = np.argsort(self.boxes[:, crossing.TOP], kind="stable")
+        count = _USUAL_PAIRS * self.count
+        while True:
+            pairs = np.empty((count, 2), np.int64)
+            count = crossing.overlapping(self.values, self.boxes, downward, pairs)
+            if count <= len(pairs):
+                return pairs[:count]
+
+    def _boxes_of(self, flat: Array) -> list[Array]:
+        sizes = self.boxes[:, [crossing.START, crossing.ROWS, crossing.BLOCKS]].tolist()
+        return [flat[at : at + rows * n * BLOCK].reshape(rows, -1) for at, rows, n in sizes]
+
+
+def _runs(boxes: Array, lowest: Array, highest: Array, pairs: Array) -> Array:
+    """Return the runs of all couplings, in teams of `LANES` that lie on much the same rows."""
+    own = np.arange(len(boxes))
+    first, second = np.r_[own, pairs[:, 0]], np.r_[own, pairs[:, 1]]
+    left, columns, slot = boxes[:, [crossing.FIRST, crossing.COLUMNS, crossing.SLOT]].T
+    start = np.maximum(left[first], left[second])
+    length = np.minimum((left + columns)[first], (left + columns)[second]) - start
+    top = np.maximum(lowest[first], lowest[second])
+    bottom = np.minimum(highest[first], highest[second])
+    slots = [(slot - left)[side] + start for side in (first, second)]
+    runs = np.column_stack([*slots, length, top, bottom, np.arange(len(first))])
+    runs = runs[np.lexsort((start, bottom // _ALIKE_ROWS, top // _ALIKE_ROWS))]
+    # The last team is filled up with empty runs, which have spare rows of the evidence.
+    spare = np.repeat(runs[-1:], -len(runs) % LANES, axis=0)
+    spare[:, crossing.LENGTH], spare[:, crossing.TARGET] = 0, len(runs) + np.arange(len(spare))
+    return np.concatenate([runs, spare], dtype=np.int32).reshape(-1, LANES, runs.shape[1])
 
 
 def _by_row(lowest: Array, highest: Array, height: int) -> tuple[Array, Array]:
@@ -153,171 +198,3 @@ def _by_row(lowest: Array, highest: Array, height: int) -> tuple[Array, Array]:
     row = np.arange(len(item)) - np.repeat(np.cumsum(counts) - counts - lowest, counts)
     order = np.argsort(row.astype(np.uint16), kind="stable")
     return np.searchsorted(row[order], np.arange(height + 1)), item[order]
-
-
-@kernel
-def _overlapping(values: Array, boxes: Array, order: Array) -> Array:
-    found = [(0, 0)][:0]  # an empty list whose type Numba can tell
-    for place, first in enumerate(order):
-        a = boxes[first]
-        for second in order[place + 1 :]:
-            if boxes[second, _TOP] >= a[_TOP] + a[_ROWS]:
-                break
-            if boxes[second, _LEFT] >= a[_LEFT] + a[_BLOCKS] * LANES:
-                continue
-            if boxes[second, _LEFT] + boxes[second, _BLOCKS] * LANES <= a[_LEFT]:
-                continue
-            b = boxes[second]
-            top, bottom = max(a[_TOP], b[_TOP]), min(a[_TOP] + a[_ROWS], b[_TOP] + b[_ROWS])
-            left = max(a[_LEFT], b[_LEFT])
-            right = min(a[_LEFT] + a[_BLOCKS] * LANES, b[_LEFT] + b[_BLOCKS] * LANES)
-            for row in range(top, bottom):
-                here = a[_START] + (row - a[_TOP]) * a[_BLOCKS] * LANES + left - a[_LEFT]
-                there = b[_START] + (row - b[_TOP]) * b[_BLOCKS] * LANES + left - b[_LEFT]
-                if dot(values, here, values, there, (right - left) // LANES) != 0:
-                    found.append((first, second))
-                    break
-    pairs = np.empty((len(found), 2), np.int64)
-    for index, (first, second) in enumerate(found):
-        pairs[index, 0], pairs[index, 1] = first, second
-    return pairs
-
-
-@bare_kernel
-def _read_line(
-    weights: Array,
-    line: int,
-    row: float,
-    slope: float,
-    height: int,
-    width: int,
-    values: Array,
-    boxes: Array,
-    starts: Array,
-    sources: Array,
-    seen: Array,
-) -> int:
-    """Put each crossed footprint, as the line sees it, in its slot. Return the line's row."""
-    level = min(max(row, 0.0), height - 1.0)
-    filed = int(level)
-    for entry in range(starts[filed], starts[filed + 1]):
-        source = sources[entry]
-        top, left, blocks = boxes[source, _TOP], boxes[source, _LEFT], boxes[source, _BLOCKS]
-        start, slot, span = boxes[source, _START], boxes[source, _SLOT], blocks * LANES
-        if slope == 0 and 0 <= filed - top < boxes[source, _ROWS] - 1:
-            at, above = line * weights.shape[1] + left, start + (filed - top) * span
-            weighted_blend(seen, slot, weights, at, values, above, level - filed, blocks)
-            continue
-        for column in range(span):
-            place = min(max(row + slope * (left + column - (width - 1) / 2), 0.0), height - 1.0)
-            value = 0.0
-            if 0 <= place - top < boxes[source, _ROWS] - 1:
-                above = start + (int(place) - top) * span + column
-                value = values[above] + (place - int(place)) * (
-                    values[above + span] - values[above]
-                )
-            seen[slot + column] = value * weights[line, left + column]
-    return filed
-
-
-@bare_kernel
-def _project(
-    lines: Array,
-    frame: Array,
-    row: Array,
-    slope: Array,
-    height: int,
-    width: int,
-    weights: Array,
-    values: Array,
-    boxes: Array,
-    starts: Array,
-    sources: Array,
-    seen: Array,
-    samples: Array,
-    pair_starts: Array,
-    pairs: Array,
-    runs: Array,
-    pull: Array,
-    coupling: Array,
-) -> None:
-    for line in lines:
-        filed = _read_line(
-            weights, line, row[line], slope[line], height, width,
-            values, boxes, starts, sources, seen,
-        )  # fmt: skip
-        time = np.uint64(frame[line])
-        for entry in range(starts[filed], starts[filed + 1]):
-            source = np.uint32(sources[entry])
-            at, slot = line * samples.shape[1] + boxes[source, _LEFT], boxes[source, _SLOT]
-            pull[source, time] += dot(seen, slot, samples, at, boxes[source, _BLOCKS])
-        if len(coupling):
-            for entry in range(pair_starts[filed], pair_starts[filed + 1]):
-                pair = np.uint32(pairs[np.uint64(entry)])
-                coupling[pair, time] += dot(seen, runs[pair, 0], seen, runs[pair, 1], runs[pair, 2])
-
-
-@bare_kernel
-def _subtract(
-    lines: Array,
-    frame: Array,
-    row: Array,
-    slope: Array,
-    height: int,
-    width: int,
-    weights: Array,
-    values: Array,
-    boxes: Array,
-    starts: Array,
-    sources: Array,
-    seen: Array,
-    courses: Array,
-    residual: Array,
-) -> None:
-    for line in lines:
-        filed = _read_line(
-            weights, line, row[line], slope[line], height, width,
-            values, boxes, starts, sources, seen,
-        )  # fmt: skip
-        for entry in range(starts[filed], starts[filed + 1]):
-            source = np.uint32(sources[entry])
-            at, slot = line * residual.shape[1] + boxes[source, _LEFT], boxes[source, _SLOT]
-            add_scaled(
-                residual, at, seen, slot, -courses[source, frame[line]], boxes[source, _BLOCKS]
-            )
-
-
-@bare_kernel
-def _correlate(
-    lines: Array,
-    frame: Array,
-    row: Array,
-    slope: Array,
-    height: int,
-    width: int,
-    boxes: Array,
-    starts: Array,
-    sources: Array,
-    weighted: Array,
-    courses: Array,
-    sums: Array,
-) -> None:
-    for line in lines:
-        filed, is_level = int(min(max(row[line], 0.0), height - 1.0)), slope[line] == 0
-        for entry in range(starts[filed], starts[filed + 1]):
-            source = sources[entry]
-            top, left, blocks = boxes[source, _TOP], boxes[source, _LEFT], boxes[source, _BLOCKS]
-            amount, span = courses[source, frame[line]], blocks * LANES
-            for column in range(1 if is_level else span):
-                place = row[line] + slope[line] * (left + column - (width - 1) / 2)
-                place = min(max(place, 0.0), height - 1.0) - top
-                if not 0 <= place < boxes[source, _ROWS] - 1:
-                    continue
-                above = boxes[source, _START] + int(place) * span + column
-                lower, at = amount * (place - int(place)), line * weighted.shape[1] + left
-                if is_level:
-                    add_scaled(sums, above, weighted, at, amount - lower, blocks)
-                    add_scaled(sums, above + span, weighted, at, lower, blocks)
-                else:
-                    sums[above] += (amount - lower) * weighted[line, left + column]
-                    sums[above + span] += lower * weighted[line, left + column]

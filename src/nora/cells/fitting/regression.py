@@ -4,15 +4,21 @@ import numpy as np
 
 from nora.cells.fitting.samples import Samples
 from nora.core.arrays import Array
-from nora.core.kernels import bare_kernel
+from nora.core.kernels import bare_kernel, inner_kernel, spans, thread_map
+
+_SAMPLES_PER_TASK = 2**22
 
 
 def splat(samples: Samples, first: Array, second: Array) -> Array:
     """Return the `(height, width)` sums of `first * second`, each shared between two rows."""
     height, width = samples.shape
-    image = np.zeros((height + 1, first.shape[1]), np.float32)
-    _splat(first, second, samples.row, samples.slope, width, image)
-    return image[:height, :width]
+
+    def add_up(some: slice) -> Array:
+        image = np.zeros((height + 1, first.shape[1]), np.float32)
+        _splat(first[some], second[some], samples.row[some], samples.slope[some], width, image)
+        return image[:height, :width]
+
+    return np.asarray(np.sum(thread_map(add_up, _parts(samples)), axis=0))
 
 
 def subtract_image(
@@ -21,7 +27,14 @@ def subtract_image(
     """Take each line's amount of an image from `target` in place, weighted as the samples are."""
     padded = np.pad(image, [(0, 1), (0, 0)]).astype(np.float32)
     amounts = np.array(np.broadcast_to(amounts, len(samples)), np.float32)
-    _subtract(samples.weights, amounts, samples.row, samples.slope, image.shape[1], padded, target)
+
+    def subtract(some: slice) -> None:
+        paths = samples.row[some], samples.slope[some]
+        _subtract(
+            samples.weights[some], amounts[some], *paths, image.shape[1], padded, target[some]
+        )
+
+    thread_map(subtract, _parts(samples))
 
 
 def take_mean(samples: Samples, residual: Array, coverage: Array, *others: Samples) -> Array:
@@ -36,7 +49,11 @@ def take_mean(samples: Samples, residual: Array, coverage: Array, *others: Sampl
     return np.asarray(image)
 
 
-@bare_kernel
+def _parts(samples: Samples) -> list[slice]:
+    return spans(max(len(samples), 1), 1 + _SAMPLES_PER_TASK // samples.shape[1])
+
+
+@inner_kernel
 def _place(row: float, slope: float, column: int, height: int, width: int) -> float:
     return min(max(row + slope * (column - (width - 1) / 2), 0.0), height - 1.0)
 

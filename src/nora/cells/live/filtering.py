@@ -4,13 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from nora.cells.fitting.lanes import LANES, add_scaled, dot, weighted_blend
+from nora.cells.fitting.crossing import BLOCKS, LEFT, START, TOP
 from nora.cells.fitting.projection import Layout
 from nora.cells.live.beliefs import advance, branch, guess, observe, start_beliefs
 from nora.cells.live.sheets import Sheets
 from nora.cells.model import CellModel
 from nora.core.arrays import Array
 from nora.core.kernels import bare_kernel
+from nora.core.lanes.runs import BLOCK, add_scaled, dot, weighted_blend
 
 _SLIGHT = 0.01  # a squared change, in standard errors, that the other sources need not hear of
 # Columns of the crossings: places in `seen` and in the lines, the length, and the source's next.
@@ -34,12 +35,12 @@ class Filter:
         shape = len(sheets.slopes) * sheets.stride, model.shape[1]
         layout = Layout(sheets.footprints(footprints), shape, paired=False)
         starts, crossed = layout.crossed
-        top, _, left, blocks, start, _ = layout.boxes[crossed].T
+        top, left, blocks, start = layout.boxes[:, [TOP, LEFT, BLOCKS, START]][crossed].T
         row = np.repeat(np.arange(shape[0]), np.diff(starts))
         # Each row's values lie together, with the next row's after each run, to be read in one go.
-        sizes = 2 * LANES * blocks
+        sizes = 2 * BLOCK * blocks
         places = np.cumsum(np.r_[0, sizes])
-        origins = start + (row - top) * LANES * blocks - places[:-1]
+        origins = start + (row - top) * BLOCK * blocks - places[:-1]
         values = layout.values[np.repeat(origins, sizes) + np.arange(places[-1])]
         entries = np.column_stack([crossed % len(footprints), left, blocks, places[:-1]])
         self._geometry = values, starts, entries.astype(np.int32)
@@ -115,7 +116,7 @@ def _cross(
             crossings[used, _SLOT], crossings[used, _AT] = slot, at
             crossings[used, _BLOCKS], crossings[used, _NEXT] = blocks, first[source]
             first[source] = used
-            used, slot = used + 1, slot + blocks * LANES
+            used, slot = used + 1, slot + blocks * BLOCK
 
 
 @bare_kernel

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from nora.cells.fitting.lanes import LANES, dot
 from nora.cells.live.habits import Habits
 from nora.cells.live.sheets import Sheets
 from nora.cells.model import CellModel
 from nora.core.arrays import Array
 from nora.core.kernels import bare_kernel, kernel
+from nora.core.lanes.runs import BLOCK, dot
 
 _NEAR_PX, _FAR_PX, _MOST_PX = 1, 10, 40
 _JUMP_CHANCE = 1e-3
@@ -146,7 +146,7 @@ class Tracker:
         return found
 
     def _whiten(self, lines: Array, gain: float) -> Array:
-        white = np.zeros((len(lines), -(-lines.shape[1] // LANES) * LANES), np.float32)
+        white = np.zeros((len(lines), -(-lines.shape[1] // BLOCK) * BLOCK), np.float32)
         _whiten(lines, gain, *self._whitening, white)
         return white
 
@@ -219,7 +219,7 @@ def _search(
     radius: int,
 ) -> tuple[tuple[float, float], tuple[float, float], float, float, float, float, bool]:
     """Try the shifts within `radius` of a centre, and return the fields of a `Match`."""
-    inset, blocks = reach + _SPARE_PX, white.shape[1] // LANES
+    inset, blocks = reach + _SPARE_PX, white.shape[1] // BLOCK
     top, bottom = (
         max(round(centre_y) - radius, -reach - 1),
         min(round(centre_y) + radius, reach + 1),

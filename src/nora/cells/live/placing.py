@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nora.cells.fitting.lanes import LANES
 from nora.cells.live.sheets import Sheets
 from nora.cells.model import CellModel
 from nora.core.arrays import Array
 from nora.core.kernels import bare_kernel, kernel
+from nora.core.lanes.runs import BLOCK
 
 _OUTLIER_SIGMAS = 8.0
 _OUTLIER_TIMES_NEIGHBOURS = 4.0
@@ -67,7 +67,7 @@ class Placer:
 
 
 def _room(lines: int, width: int) -> Placed:
-    excess, weights = np.zeros((2, lines, width + -width % LANES), np.float32)
+    excess, weights = np.zeros((2, lines, width + -width % BLOCK), np.float32)
     return Placed(excess, weights, np.zeros(lines), np.zeros((lines, 2)))
 
 

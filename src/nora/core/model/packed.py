@@ -24,7 +24,7 @@ class Packed:
     @classmethod
     def of(cls, values: Array, dtype: type[np.signedinteger[Any]] = np.int8) -> "Packed":
         """Round `values`. With 8 bits, noise-like ones are off by about 0.7% of their RMS."""
-        largest = np.maximum(values.max(axis=-1, initial=0), -values.min(axis=-1, initial=0))
+        largest = np.abs(values).max(axis=-1, initial=0)
         step = (largest / np.iinfo(dtype).max).astype(np.float32)
         counts = values / np.maximum(step, np.finfo(np.float32).tiny)[..., None]
         return cls(np.rint(counts, out=counts).astype(dtype, order="C"), step)

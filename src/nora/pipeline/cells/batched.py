@@ -1,9 +1,11 @@
 """Learning one model for a whole recording, and tracing it batch by batch."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +14,11 @@ import numpy as np
 from nora.cells.finding.learning import Learner
 from nora.cells.model import CellModel
 from nora.cells.result import Cells
-from nora.cells.tracing import Traced, trace_batch, trace_nothing
+from nora.cells.tracing import Traced, Tracer
 from nora.core.arrays import Array
 from nora.core.cells import KINDS, SERIES, Table
 from nora.core.errors import NoraError, warn
-from nora.core.kernels import one_blas_thread
+from nora.core.kernels import ahead, one_blas_thread
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.io.profiles import Profiles
@@ -25,9 +27,9 @@ from nora.pipeline.batches import Batch, plan_batches
 from nora.pipeline.cells.store import Batches, Stored, StoredSeries
 from nora.pipeline.checkpoints import check_free_space
 from nora.pipeline.findings import Findings, combine_findings
-from nora.pipeline.fitting import digest_of, survey, unchanged
+from nora.pipeline.fitting import digest_of, survey_all, unchanged
 from nora.pipeline.result import describe_flags, describe_scan
-from nora.pipeline.runners import Runner
+from nora.pipeline.runners import Runner, Staged
 from nora.recovery.preparation import Prepared, build_reference, prepare_lines
 
 _BATCH_SAMPLES = 16_000_000
@@ -88,7 +90,7 @@ def find_at_once(job: Job, progress: Progress) -> Cells:
     with one_blas_thread():
         model, learned, prepared = _learn([lambda: job.scan], 1, job, progress)
         progress("Tracing frames", 0, job.scan.frames)
-        traced, findings = _trace(model, prepared, job.scan, job.motion)
+        traced, findings = _trace(Tracer(model), prepared, job.scan.rows.shape, job.motion)
     progress("Tracing frames", job.scan.frames, job.scan.frames)
     series = dict(zip(SERIES, traced.series, strict=True))
     return _assemble(job, model, learned, [(_summary(traced), findings)], series)
@@ -98,12 +100,8 @@ def find_in_batches(job: Job, runner: Runner, folder: Path, progress: Progress) 
     """Do the work that `folder` lacks, and return cells that read from there. It is claimed."""
     if runner.has_workers:
         job = replace(job, scan=readable_by_workers(job.scan, folder))
-    digests = {}
-    tasks = [partial(survey, job.scan_of(batch)) for batch in job.batches]
-    progress("Checking the input", 0, len(tasks))
-    for done, (index, found) in enumerate(runner.run_all(tasks), 1):
-        digests[job.batches[index]] = found.digest
-        progress("Checking the input", done, len(tasks))
+    surveys = survey_all([job.scan_of(batch) for batch in job.batches], runner, progress)
+    digests = {batch: found.digest for batch, found in zip(job.batches, surveys, strict=True)}
 
     chosen = job.to_learn_from()
     order = chosen + [batch for batch in job.batches if batch not in chosen]
@@ -120,8 +118,9 @@ def find_in_batches(job: Job, runner: Runner, folder: Path, progress: Progress) 
     stored = {b: Stored(folder, digest_of(stored_model.digest, digests[b])) for b in job.batches}
     pending = [batch for batch in job.batches if stored[batch].load() is None]
     check_free_space(folder, sum(len(b.frames) for b in pending) * 4 * len(SERIES) * len(model.ids))
+    shared = _SharedTracer(stored_model)
     tracing = [
-        partial(_trace_to_file, job.scan_of(b), digests[b], job.motion, stored_model, stored[b])
+        Staged(partial(_start_tracing, job.scan_of(b), digests[b], job.motion, shared, stored[b]))
         for b in pending
     ]
     gains = [float(batch.weights(batch.frames).sum()) for batch in pending]
@@ -143,28 +142,36 @@ def _learn(
     progress: Progress,
 ) -> tuple[CellModel, Findings, Prepared | None]:
     """Learn from the first `count` scans that show anything. Also return the last one's lines."""
-    learner, template, prepared, done = None, None, None, 0
-    for load in scans:
-        scan, prepared = load(), None
-        prepared = prepare_lines(scan, motion=job.motion, reference=template)
-        if prepared is None:
-            continue
-        if learner is None:
-            image = prepared.mean_image() if scan.guide is None else build_reference(scan)
-            template = image.astype(np.float32)
-            learner = Learner(
-                prepared, template, job.given, scan.pixel_size_um, job.dimming, progress
-            )
-        else:
-            learner.extend(prepared)
-        done += 1
-        if count > 1:
-            progress("Learning from batches", done, count)
-        if done == count:
-            break
+    learner, prepared = None, None
+    with closing(ahead(islice(_registered(scans, job.motion), count))) as stretches:
+        for done, (prepared, template) in enumerate(stretches, 1):
+            if learner is None:
+                pixel_um = job.scan.pixel_size_um
+                learner = Learner(prepared, template, job.given, pixel_um, job.dimming, progress)
+            else:
+                learner.extend(prepared)
+            if count > 1:
+                progress("Learning from batches", done, count)
     if learner is None:
         raise NoraError("Every line is dark or constant, so it shows no cells; check the channel.")
     return learner.model(), Findings(None, None, learner.details, tuple(learner.doubts)), prepared
+
+
+def _registered(
+    scans: Sequence[Callable[[], Scan]], motion: bool
+) -> Iterator[tuple[Prepared, Array]]:
+    """Yield the lines of the scans that show anything, and the template that the first one gave."""
+    template = None
+    for load in scans:
+        scan = load()
+        prepared = prepare_lines(scan, motion=motion, reference=template)
+        if prepared is None:
+            continue
+        if template is None:
+            image = prepared.mean_image() if scan.guide is None else build_reference(scan)
+            template = image.astype(np.float32)
+        del scan
+        yield prepared, template
 
 
 def _learn_to_file(
@@ -180,13 +187,14 @@ def _learn_to_file(
 
 
 def _trace(
-    model: CellModel, prepared: Prepared | None, scan: Scan, motion: bool
+    tracer: Tracer, prepared: Prepared | None, shape: tuple[int, ...], motion: bool
 ) -> tuple[Traced, Findings]:
+    """`shape` is that of the batch's schedule."""
     if prepared is None:
-        every_line = np.ones(scan.rows.shape, bool)
+        every_line = np.ones(shape, bool)
         findings = Findings(None, None, {}, (_NO_TISSUE,), every_line)
-        return trace_nothing(model, scan.frames), findings
-    traced = trace_batch(model, prepared)
+        return tracer.trace_nothing(shape[0]), findings
+    traced = tracer.trace(prepared)
     shifts = prepared.displacement.frames if motion else None
     flagged = prepared.flagged if prepared.flagged.any() else None
     checked = traced.checked
@@ -194,12 +202,31 @@ def _trace(
     return traced, Findings(shifts, checked.check, details, warnings, flagged)
 
 
-def _trace_to_file(scan: Scan, digest: str, motion: bool, source: Stored, target: Stored) -> None:
-    model = CellModel.from_arrays(_loaded(source)[0])
-    with one_blas_thread():
-        prepared = prepare_lines(unchanged(scan, digest), motion=motion, reference=model.template)
-        traced, findings = _trace(model, prepared, scan, motion)
-    target.save(_summary(traced), findings, traced.series)
+@dataclass(frozen=True)
+class _SharedTracer:
+    """The stored model, which is loaded once for all the batches that run in this process."""
+
+    source: Stored
+
+    @cached_property
+    def tracer(self) -> Tracer:
+        return Tracer(CellModel.from_arrays(_loaded(self.source)[0]))
+
+
+def _start_tracing(
+    scan: Scan, digest: str, motion: bool, shared: _SharedTracer, target: Stored
+) -> Callable[[], None]:
+    tracer = shared.tracer
+    prepared = prepare_lines(
+        unchanged(scan, digest), motion=motion, reference=tracer.model.template
+    )
+
+    def finish() -> None:
+        with one_blas_thread():
+            traced, findings = _trace(tracer, prepared, scan.rows.shape, motion)
+        target.save(_summary(traced), findings, traced.series)
+
+    return finish
 
 
 def _summary(traced: Traced) -> dict[str, Array]:
@@ -220,7 +247,7 @@ def _parts(given: Profiles | None) -> list[Any]:
     if given is None:
         return []
     weights = given.weights
-    return [weights.data, weights.indices, weights.indptr, given.ids, given.reference]
+    return [weights.data, weights.indices, weights.indptr, given.ids, given.reference, given.placed]
 
 
 def _assemble(

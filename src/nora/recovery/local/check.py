@@ -1,6 +1,5 @@
 """The held-out check, and the warnings that follow from it."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy import ndimage
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
+from nora.core.quantiles import row_quantiles
 from nora.recovery.local.scales import Scales, measure_scales
 from nora.recovery.method import CANNOT_SUPPORT, HeldOutCheck
 from nora.recovery.noise import NoiseModel
@@ -59,9 +59,10 @@ def assess(
     return check, _describe_activity(scales, speedup), doubts(trial, lines, scales, check)
 
 
-def _field_levels(lines: PlacedLines, average: Callable[..., Array] = np.median) -> Array:
+def _field_levels(lines: PlacedLines, *, by_median: bool = True) -> Array:
     """Return for each line its frame's level. Medians keep a bright cell from setting it."""
-    levels = average(lines.values[:, :: 1 + lines.width // _LEVEL_COLUMNS], axis=1)
+    some = lines.values[:, :: 1 + lines.width // _LEVEL_COLUMNS]
+    levels = row_quantiles(some, [0.5])[0] if by_median else some.mean(axis=1)
     sums, counts = np.bincount(lines.frame, levels), np.bincount(lines.frame)
     return np.asarray(sums[lines.frame] / counts[lines.frame])
 
@@ -93,7 +94,7 @@ def _without_waves(trial: HeldOut) -> HeldOut | None:
     lines = trial.residual
     wild = np.zeros(lines.frames, bool)
     # A front that has crossed under half the field shows in the means alone.
-    for levels in (_field_levels(lines, np.mean), _field_levels(lines, np.median)):
+    for levels in (_field_levels(lines, by_median=False), _field_levels(lines)):
         away = np.abs(levels - np.median(levels))
         wild[lines.frame[away > _WAVE_SIGMAS * 1.48 * np.median(away)]] = True
     calm = ~ndimage.maximum_filter1d(wild, 2 * _WAVE_MARGIN_FRAMES + 1)[lines.frame]
@@ -116,17 +117,23 @@ def score_held_out(trial: HeldOut, scales: Scales, variance: float) -> HeldOutCh
     actual = held_out.values[seen].astype(np.float64)
     mean_image_error = np.mean(actual**2)
     error = np.mean((actual - trial.predicted[seen]) ** 2)
-    everywhere = residual.seen()
-    level = scales.noise_level / everywhere.mean()  # unseen samples were counted as zeros
+    power, share_seen = _seen_power(residual)
+    level = scales.noise_level / share_seen  # unseen samples were counted as zeros
     # The activity in a few lines is their excess over the noise when it is strong. When it is
     # faint, their own noise hides that, and the excess in all lines is the better guess.
-    overall = max(np.mean(residual.values[everywhere] ** 2, dtype=np.float64) - level, 0)
+    overall = max(power - level, 0)
     unevenness = (_ACTIVITY_SPREAD * overall) ** 2
     trust = unevenness / (unevenness + 2 * level**2 / len(actual) + 1e-30)
     activity = trust * (mean_image_error - level) + (1 - trust) * overall
     floor = np.clip(mean_image_error - activity, 0, min(error, mean_image_error))
     errors = (float(value * variance) for value in (error, mean_image_error, floor))
     return HeldOutCheck(len(held_out), *errors)
+
+
+def _seen_power(lines: PlacedLines) -> tuple[float, float]:
+    """Return the mean square of the samples that were seen, and their share of all."""
+    _, count, squares = lines.moments().sum(axis=(1, 2), dtype=np.float64)
+    return float(squares / count), float(count / lines.values.size)
 
 
 def _describe_activity(scales: Scales, speedup: float) -> dict[str, float]:
@@ -161,7 +168,9 @@ def doubts(
     brief = scales.terms[0].decay_frames < limits.BRIEF_FRAMES
     least_explained = limits.LEAST_HELD_OUT_IF_BRIEF if brief else limits.HELD_OUT.bad
     strength = sum(term.variance for term in scales.terms)
-    if scales.significance < _LEAST_SIGNIFICANCE or np.mean(trial.residual.values**2) < _NOISE_FREE:
+    values = trial.residual.values
+    power = np.einsum("ij,ij->i", values, values).mean() / lines.width
+    if scales.significance < _LEAST_SIGNIFICANCE or power < _NOISE_FREE:
         found.append(
             "No activity stands out from the noise, so the movie is little more than its mean "
             "image; collect more light or lower the speedup."

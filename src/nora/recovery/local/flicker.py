@@ -83,8 +83,10 @@ def _measure_course(frames: int, frame_of: Array, order: Array, segments: Array)
 
 
 def _brief(segments: Array) -> Array:
-    scanned = ~np.isnan(segments).all(axis=1)
-    levels = np.nanmedian(segments[scanned], axis=1)
+    counts = np.count_nonzero(~np.isnan(segments), axis=1)[:, None]
+    scanned = counts[:, 0] > 0
+    middles = np.take_along_axis(np.sort(segments), np.hstack([(counts - 1) // 2, counts // 2]), 1)
+    levels = middles[scanned].mean(axis=1)
     change = np.zeros(len(segments))
     change[scanned] = levels - ndimage.median_filter(levels, _BASELINE_FRAMES, mode="mirror")
     return change

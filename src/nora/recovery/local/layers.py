@@ -74,7 +74,7 @@ class Fitter:
     ) -> None:
         self._lines, self._blur, self._learned = lines, blur, learned
         self._used, self._everything = choose_used(len(lines)), np.ones(len(lines), bool)
-        self._noise, mean = _noise_and_mean(lines.select(self._used), blur, rough_noise)
+        self._noise, mean = _noise_and_mean(lines, self._used, blur, rough_noise)
         self._whitening = Whitening(lines, mean, blur, self._noise)
         self._residual = residual = self._whitening.residual(mean)
         smooth_gain = float(self._noise.spectrum(lines.width)[0] ** -0.5)
@@ -153,23 +153,29 @@ class Fitter:
         return Remainder(lines, counted, terms, size_px, self._blur, self._noise, tolerance)
 
 
-def _noise_and_mean(lines: PlacedLines, blur: Blur, rough: NoiseModel) -> tuple[NoiseModel, Array]:
-    mean = fit_mean_image(lines, blur, bounded(rough))
-    return bounded(refit_noise(lines, blurred_fine(mean, blur), rough)), mean
+def _noise_and_mean(
+    lines: PlacedLines, used: Array, blur: Blur, rough: NoiseModel
+) -> tuple[NoiseModel, Array]:
+    mean = fit_mean_image(lines, blur, bounded(rough), used)
+    return bounded(refit_noise(lines, blurred_fine(mean, blur), rough, used)), mean
 
 
 def bounded(noise: NoiseModel) -> NoiseModel:
     return replace(noise, least_variance=max(noise.least_variance, _LEAST_NOISE))
 
 
-def refit_noise(lines: PlacedLines, fine_mean: Array, rough: NoiseModel) -> NoiseModel:
+def refit_noise(
+    lines: PlacedLines, fine_mean: Array, rough: NoiseModel, used: Array | None = None
+) -> NoiseModel:
     """Fit the noise again, now that motion no longer adds to it and the brightness is known."""
-    first, second = successive_visits(np.rint(lines.row), lines.width)
+    chosen = np.arange(len(lines)) if used is None else np.flatnonzero(used)
+    visits = successive_visits(np.rint(lines.row[chosen]), lines.width)
+    first, second = (lines.select(chosen[each]) for each in visits)
     if len(first) == 0:
         return rough
-    expected, seen = lines.sample(fine_mean), lines.seen()
-    residual = lines.values[first] - expected[first] - lines.values[second] + expected[second]
-    level, seen = (expected[first] + expected[second]) / 2, seen[first] & seen[second]
+    expected = first.sample(fine_mean), second.sample(fine_mean)
+    residual = first.values - expected[0] - second.values + expected[1]
+    level, seen = (expected[0] + expected[1]) / 2, first.seen() & second.seen()
     # The few columns that motion took out of view would otherwise count as noise-free.
     inner = seen.mean(axis=0) >= min(0.97, seen.mean(axis=0).max())
     whole = np.ix_(seen[:, inner].all(axis=1), inner)

@@ -7,30 +7,38 @@ local brightness, which keeps bright cells from ringing into dark surroundings.
 """
 
 import numpy as np
-from scipy import fft, ndimage, sparse
+from scipy import fft, ndimage
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
 from nora.recovery.local.spectra import conjugate_gradients, frequencies, whitened_gain
 from nora.recovery.noise import NoiseModel
-from nora.recovery.placement import OVERSAMPLING, PlacedLines, upsampling_matrix
+from nora.recovery.placement import OVERSAMPLING, PlacedLines, plain_mean, upsampling_matrix
 
 _RINGS = 24
 _MOST_GAIN = 6.0
 _ENVELOPE_SMOOTHING_PX = 1.5
 
 
-def fit_mean_image(lines: PlacedLines, blur: Blur, noise: NoiseModel) -> Array:
-    """Return the `(height, width)` image whose blur is the mean of the lines. Blur sums to 1."""
-    rough = lines.mean_image()
-    level = float(rough.mean())
-    sums, counts = lines.splat()
-    variance = np.maximum(noise.variance(rough), _scatter(lines, rough))
+def fit_mean_image(
+    lines: PlacedLines, blur: Blur, noise: NoiseModel, used: Array | None = None
+) -> Array:
+    """Return the `(height, width)` image whose blur is the mean of the `used` lines.
+
+    The blur sums to 1.
+    """
+    sums, counts, squares = lines.moments(used)
+    visits, upsampling = _by_whole_row(counts), upsampling_matrix(lines.height)
+    rough = plain_mean(_by_whole_row(sums), visits)
+    level, fine = float(rough.mean()), upsampling @ rough
+    # Activity blurs a mean just as noise does.
+    misses = _by_whole_row(squares - fine * (2 * sums - fine * counts))
+    scatter = ndimage.gaussian_filter(misses, 2.0) / (ndimage.gaussian_filter(visits, 2.0) + 1e-6)
+    variance = np.maximum(noise.variance(rough), scatter)
     precision = np.repeat(1 / variance, OVERSAMPLING, axis=0).astype(np.float32)
     weights = counts * precision
     envelope = np.sqrt(noise.variance(ndimage.gaussian_filter(rough, _ENVELOPE_SMOOTHING_PX)))
     envelope = (envelope / envelope.mean()).astype(np.float32)
-    visits = counts.reshape(lines.height, OVERSAMPLING, -1).sum(axis=1)
     sample_variance = variance / envelope**2
     mean_weight = float(np.mean(visits / sample_variance))
     rough_variance = float(np.mean(sample_variance / np.maximum(visits, 1)))
@@ -41,7 +49,6 @@ def fit_mean_image(lines: PlacedLines, blur: Blur, noise: NoiseModel) -> Array:
     prior = _bound_gain(prior * mean_weight, np.abs(response * np.sqrt(colour))) / mean_weight
     # Solving for cosines of unit prior variance keeps the system well scaled in float32.
     spread = np.sqrt(prior / colour).astype(np.float32)
-    upsampling = sparse.csr_array(upsampling_matrix(lines.height))
 
     def pull_back(fine: Array) -> Array:
         return np.asarray(
@@ -74,11 +81,8 @@ def _bound_gain(strength: Array, response: Array) -> Array:
     return np.asarray(np.minimum(strength, 4 * _MOST_GAIN**2 / hidden))
 
 
-def _scatter(lines: PlacedLines, rough: Array) -> Array:
-    """Return the lines' variance about their mean. Activity blurs a mean just as noise does."""
-    misses = lines.values - lines.sample(upsampling_matrix(lines.height) @ rough)
-    sums, counts = (ndimage.gaussian_filter(x, 2.0) for x in lines.with_values(misses**2).splat(1))
-    return np.asarray(sums / (counts + 1e-6))
+def _by_whole_row(fine: Array) -> Array:
+    return np.asarray(fine.reshape(-1, OVERSAMPLING, fine.shape[1]).sum(axis=1))
 
 
 def _fit_spectrum(power: Array, gain: Array, noise: float) -> Array:

@@ -1,13 +1,16 @@
 """`Local`: its settings, and the order of its steps."""
 
+from collections.abc import Callable, Iterable
+from contextlib import closing
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
 from nora.core.checks import check_count, check_flag, check_number
-from nora.core.kernels import one_blas_thread
+from nora.core.kernels import ahead, one_blas_thread
 from nora.core.model.movie import Model
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
@@ -75,18 +78,18 @@ class Local(LearningMethod):
     ) -> Fit:
         """Reconstruct `scan`, registered to `reference` if one is given."""
         self.check_scan(scan)
-        with one_blas_thread():
-            return self._fit(scan, reference, None, progress)
+        return self._begin(scan, reference, None, progress)()
 
-    def learn(self, scan: Scan, reference: Array | None, lesson: Lesson) -> Lesson:
-        with one_blas_thread():
-            prepared = self._prepare(scan, reference)
-            learned = prepared and self._fitter(prepared, _unpacked(lesson)).learn()
-        return {"size_px": np.array(learned.size_px), **learned.patches} if learned else lesson
+    def learn(self, scans: Iterable[Scan], reference: Array | None) -> Lesson:
+        learned = None
+        batches = ahead(map(partial(self._prepare, reference=reference), scans))
+        with one_blas_thread(), closing(batches):
+            for prepared in batches:
+                learned = self._fitter(prepared, learned).learn() if prepared else learned
+        return {"size_px": np.array(learned.size_px), **learned.patches} if learned else {}
 
-    def follow(self, scan: Scan, reference: Array | None, lesson: Lesson) -> Fit:
-        with one_blas_thread():
-            return self._fit(scan, reference, _unpacked(lesson), silent)
+    def follow(self, scan: Scan, reference: Array | None, lesson: Lesson) -> Callable[[], Fit]:
+        return self._begin(scan, reference, _unpacked(lesson), silent)
 
     def _prepare(self, scan: Scan, reference: Array | None) -> Prepared | None:
         return prepare_lines(
@@ -102,22 +105,30 @@ class Local(LearningMethod):
         lines, blur = prepared.lines.including_clipped(), _unit_blur(prepared)
         return Fitter(lines, blur, prepared.noise, self._tune, learned)
 
-    def _fit(
+    def _begin(
         self, scan: Scan, reference: Array | None, learned: Learned | None, progress: Progress
-    ) -> Fit:
+    ) -> Callable[[], Fit]:
         progress("Tracking motion", 0, 1)
         prepared = self._prepare(scan, reference)
         progress("Tracking motion", 1, 1)
-        blur_sum = float(scan.blur.kernel.sum())
         if prepared is None:
-            values, present = scan.load()
-            level = np.median(values[present]) if present.any() else 0
-            flat = np.full(scan.movie_shape[1:], level / blur_sum, np.float32)
-            return Fit(
-                Model(flat, np.zeros_like(flat), (), np.full(scan.frames, np.nan, np.float32)),
-                np.zeros((scan.frames, 2)) if self.motion else None,
-                warnings=("The scan is dark or constant, and so is the movie; check the input.",),
-            )
+            return partial(self._flat, scan)
+        return partial(self._finish, prepared, learned, float(scan.blur.kernel.sum()), progress)
+
+    def _flat(self, scan: Scan) -> Fit:
+        values, present = scan.load()
+        level = np.median(values[present]) if present.any() else 0
+        flat = np.full(scan.movie_shape[1:], level / float(scan.blur.kernel.sum()), np.float32)
+        return Fit(
+            Model(flat, np.zeros_like(flat), (), np.full(scan.frames, np.nan, np.float32)),
+            np.zeros((scan.frames, 2)) if self.motion else None,
+            warnings=("The scan is dark or constant, and so is the movie; check the input.",),
+        )
+
+    @one_blas_thread()
+    def _finish(
+        self, prepared: Prepared, learned: Learned | None, blur_sum: float, progress: Progress
+    ) -> Fit:
         origin, unit = prepared.origin, prepared.unit
         fit = self._fitter(prepared, learned).fit(progress)
         variance = fit.noise_variance * unit**2

@@ -16,10 +16,8 @@ from scipy import fft
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
-from nora.core.kernels import kernel, thread_map
-from nora.core.model.layers import Field
-from nora.core.model.packed import Packed
-from nora.recovery.local.lanes import (
+from nora.core.kernels import bare_kernel, thread_map
+from nora.core.lanes import (
     LANES,
     Workspace,
     any_positive,
@@ -28,6 +26,8 @@ from nora.recovery.local.lanes import (
     lanes,
     larger,
 )
+from nora.core.model.layers import Field
+from nora.core.model.packed import Packed
 from nora.recovery.local.scales import Term
 from nora.recovery.local.spectra import (
     blur_taps,
@@ -102,9 +102,10 @@ class Remainder:
         room = Workspace()
 
         def transform(span: slice) -> None:
-            cosines = np.zeros((span.stop - span.start, bands * LANES), np.float32)
-            cosines[:, :kept] = fft.dct(lines.values[span, columns], norm="ortho")[:, :kept]
-            cosines *= counted[span, None]
+            cosines = fft.dct(lines.values[span, columns], norm="ortho")[:, : bands * LANES]
+            if extra := bands * LANES - cosines.shape[1]:
+                cosines = np.pad(cosines, [(0, 0), (0, extra)])
+            cosines[:, kept:] = cosines[~used[span]] = 0
             weights[:, span] = cosines.reshape(-1, bands, LANES).swapaxes(0, 1)
 
         def solve(band: int) -> None:
@@ -178,7 +179,7 @@ def _trimmed(taps: Array) -> Array:
     return taps[margin : len(taps) - margin].astype(np.float32)
 
 
-@kernel
+@bare_kernel
 def _solve(
     weights: Array,
     powers: Array,
@@ -218,7 +219,7 @@ def _solve(
             direction[line] = residual[line] + turn * direction[line]
 
 
-@kernel
+@bare_kernel
 def _covary(
     weights: Array, rows: Array, starts: Array, taps: Array, terms: Array, states: Array, out: Array
 ) -> None:
@@ -238,12 +239,16 @@ def _covary(
                 for row in range(len(states)):
                     state[row] = state[row] * decayed + 1e-20  # spares the processor denormals
                 decayed = 1.0
+            gain = np.float32(variance / decayed)
             # Going forward a frame's own lines are added before it is read, and going back after.
             for phase in range(2):
                 for line in range(starts[frame], starts[frame + 1]):
+                    top = rows[line]
                     if phase == backward:
-                        amount = weight[line] * (variance / decayed)
-                        for tap in range(len(taps)):
-                            state[rows[line] + tap] += taps[tap] * amount
-                    else:
-                        total[line] += state[rows[line] + reach] * decayed
+                        state[top + reach] += weight[line] * gain
+                        continue
+                    # Taps are a covariance, and so the same on both sides.
+                    near = taps[reach] * state[top + reach]
+                    for tap in range(reach):
+                        near += taps[tap] * (state[top + tap] + state[top + 2 * reach - tap])
+                    total[line] += near * decayed

@@ -12,8 +12,8 @@ from scipy import fft, optimize
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
-from nora.core.kernels import kernel, thread_map
-from nora.recovery.local.lanes import LANES, lane_array, lanes
+from nora.core.kernels import bare_kernel, thread_map
+from nora.core.lanes import LANES, lane_array, lanes
 from nora.recovery.local.spectra import frequencies, gaussian_power, line_gain, row_covariance
 from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import PlacedLines
@@ -25,6 +25,8 @@ _SIZES = np.array([0.8, 1.3, 2.0, 3.2, 5.0, 8.0, 20.0])
 _IS_LOCAL = _SIZES < 10
 # Brief specks a pixel wide are the noise of bright edges, or what is left of motion.
 _IS_NOISE = np.outer(_DECAYS < 2, _SIZES < 1)
+_ENOUGH_SAMPLES = 4_000_000
+_DECISIVE = 200.0  # standard errors
 _MAX_BANDS = 96
 _WINDOW_TILT_ROWS = 4.0
 
@@ -60,8 +62,16 @@ class Scales:
 
 
 def measure_scales(residual: PlacedLines, blur: Blur, noise: NoiseModel) -> Scales:
-    """Measure the activity in whitened lines."""
-    width, products, pairs, power = _pair_products(residual)
+    """Measure the activity in whitened lines. Some of the pairs will do if they are decisive."""
+    if (stride := residual.values.size // _ENOUGH_SAMPLES) > 1:
+        scales = _measure(residual, blur, noise, stride)
+        if scales.significance > _DECISIVE:
+            return scales
+    return _measure(residual, blur, noise, 1)
+
+
+def _measure(residual: PlacedLines, blur: Blur, noise: NoiseModel, stride: int) -> Scales:
+    width, products, pairs, power = _pair_products(residual, stride)
     bands = _band_matrix(width)
     gain = line_gain(blur, noise, width) ** 2
     across = np.array([gaussian_power(size, frequencies(width)) * gain for size in _SIZES])
@@ -79,8 +89,8 @@ def measure_scales(residual: PlacedLines, blur: Blur, noise: NoiseModel) -> Scal
     noise_shapes = np.array([np.ones(width), np.cos(frequencies(width))]) @ bands.T * weight
     own_power, as_noise = bands @ power * weight, np.linalg.pinv(noise_shapes)
     unlike_noise = own - own @ as_noise @ noise_shapes
-    gram += unlike_noise @ unlike_noise.T * len(residual) / 2
-    target += unlike_noise @ own_power * len(residual) / 2
+    gram += unlike_noise @ unlike_noise.T * len(residual) / stride / 2
+    target += unlike_noise @ own_power * len(residual) / stride / 2
     variances = _non_negative_fit(gram, target).reshape(len(_DECAYS), -1) * ~_IS_NOISE
     local = variances[:, _IS_LOCAL] + 1e-12
     return Scales(
@@ -91,10 +101,11 @@ def measure_scales(residual: PlacedLines, blur: Blur, noise: NoiseModel) -> Scal
     )
 
 
-def _pair_products(residual: PlacedLines) -> tuple[int, Array, Array, Array]:
+def _pair_products(residual: PlacedLines, stride: int) -> tuple[int, Array, Array, Array]:
     """Return the window width, and by (lag, distance) the summed products and number of pairs.
 
-    The last value is each cosine's power. Tilted lines are cut into windows that are nearly level.
+    Each lag is taken from one frame in `stride`. The last value is each cosine's power. Tilted
+    lines are cut into windows that are nearly level.
     """
     tilt = np.abs(residual.slope).max() * residual.width
     windows = int(np.clip(np.ceil(tilt / _WINDOW_TILT_ROWS), 1, max(residual.width // 32, 1)))
@@ -102,7 +113,7 @@ def _pair_products(residual: PlacedLines) -> tuple[int, Array, Array, Array]:
     vectors = -(-width // LANES)
     products, cosines = (
         lane_array(len(_LAGS), _DISTANCES, vectors),
-        lane_array(len(residual), vectors),
+        lane_array(len(residual), vectors, fill=0 if width % LANES else None),
     )
     pairs, power = np.zeros((len(_LAGS), _DISTANCES)), np.zeros(width)
     starts = np.searchsorted(residual.frame, np.arange(residual.frames + 1))
@@ -116,17 +127,28 @@ def _pair_products(residual: PlacedLines) -> tuple[int, Array, Array, Array]:
         powers = thread_map(partial(transform, left), residual.spans())
         power += np.sum(powers, axis=0) / (len(residual) * windows)
         rows = residual.row_at(left + (width - 1) / 2)
-        thread_map(partial(_add_pairs, cosines, rows, starts, products, pairs), range(len(_LAGS)))
+        thread_map(
+            partial(_add_pairs, cosines, rows, starts, stride, products, pairs), range(len(_LAGS))
+        )
     return width, products.reshape(*pairs.shape, -1)[..., :width].astype(float), pairs, power
 
 
-@kernel
+@bare_kernel
 def _add_pairs(
-    cosines: Array, rows: Array, starts: Array, all_products: Array, all_pairs: Array, index: int
+    cosines: Array,
+    rows: Array,
+    starts: Array,
+    stride: int,
+    all_products: Array,
+    all_pairs: Array,
+    index: int,
 ) -> None:
     lag, pairs = _LAGS[index], all_pairs[index]
     cosine, product = lanes(cosines), lanes(all_products)
     for frame in range(len(starts) - 1 - lag):
+        # The golden ratio picks frames that are in step with no schedule.
+        if (frame + index) * 0.6180339887 % 1 * stride >= 1:
+            continue
         for line in range(starts[frame], starts[frame + 1]):
             for other in range(max(starts[frame + lag], line + 1), starts[frame + lag + 1]):
                 distance = int(abs(rows[line] - rows[other]) + 0.5)

@@ -1,7 +1,5 @@
 """The change of units in which activity is fitted: less the mean image, with white unit noise."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy import fft, ndimage
 
@@ -21,10 +19,7 @@ def blurred_fine(image: Array, blur: Blur) -> Array:
 
 
 class Whitening:
-    """Converts between the values of `lines` and activity in units of the noise at each pixel.
-
-    It works on a few lines at a time, which stay in the cache from the first step to the last.
-    """
+    """Converts between the values of `lines` and activity in units of each pixel's noise."""
 
     def __init__(self, lines: PlacedLines, mean: Array, blur: Blur, noise: NoiseModel) -> None:
         self._lines = lines
@@ -47,7 +42,8 @@ class Whitening:
 
         def square(span: slice) -> None:
             values = roughness.values[span]
-            values[:, 1:-1] = np.diff(values, 2, axis=1) * np.float32(6**-0.5)
+            bends = values[:, :-2] + values[:, 2:] - 2 * values[:, 1:-1]
+            np.multiply(bends, np.float32(6**-0.5), out=values[:, 1:-1])
             values *= values
 
         thread_map(square, roughness.spans())
@@ -60,36 +56,22 @@ class Whitening:
 
     def residual(self, mean: Array, out: Array | None = None) -> PlacedLines:
         """Return the lines less the mean image, whitened. Samples not seen read zero."""
-        fine = blurred_fine(mean, self._blur).astype(np.float32)
+        values = self._lines.excess(blurred_fine(mean, self._blur), 1 / self._spread, out)
+        return self._lines.with_values(self._filtered(values, 1 / self._colour, values))
 
-        def whiten(span: slice, some: PlacedLines, spread: Array) -> Array:
-            spread[spread == 0] = np.inf
-            return _filter((some.values - some.sample(fine)) / spread, 1 / self._colour)
-
-        return self._map(whiten, out)
-
-    def without(self, activity: Array, out: Array | None = None) -> PlacedLines:
+    def without(self, activity: Array) -> PlacedLines:
         """Return the lines less whitened `activity`."""
+        coloured = self._lines.with_values(self._filtered(activity, self._colour))
+        seen = coloured.excess(np.zeros_like(self._spread), self._spread)
+        return self._lines.with_values(np.subtract(self._lines.values, seen, out=seen))
 
-        def subtract(span: slice, some: PlacedLines, spread: Array) -> Array:
-            return np.asarray(some.values - _filter(activity[span], self._colour) * spread)
-
-        return self._map(subtract, out)
-
-    def _map(
-        self, convert: Callable[[slice, PlacedLines, Array], Array], out: Array | None
-    ) -> PlacedLines:
-        values = np.empty_like(self._lines.values) if out is None else out
+    def _filtered(self, values: Array, gain: Array, out: Array | None = None) -> Array:
+        if np.ptp(gain) == 0:
+            return values
+        filtered = np.empty_like(values) if out is None else out
 
         def fill(span: slice) -> None:
-            some = self._lines.select(span)
-            values[span] = convert(span, some, some.sample(self._spread))
+            filtered[span] = fft.idct(fft.dct(values[span]) * gain, overwrite_x=True)
 
         thread_map(fill, self._lines.spans())
-        return self._lines.with_values(values)
-
-
-def _filter(values: Array, gain: Array) -> Array:
-    if np.ptp(gain) == 0:
-        return values
-    return np.asarray(fft.idct(fft.dct(values) * gain, overwrite_x=True))
+        return filtered

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from nora.core.arrays import Array
-from nora.core.kernels import kernel, spans, thread_map
+from nora.core.kernels import bare_kernel, kernel, spans, thread_map
 from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import PlacedLines, upsampling_matrix
 
@@ -71,16 +71,11 @@ class Whitener:
 
     def stabilise(self, values: Array) -> Array:
         """Take the square root that gives all samples the same noise, and tames transients."""
-        typical = float(np.sqrt(self.noise.variance(np.array(self.middle))))
-        stable = values - np.float32(self.middle)
-        if typical > 0:
-            # This is 2 (sqrt(variance) - typical) / gain, in a form that survives a gain of zero.
-            spread = self.noise.variance(values)
-            np.sqrt(spread, out=spread)
-            spread += np.float32(typical)
-            stable /= spread
-            stable *= 2
-        return np.asarray(stable)
+        noise, stable = self.noise, np.empty(values.shape, np.float32)
+        typical = np.sqrt(noise.variance(np.array(self.middle)))
+        terms = np.array([self.middle, typical, noise.gain, noise.floor, noise.least_variance])
+        _stabilise(values.ravel(), terms.astype(np.float32), stable.ravel())
+        return stable
 
     def apply(self, lines: PlacedLines, out: Array | None = None) -> PlacedLines:
         """Return the whitened lines. Samples with a fault read zero."""
@@ -118,6 +113,15 @@ def _fit_taps(placed: PlacedLines) -> Array:
     taps = window * fft.irfft(gain)[lags]
     taps -= window * taps.sum() / window.sum()
     return np.pad(taps, (0, -len(taps) % 6)).astype(np.float32)
+
+
+@bare_kernel
+def _stabilise(values: Array, terms: Array, out: Array) -> None:
+    middle, typical, gain, floor, least = terms[0], terms[1], terms[2], terms[3], terms[4]
+    for index in range(len(values)):
+        # This is 2 (sqrt(variance) - typical) / gain, in a form that survives a gain of zero.
+        excess, spread = values[index] - middle, np.sqrt(max(gain * values[index] + floor, least))
+        out[index] = (excess + excess) / (spread + typical) if typical > 0 else excess
 
 
 @kernel

@@ -230,7 +230,8 @@ def _refine(
     whitener = Whitener.fit(sample, noise, _displacement(sample, shifts, offset).lines)
     # A wide scan gets most of the way on some of its lines, and then needs them all only once.
     part = _sample(lines, _FIRST_REFINEMENT * max(len(rough.white) / len(sample), 1))
-    white = whitener.apply(part)
+    white = whitener.apply(part, None if part is lines else part.values)
+    del sample
     if fit_offset and (shifts.any() or len(rough.white) < len(part)):
         start = _displacement(part, shifts, offset)
         offset += measure_line_offset(white.undo_shifts(start.lines, quick_shift))

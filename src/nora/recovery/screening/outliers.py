@@ -20,8 +20,10 @@ def repair_outliers(lines: PlacedLines) -> int:
     typical = np.quantile(_rise(lines.thinned(_SAMPLES / lines.width).values), _TYPICAL_QUANTILE)
     if typical <= 0:
         return 0
-    highest = np.concatenate([_rise(values[span]).max(axis=1) for span in lines.spans()])
-    suspects = np.flatnonzero(highest > _TIMES_TYPICAL * typical)
+    uneven = np.flatnonzero(np.ptp(values, axis=1) > _TIMES_TYPICAL * typical)
+    parts = np.array_split(uneven, len(lines.spans()))
+    highest = np.concatenate([_rise(values[part]).max(axis=1) for part in parts])
+    suspects = uneven[highest > _TIMES_TYPICAL * typical]
     rise = _rise(values[suspects])
     suspect, left = np.nonzero(rise > _TIMES_TYPICAL * typical)
     line, rise = suspects[suspect], rise[suspect, left]

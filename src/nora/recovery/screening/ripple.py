@@ -4,6 +4,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from nora.core.arrays import Array
+from nora.core.quantiles import row_quantiles
 from nora.recovery.noise import successive_visits
 from nora.recovery.placement import PlacedLines
 
@@ -58,7 +59,7 @@ def _strongest_wave(first: Array, second: Array) -> float | None:
     )
     power = np.abs(one - other) ** 2 / 2
     # Ripple is in many lines. A few lines through active cells must not make a peak.
-    typical = np.quantile(power, 0.75, axis=0)
+    typical = row_quantiles(np.ascontiguousarray(power.T), [0.75])[0]
     baseline = ndimage.median_filter(typical, _PADDING * _BASELINE_CYCLES + 1, mode="mirror")
     # The spectrum of tissue falls steeply at first, so a peak must stand out on that side too.
     lower = np.roll(typical, 5 * _PADDING // 2)

@@ -13,7 +13,9 @@ def whole_rows(lines: PlacedLines) -> Array:
 def row_quantile(values: Array, rows: Array, height: int, share: float) -> Array:
     """Return a quantile of the `values` of each row, or NaN where it has none."""
     counts = np.bincount(rows, minlength=height)
-    ordered = np.append(values[np.lexsort((values, rows))], np.nan)
+    order = np.argsort(values)
+    order = order[np.argsort(rows[order].astype(np.min_scalar_type(height)), kind="stable")]
+    ordered = np.append(values[order], np.nan)
     place = np.cumsum(counts) - counts + (share * (counts - 1)).astype(np.intp)
     return np.asarray(ordered[np.where(counts > 0, place, -1)])
 

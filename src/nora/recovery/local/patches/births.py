@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.kernels import kernel
-from nora.recovery.local.lanes import LANES, everywhere, lane_array, lanes, larger, smaller
-from nora.recovery.local.patches.samples import PatchSamples
+from nora.core.kernels import bare_kernel
+from nora.core.lanes import LANES, everywhere, lane_array, lanes, larger, smaller
+from nora.recovery.local.patches.samples import FRAME, ROW, PatchSamples
 
 _PLACES = 5
 _BLOB_PER_SIDE = 0.13
@@ -36,8 +36,10 @@ class Births:
     persistence: Array
 
 
-def find_births(samples: PatchSamples, unexplained: Array, decay_frames: float) -> Births:
-    """Search what is `unexplained` of the samples, which has unit noise."""
+def find_births(
+    samples: PatchSamples, footprints: Array, courses: Array, decay_frames: float
+) -> Births:
+    """Search what the components leave of the samples, which has unit noise."""
     centres = (np.arange(_PLACES)[:, None] + 0.5) / _PLACES
     down, across = (
         np.exp(-0.5 * (((np.arange(n) + 0.5) / n - centres) / _BLOB_PER_SIDE) ** 2)
@@ -47,7 +49,8 @@ def find_births(samples: PatchSamples, unexplained: Array, decay_frames: float) 
     down, across = down.astype(np.float32), across.astype(np.float32)
     pull = samples.room.take("blobs", samples.frames, _PLACES, _PLACES)
     precision = samples.room.take("rows", samples.frames, _PLACES)
-    _match_blobs(samples.visits, samples.weights, unexplained, down, across, pull, precision)
+    unexplained = samples.unexplained(footprints, courses, across)
+    _match_blobs(samples.visits, samples.weights, unexplained, down, pull, precision)
     persistence = np.exp(-1 / (decay_frames * _DECAY_SHARES)).astype(np.float32)
     scores = lane_array(len(persistence), _PLACES, _PLACES)
     _match_decays(pull, precision, persistence, scores, lane_array(_PLACES))
@@ -57,31 +60,28 @@ def find_births(samples: PatchSamples, unexplained: Array, decay_frames: float) 
     return Births(flat.max(axis=0), down[y, :, None] * across[x, None], persistence[decay])
 
 
-@kernel
+@bare_kernel
 def _match_blobs(
     visits: Array,
     weights: Array,
     values: Array,
     down: Array,
-    across: Array,
     pulls: Array,
     precisions: Array,
 ) -> None:
     weight, value, pull, precision = lanes(weights), lanes(values), lanes(pulls), lanes(precisions)
     for visit in range(len(visits)):
-        line, frame, row = visits[visit, 0], visits[visit, 1], visits[visit, 2]
+        frame, row = visits[visit, FRAME], visits[visit, ROW]
         for j in range(_PLACES):
-            total = everywhere(0)
-            for x in range(across.shape[1]):
-                total += across[j, x] * value[line, x]
-            total = weight[visit] * smaller(larger(total, -_MOST_FROM_A_LINE), _MOST_FROM_A_LINE)
+            total = smaller(larger(value[visit, j], -_MOST_FROM_A_LINE), _MOST_FROM_A_LINE)
+            total *= weight[visit]
             for i in range(_PLACES):
                 pull[frame, i, j] += down[i, row] * total
         for i in range(_PLACES):
             precision[frame, i] += down[i, row] * down[i, row] * weight[visit]
 
 
-@kernel
+@bare_kernel
 def _match_decays(
     pulls: Array, precisions: Array, persistence: Array, scores: Array, work: Array
 ) -> None:

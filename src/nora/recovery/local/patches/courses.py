@@ -6,14 +6,22 @@ rises, so that a transient starts in its own frame and quiet stretches stay quie
 propagation stands in for that mixture with one Gaussian a kick, which a Kalman smoother can take.
 """
 
-from typing import Any
-
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.kernels import kernel
-from nora.recovery.local.lanes import LANES, Workspace, everywhere, lanes, larger, root, smaller
-from nora.recovery.local.patches.kalman import smooth
+from nora.core.kernels import bare_kernel
+from nora.core.lanes import (
+    LANES,
+    Workspace,
+    everywhere,
+    lane_array,
+    lanes,
+    larger,
+    root,
+    rough_exp,
+    smaller,
+)
+from nora.recovery.local.patches.kalman import diagonal, smooth
 from nora.recovery.local.patches.samples import PatchSamples
 
 # The kinds of kick: mean, standard deviation, and share before any fit.
@@ -35,29 +43,34 @@ class Courses:
     def __init__(self, frames: int, rank: int, persistence: float, room: Workspace) -> None:
         self.persistence = np.full((rank, LANES), persistence, np.float32)
         self.mean = room.take("mean", frames, rank, fill=None)
-        self.covariance = room.take("covariance", frames, rank, rank, fill=None)
+        self.covariance = room.take("covariance", frames, rank * (rank + 1) // 2, fill=None)
         self._lagged = room.take("lagged", frames, rank, fill=None)
-        self._coupling = room.take("coupling", frames, rank, fill=None)
-        self._kick_precision = room.take("kick_precision", frames, rank, fill=1)
-        self._kick_pull = room.take("kick_pull", frames, rank)
+        self._kicks = room.take("kicks", frames + 1, 2 * rank)
+        self._kick_precision, self._kick_pull = self._kicks[:, :rank], self._kicks[:, rank:]
+        self._kick_precision[:] = 1
+        self._mean_square, self._variance = lane_array(2, rank)
         self._kicks_learned = False
         self._shares: Array = np.tile(_KINDS[:, 2, None, None], (1, rank, LANES))
 
-    def update(self, samples: PatchSamples, footprints: Array, grams: Array) -> None:
-        """Find the posterior given the blurred footprints and each row's expected Gram matrix."""
-        samples.sum_by_frame(footprints, grams, self.covariance, self.mean)
-        kicks = self._kick_precision, self._kick_pull
-        _add_prior(self.persistence, *kicks, self.covariance, self.mean, self._coupling)
-        smooth(self.covariance, self.mean, self._coupling, self._lagged)
+    def update(self, samples: PatchSamples, pull: Array, grams: Array) -> None:
+        """Find the posterior given each frame's `pull` and each row's expected Gram matrix."""
+        seen, posterior = (*samples.by_frame, grams), (self.mean, self.covariance, self._lagged)
+        sums = smooth(seen, pull, self.persistence, self._kicks, posterior)
+        self._mean_square, self._variance = sums / len(self.mean)
 
     def power(self) -> Array:
         """Return each course's `(rank, LANES)` expected mean square."""
-        return np.asarray(_mean_square(self.mean) + self._mean_variance())
+        return np.asarray(self._mean_square + self._variance)
+
+    def spread(self) -> Array:
+        """Return the variance of each course's mean over the frames."""
+        level = np.tensordot(np.ones(len(self.mean), np.float32), self.mean, 1) / len(self.mean)
+        return np.asarray(np.maximum(self._mean_square - level**2, 0))
 
     def certainty(self) -> Array:
         """Return the share of each course's expected variance that its mean holds."""
-        found = self.mean.var(axis=0)
-        return np.asarray(found / (found + self._mean_variance()))
+        found = self.spread()
+        return np.asarray(found / (found + self._variance))
 
     def rest(self) -> Array:
         """Return about the level at which each course rests: a little beyond its median."""
@@ -80,10 +93,10 @@ class Courses:
         is scaled by the variance that the data removed, over the variance that they put back.
         """
         a = self.persistence.astype(np.float64)
-        variance = np.einsum("tkkp->tkp", self.covariance).mean(axis=0, dtype=np.float64)
+        variance = self.covariance[:, diagonal(len(a))].mean(axis=0, dtype=np.float64)
         step_variance = 2 * (variance - self._lagged[1:].mean(axis=0, dtype=np.float64))
         on_steps = (2 * (1 - a) - step_variance) / (_mean_square(np.diff(self.mean, axis=0)) + 1e-9)
-        on_level = np.maximum(1 - variance, 1e-9) / (_mean_square(self.mean) + 1e-9)
+        on_level = np.maximum(1 - variance, 1e-9) / (self._mean_square + 1e-9)
         change = np.where(variance < 0.98, np.clip(on_steps / on_level, 0.25, 4), 1)
         ratio = np.clip(a / (1 - a) ** 2 * change, 0.01, 1e5)
         self.persistence = (1 + (1 - np.sqrt(1 + 4 * ratio)) / (2 * ratio)).astype(np.float32)
@@ -102,10 +115,10 @@ class Courses:
     def learn_kicks(self) -> None:
         """Refit the mixture of kicks, and the Gaussians that stand in for it."""
         self._kicks_learned = True
-        shares = np.zeros_like(self._shares)
+        rank = len(self.persistence)
+        shares, scratch = lane_array(len(_KINDS), rank), lane_array(2 * len(_KINDS) + rank)
         posterior = self.mean, self.covariance, self._lagged
-        prior = self.persistence, _KINDS, self._shares
-        _match_kicks(*posterior, *prior, self._kick_precision, self._kick_pull, shares)
+        _match_kicks(*posterior, self.persistence, self._shares, self._kicks, shares, scratch)
         # Most kicks are barely observed, so a plain EM step is tiny; this one is stretched.
         shares = self._shares * (shares / (len(self.mean) - 1) / self._shares) ** 2 + 1e-4
         self._shares = shares / shares.sum(axis=0)
@@ -119,105 +132,74 @@ class Courses:
 
     def rescale(self, factor: Array) -> None:
         """Multiply the courses by `(rank, LANES)` factors."""
-        self.mean *= factor
-        if not self._kicks_learned:
-            return
-        self._kick_precision /= factor**2
-        self._kick_pull /= factor
-
-    def _mean_variance(self) -> Array:
-        return np.asarray(np.einsum("tkkp->kp", self.covariance) / len(self.mean))
+        self._mean_square = self._mean_square * factor**2
+        _scale(self.mean, factor)
+        if self._kicks_learned:
+            _scale(self._kicks, np.concatenate([factor**-2, 1 / factor]))
 
 
 def _mean_square(courses: Array) -> Array:
     return np.asarray(np.einsum("tkp,tkp->kp", courses, courses) / len(courses))
 
 
-@kernel
-def _add_prior(
-    persistence: Array,
-    kick_precisions: Array,
-    kick_pulls: Array,
-    precisions: Array,
-    pulls: Array,
-    couplings: Array,
-) -> None:
-    frames, rank, _ = pulls.shape
-    kept, per_kick = lanes(persistence), lanes(np.empty_like(persistence))
-    kick_precision, kick_pull = lanes(kick_precisions), lanes(kick_pulls)
-    precision, pull, coupling = lanes(precisions), lanes(pulls), lanes(couplings)
-    for k in range(rank):
-        precision[0, k, k] += 1
-        per_kick[k] = 1 / root(1 - kept[k] * kept[k])
-    for t in range(1, frames):
-        for k in range(rank):
-            a, scale = kept[k], per_kick[k]
-            stiffness, push = kick_precision[t, k] * scale * scale, kick_pull[t, k] * scale
-            coupling[t, k] = a * stiffness
-            precision[t, k, k] += stiffness
-            precision[t - 1, k, k] += a * a * stiffness
-            pull[t, k] += push
-            pull[t - 1, k] -= a * push
+@bare_kernel
+def _scale(frames: Array, factors: Array) -> None:
+    values, factor = lanes(frames), lanes(factors)
+    for t in range(len(frames)):
+        for k in range(len(factors)):
+            values[t, k] *= factor[k]
 
 
-@kernel
+@bare_kernel
 def _match_kicks(
     means: Array,
     covariances: Array,
     lagged: Array,
     persistence: Array,
-    kinds: Array,
     shares: Array,
-    kick_precisions: Array,
-    kick_pulls: Array,
+    kicks: Array,
     counts: Array,
+    scratch: Array,
 ) -> None:
     """Move each kick's Gaussian toward the one that gives the mixture's posterior moments."""
-    frames, rank, _ = means.shape
+    (frames, rank, _), kinds = means.shape, len(_KINDS)
     mean, covariance, lag = lanes(means), lanes(covariances), lanes(lagged)
-    kept, share, count = lanes(persistence), lanes(shares), lanes(counts)
-    kick_precision, kick_pull = lanes(kick_precisions), lanes(kick_pulls)
-    weight, shrink = lanes(np.empty_like(shares[:, 0])), lanes(np.empty_like(shares[:, 0]))
+    kept, share, count, site = lanes(persistence), lanes(shares), lanes(counts), lanes(kicks)
+    weight, shrink, per_kick = lanes(scratch), lanes(scratch[kinds:]), lanes(scratch[2 * kinds :])
+    for k in range(rank):
+        per_kick[k] = 1 / root(1 - kept[k] * kept[k])
     for t in range(1, frames):
         for k in range(rank):
-            a = kept[k]
-            spread = covariance[t, k, k] + a * a * covariance[t - 1, k, k] - 2 * a * lag[t, k]
+            a, own, old, old_pull = kept[k], k * (k + 3) // 2, site[t, k], site[t, rank + k]
+            spread = covariance[t, own] + a * a * covariance[t - 1, own] - 2 * a * lag[t, k]
             # What everything but its own prior says of a kick, as a precision and a pull.
-            precision = larger((1 - a * a) / larger(spread, 1e-7) - kick_precision[t, k], 0)
-            kick = (mean[t, k] - a * mean[t - 1, k]) / root(1 - a * a)
-            pull = kick * (precision + kick_precision[t, k]) - kick_pull[t, k]
+            precision = larger((1 - a * a) / larger(spread, 1e-7) - old, 0)
+            pull = (mean[t, k] - a * mean[t - 1, k]) * per_kick[k] * (precision + old) - old_pull
             top = everywhere(-np.inf)
-            for kind in range(len(kinds)):
-                centre, variance = kinds[kind, 0], kinds[kind, 1] * kinds[kind, 1]
-                shrink[kind] = 1 / (1 + variance * precision)
-                gain = variance * pull * pull + centre * (2 * pull - centre * precision)
-                weight[kind] = 0.5 * gain * shrink[kind]
-                top = larger(top, weight[kind])
+            for kind in range(kinds):
+                centre, variance = _KINDS[kind, 0], _KINDS[kind, 1] * _KINDS[kind, 1]
+                gain = 0.5 * variance * (pull * pull)
+                if centre:
+                    gain += centre * pull - 0.5 * centre * centre * precision
+                shrink[kind] = shrunk = 1 / (1 + variance * precision)
+                weight[kind] = gain = gain * shrunk
+                top = larger(top, gain)
             total = first = second = everywhere(0)
-            for kind in range(len(kinds)):
-                centre, variance = kinds[kind, 0], kinds[kind, 1] * kinds[kind, 1]
-                chance = _exp(weight[kind] - top) * root(shrink[kind]) * share[kind, k]
-                kick = (centre + variance * pull) * shrink[kind]
-                weight[kind] = chance
+            for kind in range(kinds):
+                centre, variance = _KINDS[kind, 0], _KINDS[kind, 1] * _KINDS[kind, 1]
+                shrunk = shrink[kind]
+                weight[kind] = chance = (
+                    rough_exp(weight[kind] - top) * root(shrunk) * share[kind, k]
+                )
+                kick = (centre + variance * pull) * shrunk
                 total += chance
                 first += chance * kick
-                second += chance * (kick * kick + variance * shrink[kind])
+                second += chance * (kick * kick + variance * shrunk)
             per_total = 1 / total
-            for kind in range(len(kinds)):
+            for kind in range(kinds):
                 count[kind, k] += weight[kind] * per_total
             kick = first * per_total
             matched = 1 / larger(second * per_total - kick * kick, 1e-6)
-            site = smaller(larger(matched - precision, 0.02), 200)
-            site_pull = kick * (site + precision) - pull
-            kick_precision[t, k] += _DAMPING * (site - kick_precision[t, k])
-            kick_pull[t, k] += _DAMPING * (site_pull - kick_pull[t, k])
-
-
-@kernel
-def _exp(exponent: Any) -> Any:
-    """Return `exp` of non-positive lanes, closely enough."""
-    small = larger(exponent, -40) * (1 / 64)
-    value = 1 + small * (1 + small * 0.5)
-    for _ in range(6):
-        value *= value
-    return value
+            new = smaller(larger(matched - precision, 0.02), 200)
+            site[t, k] = old + _DAMPING * (new - old)
+            site[t, rank + k] = old_pull + _DAMPING * (kick * (new + precision) - pull - old_pull)

@@ -1,27 +1,25 @@
 """Cutting the field into half-overlapping patches, and fitting them group by group."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
-from nora.core.kernels import spans, thread_count, thread_map
+from nora.core.kernels import spans, thread_map
+from nora.core.lanes import LANES, Workspace, lane_array
 from nora.core.model.layers import Patches
 from nora.core.progress import Progress
-from nora.recovery.local.lanes import LANES, Workspace, lane_array
 from nora.recovery.local.patches.footprints import PatchBasis
 from nora.recovery.local.patches.group import Group
-from nora.recovery.local.patches.samples import PatchSamples, Strip
+from nora.recovery.local.patches.samples import PatchSamples, top_down
 from nora.recovery.local.scales import Term
 from nora.recovery.local.tiling import tile
 from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import PlacedLines
 
 _LEAST_POWER = 1e-6
-# Groups whose predictions wait in memory, to be added up in an order that threads do not change.
-_GROUPS_PER_THREAD = 8
 
 
 @dataclass(frozen=True)
@@ -63,7 +61,7 @@ class PatchGrid:
         self._lefts, self._across = tile(residual.width, side)
         self._basis = PatchBasis((self._down.shape[1], self._across.shape[1]), side, blur, noise)
         self._places = np.indices((len(self._tops), len(self._lefts))).reshape(2, -1)
-        self._room = Workspace()
+        self._room, self._order = Workspace(), top_down(residual)
         self._groups = spans(self._places.shape[1], LANES)
 
     def learn(self) -> dict[str, Array]:
@@ -80,26 +78,33 @@ class PatchGrid:
     def fit(self, used: Array, progress: Progress) -> PatchFit:
         """Run most rounds on the `used` lines, and the last on all."""
         trial, final = (np.zeros(self._residual.values.shape, np.float32) for _ in range(2))
-        layers: list[Patches] = []
-        count = len(self._groups)
-        for wave in spans(count, _GROUPS_PER_THREAD * thread_count()):
-            fitted = thread_map(lambda index: self._fit_group(index, used), range(count)[wave])
-            some, trials, finals = zip(*fitted, strict=True)
-            layers += some
-            thread_map(lambda sums: _add_strips(*sums), [(trials, trial), (finals, final)])
-            progress("Fitting patches", wave.stop, count)
-        return PatchFit(Patches.joined(layers), trial, final)
+        layers: dict[int, Patches] = {}
+        fit_group = partial(self._fit_group, used=used, trial=trial, final=final)
+        # The groups of a wave share no sample, so they can add to the totals side by side.
+        count, waves = len(self._groups), self._groups_within_reach()
+        for first in range(waves):
+            wave = range(first, count, waves)
+            layers.update(zip(wave, thread_map(fit_group, wave), strict=True))
+            progress("Fitting patches", len(layers), count)
+        return PatchFit(Patches.joined([layers[index] for index in range(count)]), trial, final)
+
+    def _groups_within_reach(self) -> int:
+        """Return how many groups further on one is sure to share no sample with the first."""
+        height, width = self._basis.shape
+        reach = height + np.ceil(np.abs(self._residual.slope).max() * width)
+        tops = [self._tops[self._places[0, group]] for group in self._groups]
+        clear = np.searchsorted([top[0] for top in tops], [top[-1] + reach for top in tops])
+        return int(np.max(clear - np.arange(len(tops))))
 
     def _open(self, index: int, *, is_learning: bool = False) -> tuple[PatchSamples, Group]:
         row, column = self._places[:, self._groups[index]]
-        samples = PatchSamples(
-            self._residual, self._tops[row], self._lefts[column], self._basis.shape, self._room
-        )
+        corners = self._tops[row], self._lefts[column]
+        samples = PatchSamples(self._residual, self._order, corners, self._basis.shape, self._room)
         learned = self._learned and {name: part[index] for name, part in self._learned.items()}
         settings = self._basis, self._rank, self._start
         return samples, Group(samples, *settings, learned, is_learning=is_learning)
 
-    def _fit_group(self, index: int, used: Array) -> tuple[Patches, Strip, Strip]:
+    def _fit_group(self, index: int, used: Array, trial: Array, final: Array) -> Patches:
         row, column = self._places[:, self._groups[index]]
         blend = lane_array(*self._basis.shape)
         blend[..., : len(row)] = self._down[row].T[:, None] * self._across[column].T
@@ -107,19 +112,12 @@ class PatchGrid:
         courses, footprints = group.courses, group.footprints
         samples.use_only(used)
         group.fit()
-        trial = samples.predict(footprints.blurred * blend, courses.mean)
-        samples.use_only(np.ones_like(used))
+        samples.add_prediction(footprints.blurred * blend, courses.mean, trial)
         group.finish()
-        final = samples.predict(footprints.blurred * blend, courses.mean)
+        samples.add_prediction(footprints.blurred * blend, courses.mean, final)
 
-        power = np.mean(footprints.sharp**2, axis=(1, 2)) * courses.mean.var(axis=0)
+        power = footprints.power() * courses.spread()
         patch, live = np.nonzero(power.T[: len(row)] > _LEAST_POWER)
         corners = np.stack([self._tops[row], self._lefts[column]], axis=1)
         blended, restored = footprints.sharp * blend, group.restored_courses()
-        layer = Patches.of(corners[patch], blended[live, :, :, patch], restored[:, live, patch].T)
-        return layer, trial, final
-
-
-def _add_strips(strips: Sequence[Strip], total: Array) -> None:
-    for strip in strips:
-        strip.add_to(total)
+        return Patches.of(corners[patch], blended[live, :, :, patch], restored[:, live, patch].T)

@@ -7,7 +7,8 @@ time courses from a Kalman smoother, and the footprints from a small linear solv
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.recovery.local.lanes import LANES, lane_array
+from nora.core.kernels import bare_kernel
+from nora.core.lanes import LANES, lane_array, lanes
 from nora.recovery.local.patches.births import find_births
 from nora.recovery.local.patches.courses import Courses
 from nora.recovery.local.patches.footprints import Footprints, PatchBasis
@@ -49,7 +50,7 @@ class Group:
         self._is_learning, past_weight = is_learning, 1.0 if is_learning else _PAST_WEIGHT
         self._samples, self._start = samples, start
         self.courses = Courses(samples.frames, rank, start.persistence, samples.room)
-        self.footprints = Footprints(basis, rank, start.variance + 1e-3, samples.room)
+        self.footprints = Footprints(basis, rank, start.variance + 1e-3, samples.room, learned)
         self._newborn = np.zeros((rank, LANES), bool)
         self._is_fresh = learned is None
         self._past_moments = lane_array(basis.shape[0], rank, rank)
@@ -57,11 +58,12 @@ class Group:
         self._past_frames = lane_array(rank)
         if learned is not None:
             self.courses.adopt(learned)
-            self.footprints.adopt(learned)
             self._past_moments += past_weight * learned["moments"]
             self._past_pull += past_weight * learned["pull"]
             self._past_frames += past_weight * learned["frames"]
         self._moments, self._pull = self._past_moments, self._past_pull
+        # What the samples say of the courses, which holds until the footprints change.
+        self._evidence: tuple[Array, Array] | None = None
 
     def fit(self) -> None:
         """Run all but the last rounds."""
@@ -88,10 +90,12 @@ class Group:
 
     def finish(self) -> None:
         """Run the last rounds, which take in any lines that were held out."""
+        self._samples.use_only(None)
+        self._evidence = None
         if self._is_fresh:
             self._add_newborn()
             self._run_rounds(1)
-        self._update_courses()
+        self._update_courses(learn_kicks=False)
         self._update_footprints(confine=False)
 
     def learned(self) -> dict[str, Array]:
@@ -107,8 +111,7 @@ class Group:
         power. A component that fills its patch is left alone, since whatever it loses, the others
         and the remainder pick up.
         """
-        sharp = self.footprints.sharp
-        flatness = sharp.mean(axis=(1, 2)) ** 2 / (np.mean(sharp**2, axis=(1, 2)) + 1e-20)
+        flatness = self.footprints.level() ** 2 / (self.footprints.power() + 1e-20)
         kept = self.courses.certainty() * self.footprints.certainty() + _MADE_UP_BY_REMAINDER
         lost = (1 / np.clip(kept, 1 / _MOST_GAIN, 1) - 1) * (1 - flatness**3)
         return np.asarray(self.courses.mean + lost * (self.courses.mean - self.courses.rest()))
@@ -119,7 +122,10 @@ class Group:
             self._update_footprints()
 
     def _update_courses(self, *, learn_kicks: bool = True) -> None:
-        self.courses.update(self._samples, self.footprints.blurred, self.footprints.grams())
+        if self._evidence is None:
+            pull = self._samples.sum_by_frame(self.footprints.blurred)
+            self._evidence = pull, self.footprints.grams()
+        self.courses.update(self._samples, *self._evidence)
         if learn_kicks:
             self.courses.learn_kicks()
 
@@ -131,14 +137,8 @@ class Group:
         scale = 1 / np.sqrt(power)
         courses.rescale(scale)
         self.footprints.rescale(1 / scale)
-        for own, past, factor in [
-            (moments, self._past_moments, scale[:, None] * scale),
-            (pull, self._past_pull, scale[:, None, None]),
-        ]:
-            own += past
-            own *= factor
-            past *= factor
-        self._moments, self._pull = moments, pull
+        _add_and_scale(moments, self._past_moments, pull, self._past_pull, scale)
+        self._moments, self._pull, self._evidence = moments, pull, None
         self.footprints.update(moments, pull, confine=confine)
 
     def _add_newborn(self) -> float:
@@ -147,12 +147,11 @@ class Group:
         Return the strongest evidence for any of those.
         """
         samples, blurred = self._samples, self.footprints.blurred
-        unexplained = samples.unexplained(blurred, self.courses.mean)
-        births = find_births(samples, unexplained, self._start.decay_frames)
+        births = find_births(samples, blurred, self.courses.mean, self._start.decay_frames)
         if births.evidence.max() <= _BIRTH_EVIDENCE:
             return 0.0
-        visits = samples.weights.sum(axis=0) / samples.shape[0]
-        seen = visits * self.courses.mean.var(axis=0)
+        visits = np.einsum("vp->p", samples.weights) / samples.shape[0]
+        seen = visits * self.courses.spread()
         if self._is_learning:
             seen += np.einsum("ykkp->kp", self._past_moments) / samples.shape[0]
         worth = seen * np.einsum("kyxp,kyxp->kp", blurred, blurred)
@@ -164,10 +163,27 @@ class Group:
         size = np.sqrt(births.evidence[patch] / visits[patch])
         self.footprints.reseed(component, patch, births.blobs[patch] * size[:, None, None])
         self.courses.reseed(component, patch, births.persistence[patch])
-        self._newborn[component, patch] = True
+        self._newborn[component, patch], self._evidence = True, None
         self._past_frames[component, patch] = 0
         self._past_pull[component, :, :, patch] = 0
         self._past_moments[:, component, :, patch] = self._past_moments[:, :, component, patch] = 0
         if self._is_fresh:
             self._update_courses()
         return float(births.evidence[patch].max())
+
+
+@bare_kernel
+def _add_and_scale(
+    moments: Array, past_moments: Array, pulls: Array, past_pulls: Array, scales: Array
+) -> None:
+    """Bring the past sums to the courses' new scale, and add them to the present ones on it."""
+    moment, past_moment, scale = lanes(moments), lanes(past_moments), lanes(scales)
+    pull, past_pull = lanes(pulls), lanes(past_pulls)
+    for k in range(len(pulls)):
+        for y in range(len(moments)):
+            for j in range(len(pulls)):
+                past_moment[y, k, j] *= scale[k] * scale[j]
+                moment[y, k, j] = moment[y, k, j] * scale[k] * scale[j] + past_moment[y, k, j]
+            for x in range(pulls.shape[2]):
+                past_pull[k, y, x] *= scale[k]
+                pull[k, y, x] = pull[k, y, x] * scale[k] + past_pull[k, y, x]

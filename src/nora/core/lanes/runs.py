@@ -1,25 +1,22 @@
 """Vector operations on short runs of float32, for Numba kernels.
 
 A footprint is a few dozen pixels wide, which is too short for the compiler's own vector loops.
-Each function works on `blocks` times `LANES` values of flat arrays from the given offsets, and
+Each function works on `blocks` times `BLOCK` values of flat arrays from the given offsets, and
 checks no bounds. Call them from a `bare_kernel`, or counting references costs more than they do.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-LANES = 8
+from nora.core.lanes.arithmetic import INDEX, intrinsic, spread
 
-_VECTOR = ir.VectorType(ir.FloatType(), LANES)
-_INDEX = ir.IntType(32)
+BLOCK = 8
+
+_VECTOR = ir.VectorType(ir.FloatType(), BLOCK)
 _FUSED = ("contract",)
-# Callers leave out the first argument, which a type checker cannot know.
-_intrinsic: Callable[[Any], Callable[..., Any]] = intrinsic
 
 
 class _Run:
@@ -31,7 +28,7 @@ class _Run:
         self._start = builder.gep(data, [offset])
 
     def _at(self, block: Any) -> Any:
-        place = self._builder.gep(self._start, [self._builder.mul(block, block.type(LANES))])
+        place = self._builder.gep(self._start, [self._builder.mul(block, block.type(BLOCK))])
         return self._builder.bitcast(place, _VECTOR.as_pointer())
 
     def load(self, block: Any) -> Any:
@@ -47,14 +44,10 @@ def _runs(context: Any, builder: Any, signature: Any, values: Any, count: int) -
 
 
 def _shuffled(builder: Any, vector: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(_INDEX, LANES), order))
+    return builder.shuffle_vector(vector, vector, ir.Constant(ir.VectorType(INDEX, BLOCK), order))
 
 
-def _spread(builder: Any, number: Any) -> Any:
-    return _shuffled(builder, builder.insert_element(_VECTOR(None), number, _INDEX(0)), [0] * LANES)
-
-
-@_intrinsic
+@intrinsic
 def dot(_: Any, first: Any, at: Any, second: Any, second_at: Any, blocks: Any) -> Any:
     """Return the sum of the products of two runs."""
 
@@ -67,20 +60,20 @@ def dot(_: Any, first: Any, at: Any, second: Any, second_at: Any, blocks: Any) -
             builder.store(builder.fadd(builder.load(sums), product, flags=_FUSED), sums)
         total = builder.load(sums)
         for step in (4, 2, 1):
-            order = [lane ^ step for lane in range(LANES)]
+            order = [lane ^ step for lane in range(BLOCK)]
             total = builder.fadd(total, _shuffled(builder, total, order))
-        return builder.extract_element(total, _INDEX(0))
+        return builder.extract_element(total, INDEX(0))
 
     return types.float32(first, types.intp, second, types.intp, types.intp), emit
 
 
-@_intrinsic
+@intrinsic
 def add_scaled(_: Any, out: Any, at: Any, run: Any, run_at: Any, scale: Any, blocks: Any) -> Any:
     """Add `scale` times a run to `out`."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         target, source = _runs(context, builder, signature, values, 2)
-        factor = _spread(builder, values[-2])
+        factor = spread(builder, values[-2], BLOCK)
         with cgutils.for_range(builder, values[-1]) as loop:
             product = builder.fmul(factor, source.load(loop.index), flags=_FUSED)
             target.store(loop.index, builder.fadd(target.load(loop.index), product, flags=_FUSED))
@@ -88,7 +81,7 @@ def add_scaled(_: Any, out: Any, at: Any, run: Any, run_at: Any, scale: Any, blo
     return types.none(out, types.intp, run, types.intp, types.float32, types.intp), emit
 
 
-@_intrinsic
+@intrinsic
 def weighted_blend(
     _: Any,
     out: Any,
@@ -104,7 +97,7 @@ def weighted_blend(
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         target, weight, source = _runs(context, builder, signature, values, 3)
-        share = _spread(builder, values[-2])
+        share = spread(builder, values[-2], BLOCK)
         with cgutils.for_range(builder, values[-1]) as loop:
             upper, lower = source.load(loop.index), source.load(builder.add(loop.index, values[-1]))
             step = builder.fmul(share, builder.fsub(lower, upper), flags=_FUSED)
