@@ -43,7 +43,7 @@ def bare_kernel(function: Function) -> Function:
 def inner_kernel(function: Function) -> Function:
     """Compile a bare kernel that only kernels call. Python must not: that would crash it.
 
-    Leaving out the way in from Python saves about a third of its compilation.
+    It is built into each caller, and spared the compilation of a way in from Python.
     """
     options: Any = _OPTIONS | {"_nrt": False, "no_cpython_wrapper": True, "forceinline": True}
     return cast(Function, numba.njit(**options)(function))

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import fft, sparse
 
 from nora.core.arrays import Array
-from nora.core.kernels import bare_kernel, inner_kernel, kernel, spans, thread_map
+from nora.core.kernels import bare_kernel, inner_kernel, spans, thread_map
 from nora.core.scan import Scan
 
 OVERSAMPLING = 4
@@ -237,7 +237,7 @@ def fill_mean(sums: Array, counts: Array) -> Array:
     """Return `sums / counts`, leaning on nearby rows where a row has few visits or none."""
     mean = np.empty(sums.shape, np.float32)
     sums, counts = (np.ascontiguousarray(image, np.float32) for image in (sums, counts))
-    _fill_mean(sums, counts, mean)
+    _fill_mean(sums, counts, np.empty((2, sums.shape[1]), np.float32), mean)
     return mean
 
 
@@ -400,10 +400,10 @@ def _splat(
             start = stop
 
 
-@kernel
-def _fill_mean(sums: Array, counts: Array, mean: Array) -> None:
+@bare_kernel
+def _fill_mean(sums: Array, counts: Array, near: Array, mean: Array) -> None:
     height, width = sums.shape
-    near_sum, near_count = np.empty(width, np.float32), np.empty(width, np.float32)
+    near_sum, near_count = near[0], near[1]
     half, tiny = np.float32(0.5), np.float32(1e-3)
     for row in range(height):
         for x in range(width):

@@ -8,7 +8,7 @@ from scipy import ndimage
 from nora.cells.fitting.samples import Samples
 from nora.cells.footprint import Footprint
 from nora.core.arrays import Array
-from nora.core.kernels import kernel, spans, thread_map
+from nora.core.kernels import bare_kernel, spans, thread_map
 
 _SIZES = (0.09, 0.17, 0.29)  # of blobs, as standard deviations over a soma's diameter
 _GRID_PER_DIAMETER = 7
@@ -126,7 +126,7 @@ def _blobs(size: int, spread: float) -> Array:
     return np.asarray(np.exp(-0.5 * np.minimum(distance**2, 16)) * (abs(distance) < 4), np.float32)
 
 
-@kernel
+@bare_kernel
 def _bin(
     weighted: Array,
     weights: Array,

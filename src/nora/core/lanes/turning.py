@@ -8,7 +8,7 @@ from numba import types
 from numba.core import cgutils
 
 from nora.core.arrays import Array
-from nora.core.kernels import inner_kernel
+from nora.core.kernels import bare_kernel
 from nora.core.lanes.arithmetic import INDEX, intrinsic
 from nora.core.lanes.memory import LANES
 
@@ -17,7 +17,7 @@ ONE_AFTER_ANOTHER = LANES * np.arange(LANES)
 """Where the rows of a square begin, if it lies in one piece."""
 
 
-@inner_kernel
+@bare_kernel
 def turn_in(table: Array, starts: Array, out: Array) -> None:
     """Set `out[x, lane]` to the value of a 2-D `table` at the flat place `starts[lane] + x`."""
     if len(out) < LANES:
@@ -30,7 +30,7 @@ def turn_in(table: Array, starts: Array, out: Array) -> None:
         transpose(table, starts, x, out, ONE_AFTER_ANOTHER, LANES * x)
 
 
-@inner_kernel
+@bare_kernel
 def turn_out(values: Array, table: Array, starts: Array) -> None:
     """Undo `turn_in`. Of lanes with the same start, the last one counts."""
     if len(values) < LANES:

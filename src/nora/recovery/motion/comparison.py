@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.kernels import kernel, thread_map
+from nora.core.kernels import bare_kernel, thread_map
 from nora.recovery.motion.filters import STEPS, TAPS, interpolation_taps
 from nora.recovery.motion.template import FOLDS, fold_of
 from nora.recovery.placement import OVERSAMPLING, PlacedLines, fine_run
@@ -47,7 +47,7 @@ def compare(placed: PlacedLines, templates: Array) -> Comparison:
     return Comparison(sums[:, :2], sums[:, 2:4], sums[:, 4].sum() / max(sums[:, 5].sum(), 1))
 
 
-@kernel
+@bare_kernel
 def _compare(
     values: Array,
     faults: Array,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import fft, ndimage
 
 from nora.core.arrays import Array
-from nora.core.kernels import bare_kernel, kernel, spans, thread_map
+from nora.core.kernels import bare_kernel, spans, thread_map
 from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import PlacedLines, upsampling_matrix
 
@@ -124,11 +124,17 @@ def _stabilise(values: Array, terms: Array, out: Array) -> None:
         out[index] = (excess + excess) / (spread + typical) if typical > 0 else excess
 
 
-@kernel
 def _filter(values: Array, taps: Array, which: Array, start: Array, out: Array) -> None:
-    """Set `out[l, x] = Σ taps[which[l], k] values[l, x + start[l] + k]`, six taps at a time."""
+    """Set `out[l, x] = Σ taps[which[l], k] values[l, x + start[l] + k]`."""
+    padded = np.empty(values.shape[1] + taps.shape[1], np.float32)
+    _filter_by_sixes(values, taps, which, start, padded, out)
+
+
+@bare_kernel
+def _filter_by_sixes(
+    values: Array, taps: Array, which: Array, start: Array, padded: Array, out: Array
+) -> None:
     width = values.shape[1]
-    padded = np.empty(width + taps.shape[1], np.float32)
     for line in range(len(values)):
         source, target, shift = values[line], out[line], start[line]
         low = min(max(-shift, 0), len(padded))

@@ -10,7 +10,7 @@ from functools import cache
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.kernels import kernel
+from nora.core.kernels import inner_kernel, kernel
 
 _STEP_SIZES = (0.15, 0.3, 0.45, 0.7, 1.0, 1.5, 2.5, 4.0)
 _JUMP_CHANCE = 1e-3
@@ -75,29 +75,34 @@ def transition(step: float, size: int) -> Array:
     return np.asarray((1 - _JUMP_CHANCE) * chances + _JUMP_CHANCE / size)
 
 
-@kernel
 def _filter(likelihood: Array, chances: Array, belief: Array) -> float:
     """Run the forward pass into `belief`, and return the log evidence."""
-    size = len(chances)
-    prior = np.full((size, size), 1 / size**2)
-    evidence = 0.0
-    for frame in range(len(likelihood)):
-        evidence += np.log(_normalised_product(prior, likelihood[frame], belief[frame]))
-        prior = np.dot(np.dot(chances, belief[frame]), chances)
+    carried = np.full((2, *chances.shape), 1 / chances.size)
+    return _carry(likelihood, chances, belief, carried, False)
+
+
+def _smooth(likelihood: Array, chances: Array, belief: Array) -> None:
+    """Run the backward pass, turning the forward pass's `belief` into the posterior."""
+    _carry(likelihood, chances, belief, np.ones((2, *chances.shape)), True)
+
+
+@kernel
+def _carry(
+    likelihood: Array, chances: Array, belief: Array, carried: Array, backward: bool
+) -> float:
+    message, scratch, evidence = carried[0], carried[1], 0.0
+    for step in range(len(likelihood)):
+        frame = len(likelihood) - 1 - step if backward else step
+        if backward:
+            _normalised_product(belief[frame], message, belief[frame])
+        weighed = message if backward else belief[frame]
+        evidence += np.log(_normalised_product(message, likelihood[frame], weighed))
+        np.dot(chances, weighed, scratch)
+        np.dot(scratch, chances, message)
     return evidence
 
 
-@kernel
-def _smooth(likelihood: Array, chances: Array, belief: Array) -> None:
-    """Run the backward pass, turning the forward pass's `belief` into the posterior."""
-    future = np.full((len(chances), len(chances)), 1.0)
-    for frame in range(len(likelihood) - 1, -1, -1):
-        _normalised_product(belief[frame], future, belief[frame])
-        _normalised_product(future, likelihood[frame], future)
-        future = np.dot(np.dot(chances, future), chances)
-
-
-@kernel
+@inner_kernel
 def _normalised_product(first: Array, second: Array, out: Array) -> float:
     total = 0.0
     for down in range(len(out)):

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from nora.core.arrays import Array
-from nora.core.kernels import kernel, thread_map
+from nora.core.kernels import bare_kernel, thread_map
 from nora.recovery.motion.agreement import LEAST_AGREEMENT, agreement, half_of
 from nora.recovery.motion.line_offset import measure_line_offset, undo_line_offset
 from nora.recovery.motion.paths import Path, follow
@@ -201,7 +201,7 @@ def _shear(image: Array, slope: float) -> Array:
     return np.asarray(sheared)
 
 
-@kernel
+@bare_kernel
 def _correlate(
     values: Array,
     target: Array,

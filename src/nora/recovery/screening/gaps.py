@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from nora.core.arrays import Array
-from nora.core.kernels import kernel
+from nora.core.kernels import bare_kernel
 from nora.recovery.placement import CLIPPED, MISSING, PlacedLines
 from nora.recovery.screening.statistics import row_quantile, whole_rows
 
@@ -97,7 +97,7 @@ def mark_missing(lines: PlacedLines, missing: Array, fault: int = MISSING) -> Pl
     return marked
 
 
-@kernel
+@bare_kernel
 def _fill_nearest(values: Array, faults: Array) -> None:
     width = values.shape[1]
     for line in range(len(values)):
