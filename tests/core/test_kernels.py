@@ -59,6 +59,6 @@ def test_one_item_is_made_ahead_and_its_error_waits_its_turn():
         assert next(taken) == 2
         assert made[1].wait(30)
         assert not made[2].is_set()
-        assert next(taken) == 2
+        assert next(taken) == 1
         with pytest.raises(KeyError):
             next(taken)

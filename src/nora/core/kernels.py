@@ -155,7 +155,7 @@ def _next_of(waiting: deque[int]) -> int | None:
 
 
 def ahead(items: Iterable[Item]) -> Generator[Item, None, None]:
-    """Yield `items`. While one is in use, the next is made on a thread of its own.
+    """Yield `items`. While one is in use, the next is made on half of the threads.
 
     That fills the cores wherever either is held to one. An item's error is raised in its turn.
     """
@@ -169,6 +169,7 @@ def ahead(items: Iterable[Item]) -> Generator[Item, None, None]:
 
     with one_blas_thread(), ThreadPoolExecutor(1, "nora-ahead") as pool:
         taken = take()
+        context.run(_thread_limit.set, thread_count() // 2)
         while taken:
             following = pool.submit(take)
             yield taken.pop()

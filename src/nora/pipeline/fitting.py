@@ -10,7 +10,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
-from nora.core.movie import FactoredMovie
+from nora.core.movie import ArrayMovie, FactoredMovie, Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan, present_lines
 from nora.core.wording import listed
@@ -44,7 +44,7 @@ def begin_fit(
     That adds the warnings that hold for any method.
     """
     scan = _in_memory(scan)
-    lines = scan.lines[:]
+    lines = _values(scan.lines)
     present = present_lines(lines)
     if not present.any():
         dark = FactoredMovie(np.zeros((scan.frames, 1)), np.zeros((1, scan.height, scan.width)))
@@ -91,12 +91,12 @@ def survey_all(scans: Sequence[Scan], runner: Runner, progress: Progress) -> lis
 
 def _begin_survey(scan: Scan) -> Callable[[], Survey]:
     loaded = _in_memory(scan)
-    return lambda: Survey(_digest_scan(loaded), float(present_lines(loaded.lines[:]).mean()))
+    return lambda: Survey(_digest_scan(loaded), float(present_lines(_values(loaded.lines)).mean()))
 
 
 def _digest_scan(scan: Scan) -> str:
-    guide = () if scan.guide is None else (scan.guide,)
-    return digest_of(describe_scan(scan), scan.rows, scan.lines, *guide)
+    guide = () if scan.guide is None else (_values(scan.guide),)
+    return digest_of(describe_scan(scan), scan.rows, _values(scan.lines), *guide)
 
 
 @dataclass(frozen=True)
@@ -182,7 +182,14 @@ def digest_of(*parts: object) -> str:
 
 
 def _in_memory(scan: Scan) -> Scan:
-    return scan.replace(lines=scan.lines[:], guide=None if scan.guide is None else scan.guide[:])
+    guide = None if scan.guide is None else _values(scan.guide)
+    return scan.replace(lines=_values(scan.lines), guide=guide)
+
+
+def _values(lines: Movie) -> Array:
+    """Return all frames, without a copy if they are an array in memory already."""
+    is_held = isinstance(lines, ArrayMovie) and type(lines.array) is np.ndarray
+    return np.asarray(lines.read(0, len(lines)) if is_held else lines[:])
 
 
 def unchanged(scan: Scan, digest: str) -> Scan:

@@ -7,6 +7,7 @@ import numpy as np
 
 from nora.cells.fitting.chain import RISES
 from nora.core.arrays import Array
+from nora.core.lanes import LANES, lane_array
 
 DYNAMICS = np.dtype(
     [
@@ -48,7 +49,9 @@ class Courses:
     def start(cls, dynamics: Array, frames: int) -> "Courses":
         dynamics = dynamics.copy()
         dynamics["age"] = 0
-        series: Any = np.zeros((5, len(dynamics), frames), np.float32)
+        size = len(dynamics) * frames
+        aligned = lane_array(5, -(-size // LANES)).reshape(5, -1)
+        series: Any = [part[:size].reshape(-1, frames) for part in aligned]
         parts = [*series, np.full(len(dynamics), BASELINE_DECAYS[1])]
         return cls(dynamics, *parts)
 

@@ -17,10 +17,11 @@ def lane_array(
 ) -> Array:
     """Return a `(*shape, LANES)` array that starts on a cache line."""
     size = math.prod(shape) * LANES
-    room = np.empty(size + LANES, dtype)
+    is_zero = np.isscalar(fill) and fill == 0
+    room = (np.zeros if is_zero else np.empty)(size + LANES, dtype)
     first = -room.ctypes.data % _CACHE_LINE_BYTES // room.itemsize
     array = room[first : first + size].reshape(*shape, LANES)
-    if fill is not None:
+    if fill is not None and not is_zero:
         array[...] = fill
     return array
 

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 
 from nora.core.arrays import Array
 from nora.core.cells import CellRecord
+from nora.core.kernels import ahead
 from nora.core.progress import Progress
 from nora.io.provenance import encode_provenance
 from nora.io.shielded_file import stop_if_write_failed
@@ -33,10 +35,11 @@ def provenance_text(record: CellRecord) -> str:
 
 def stream(record: CellRecord, name: str, progress: Progress) -> Iterator[tuple[slice, Array]]:
     """Yield the blocks of a series as little-endian float32, until the disk refuses one."""
-    for frames, values in record.blocks(name):
-        yield frames, np.asarray(values, "<f4")
-        stop_if_write_failed()
-        progress(f"Writing {name}", frames.stop, record.frames)
+    with closing(ahead(record.blocks(name))) as blocks:
+        for frames, values in blocks:
+            yield frames, np.asarray(values, "<f4")
+            stop_if_write_failed()
+            progress(f"Writing {name}", frames.stop, record.frames)
 
 
 def tidy_profiles(record: CellRecord) -> Any:
