@@ -5,8 +5,6 @@ elements then take arithmetic like scalars, and each operation is one vector ins
 on a processor with narrower ones. Numba's own vectoriser does several times worse on such short
 loops, since it checks their length and overlap each time and cannot keep a sum in a register.
 Indices are not checked, and may not be negative.
-
-Numba's cache does not notice edits here in the kernels that use them. Delete their `__pycache__`.
 """
 
 from nora.core.lanes.arithmetic import (
