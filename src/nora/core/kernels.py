@@ -26,7 +26,6 @@ Output = TypeVar("Output")
 # Every fast-math flag except those that assume there is no NaN or infinity.
 _FAST_MATH = {"nsz", "arcp", "contract", "afn", "reassoc"}
 _OPTIONS = {"nogil": True, "fastmath": _FAST_MATH, "error_model": "numpy", "no_cfunc_wrapper": True}
-_MOST_THREADS = 256
 _thread_limit: ContextVar[int | None] = ContextVar("thread_limit", default=None)
 
 
@@ -114,9 +113,9 @@ def one_blas_thread() -> _OneBlasThread:
 
 
 @cache
-def _pool(process: int) -> ThreadPoolExecutor:
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
     """Threads start as they are needed, and then stay. A forked process has none of them."""
-    return ThreadPoolExecutor(_MOST_THREADS, "nora", _thread_limit.set, (1,))
+    return ThreadPoolExecutor(size, "nora", _thread_limit.set, (1,))
 
 
 def thread_map(function: Callable[[Item], Output], items: Iterable[Item]) -> list[Output]:
@@ -134,8 +133,9 @@ def thread_map(function: Callable[[Item], Output], items: Iterable[Item]) -> lis
         finally:
             waiting.clear()
 
+    pool = _pool(os.getpid(), max(thread_count(), os.cpu_count() or 1))
     with one_blas_thread():
-        others = [_pool(os.getpid()).submit(take_turns) for _ in range(threads - 1)]
+        others = [pool.submit(take_turns) for _ in range(threads - 1)]
         token = _thread_limit.set(1)
         try:
             take_turns()
