@@ -97,9 +97,14 @@ class Footprint:
         return Footprint.trimmed(values, self.top, self.left)
 
 
+def bounds_of(footprints: Sequence[Footprint]) -> Array:
+    """Return the `(footprints, 4)` bounds."""
+    return np.array([footprint.bounds for footprint in footprints], np.int64).reshape(-1, 4)
+
+
 def to_matrix(footprints: Sequence[Footprint], shape: tuple[int, ...]) -> Any:
     """Return the footprints as a sparse `(sources, height * width)` matrix."""
-    top, bottom, left, right = np.array([f.bounds for f in footprints], np.int64).reshape(-1, 4).T
+    top, bottom, left, right = bounds_of(footprints).T
     values = np.concatenate([np.zeros(0, np.float32), *(f.values.ravel() for f in footprints)])
     starts, lit = np.cumsum(np.r_[0, (bottom - top) * (right - left)]), np.flatnonzero(values != 0)
     firsts = np.searchsorted(lit, starts)

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from nora.cells.footprint import Footprint
+from nora.cells.footprint import Footprint, bounds_of
 from nora.core.arrays import Array
 from nora.core.kernels import spans, thread_map
 
@@ -94,7 +94,7 @@ def boxes_around(
     footprints: Sequence[Footprint], margin: int, shape: tuple[int, ...] | None = None
 ) -> Array:
     """Return the `(footprints, 4)` bounds with a margin, as far as any field of `shape` allows."""
-    bounds = np.array([footprint.bounds for footprint in footprints], np.int64).reshape(-1, 4)
+    bounds = bounds_of(footprints)
     bounds += margin * np.array([-1, 1, -1, 1])
     return bounds if shape is None else np.clip(bounds, 0, np.repeat(shape, 2))
 

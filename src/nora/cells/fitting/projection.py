@@ -13,7 +13,7 @@ from scipy import sparse
 
 from nora.cells.fitting import crossing
 from nora.cells.fitting.samples import Samples
-from nora.cells.footprint import Footprint
+from nora.cells.footprint import Footprint, bounds_of
 from nora.core.arrays import Array
 from nora.core.kernels import spans, thread_map
 from nora.core.lanes import LANES, Workspace
@@ -62,7 +62,7 @@ class Layout:
     ) -> None:
         """Evidence lies in the `room`, and lasts until any layout with that room projects anew."""
         self.shape, self.count, self._room = shape, len(footprints), room or Workspace()
-        bounds = np.array([footprint.bounds for footprint in footprints], np.int64).reshape(-1, 4)
+        bounds = bounds_of(footprints)
         top, rows = bounds[:, 0] - 1, bounds[:, 1] - bounds[:, 0] + 2
         left = bounds[:, 2] // BLOCK * BLOCK
         blocks = -((left - bounds[:, 3]) // BLOCK)
