@@ -16,12 +16,12 @@ from pathlib import Path
 import numpy as np
 
 import nora
-from nora.recovery.trust.causes import judge_warnings
-from nora.recovery.trust.coverage import judge_coverage
-from nora.recovery.trust.limits import FIGURES, grade_figures, worst
-from nora.recovery.trust.record import stored_check
-from nora.recovery.trust.rules import judge_record
+from nora.diagnostics.coverage import check_coverage
+from nora.diagnostics.limits import FIGURES, grade_figures, worst
+from nora.diagnostics.record import stored_check, stored_findings
+from nora.diagnostics.without_truth import judge_record
 
+RECORDED = "check", "warnings", "diagnostics", "details"
 SIZE, FRAMES, RUNS_A_SPECIMEN = 112, 420, 9
 # An indicator, with its frame rate in Hz and its bursts a second.
 ACTIVITIES = (
@@ -96,8 +96,8 @@ def gather_evidence(specimen: nora.Specimen, drawn: dict) -> dict:
     result = nora.reconstruct(scan)
     evaluation = nora.evaluate(restore(result.movie[:]), simulation, baselines=False)
     return {
-        "record": {name: result.provenance[name] for name in ("check", "warnings", "details")},
-        "coverage": judge_coverage(scan).level,
+        "record": {name: result.provenance[name] for name in RECORDED},
+        "coverage": check_coverage(scan).level,
         "cells": len(evaluation.cell_ids),
         "figures": {name: evaluation.figures[name] for name in FIGURES},
     }
@@ -151,7 +151,7 @@ def print_evidence(runs: list[dict]) -> None:
         for record in sorted(records, key=lambda each: each["details"]["transient_evidence"]):
             details, share = record["details"], stored_check(record).explained
             decays = FRAMES / details["activity_decay_frames"]
-            warned = worst(finding.level for finding in judge_warnings(record["warnings"]))
+            warned = worst(finding.level for finding in stored_findings(record))
             print(
                 f"{level:>8}  {share:.2f} / {details['transient_evidence']:.2f} / {decays:.0f}"
                 f"{'' if warned == 'good' else f'  warned: {warned}'}"

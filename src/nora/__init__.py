@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from nora.pipeline.reconstruction import reconstruct as reconstruct
     from nora.pipeline.result import Result as Result
     from nora.pipeline.subsampling import subsample as subsample
-    from nora.recovery.local import Local as Local
+    from nora.recovery.local.method import Local as Local
     from nora.recovery.nuclear import Nuclear as Nuclear
     from nora.report.forecast import forecast as forecast
     from nora.report.page import write_report as write_report
@@ -52,7 +52,7 @@ _HOMES = {
     "forecast": "report.forecast",
     "open_cells": "cells.result",
     "Live": "cells.live.live",
-    "Local": "recovery.local",
+    "Local": "recovery.local.method",
     "Movie": "core.movie",
     "NoraError": "core.errors",
     "NoraWarning": "core.errors",

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
+from nora.diagnostics.limits import FIGURES
 from nora.evaluation.pilot import leading_components, recommend
-from nora.recovery.trust.limits import FIGURES
 
 
 def noise(rng, shape):

@@ -3,10 +3,10 @@ import pytest
 
 import nora
 from nora.core.movie import ArrayMovie
+from nora.diagnostics.coverage import row_visits
+from nora.diagnostics.limits import EVIDENCE
 from nora.evaluation.comparison import Subject
 from nora.evaluation.verdict import judge
-from nora.recovery.trust.coverage import row_visits
-from nora.recovery.trust.limits import EVIDENCE
 
 
 def verdict_on(tissue, traces):

@@ -8,9 +8,11 @@ import pytest
 from scipy import ndimage
 
 import nora
+from nora.core.held_out import HeldOutCheck
 from nora.core.movie import ArrayMovie
+from nora.diagnostics.rules import diagnose
 from nora.recovery.interpolation import Interpolation
-from nora.recovery.method import Fit, HeldOutCheck, Method
+from nora.recovery.method import Fit, Method
 
 BATCHES = {"batch_frames": 60, "overlap_frames": 20}  # of 200 frames: five, 36 frames apart
 
@@ -30,7 +32,7 @@ class Telling(Method):
             shifts,
             HeldOutCheck(int(start) + 1, start, 500.0, 1.0),
             {"first": start},
-            (f"Trouble at frame {start:g}.",) * (start > 50),
+            (diagnose("tracking_lost", 5, share=start / 200),) * (start > 50),
         )
 
 
@@ -72,7 +74,10 @@ def test_the_findings_of_batches_are_combined(long_scan):
     assert result.check.lines == (starts + 1).sum()
     assert result.check.error == pytest.approx(np.average(starts, weights=starts + 1))
     assert result.details["batches"][1] == {"start": 36, "stop": 92, "first": 36}
-    said = "In the batch of frames 72:128 (and likewise in 2 more): Trouble at frame 72."
+    said = (
+        "In the batch of frames 72:128 (and likewise in 2 more): Motion tracking was lost in 36% "
+        "of the frames, first at frame 77; traces may hold motion artefacts, so check the shifts."
+    )
     assert [str(warning.message) for warning in issued] == list(result.warnings) == [said]
 
 

@@ -29,7 +29,7 @@ def track(scan, **settings):
 def test_motion_is_found_to_a_fraction_of_a_pixel(phantom, name):
     tracking = track(phantom(shifts=PATHS[name], shape=(72, 72)).scan)
     assert (tracking.displacement.frames - PATHS[name]).std(axis=0).max() < 0.15
-    assert not tracking.warnings
+    assert tracking.lost is None and not tracking.unmatched and not tracking.slips
 
 
 def test_tilted_lines_with_an_offset_are_tracked(phantom):
@@ -56,7 +56,7 @@ def test_still_stripes_on_tilted_lines_do_not_move(phantom):
 
 def test_lost_tracking_is_reported(phantom):
     shifts = np.random.default_rng(0).uniform(-22, 22, (300, 2))
-    assert "tracking was lost" in track(phantom(shifts=shifts).scan).warnings[0]
+    assert track(phantom(shifts=shifts).scan).lost.mean() > 0.05
 
 
 def test_shifts_count_from_the_reference(phantom):
@@ -68,7 +68,7 @@ def test_shifts_count_from_the_reference(phantom):
 
 def test_other_tissue_than_the_reference_is_reported(phantom):
     reference = build_reference(phantom(cells=[], seed=1).scan)
-    assert "no longer matches" in track(phantom(cells=[]).scan, reference=reference).warnings[0]
+    assert track(phantom(cells=[]).scan, reference=reference).unmatched
 
 
 def test_registered_lines_are_those_of_still_tissue(phantom):

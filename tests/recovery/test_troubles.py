@@ -8,6 +8,8 @@ from scipy import ndimage, signal
 
 import nora
 from nora.core.kernels import use_threads
+from nora.diagnostics.rules import sentence
+from nora.diagnostics.scan import prepare_and_check
 from nora.recovery.preparation import build_reference, prepare_lines
 from nora.recovery.screening import screen_scan
 
@@ -72,6 +74,11 @@ def cut(movie, pattern="comb"):
     return nora.subsample(movie.astype(np.float32), 8, pattern)
 
 
+def checked(scan):
+    prepared, diagnostics = prepare_and_check(scan)
+    return prepared, list(map(sentence, diagnostics))
+
+
 def reconstruct(movie):
     return nora.Local().fit(cut(movie))
 
@@ -119,8 +126,8 @@ FIXED = {
 
 @pytest.mark.parametrize("name", FIXED)
 def test_what_stays_put_in_the_scanner_does_not_steer_the_tracker(name):
-    prepared = prepare_lines(cut(FIXED[name](moving())))
-    assert motion_error(prepared.displacement.frames) < 0.3 and not prepared.warnings
+    prepared, warnings = checked(cut(FIXED[name](moving())))
+    assert motion_error(prepared.displacement.frames) < 0.3 and not warnings
     assert ("fixed_pattern_rms" in prepared.details) == ("stripes" in name or name == "grain")
 
 
@@ -140,7 +147,7 @@ def test_missing_and_saturated_samples_are_not_seen():
     seen = np.zeros(lines.shape, bool)
     seen[screened.lines.frame, screened.lines.order] = screened.lines.seen()
     np.testing.assert_array_equal(seen, (lines > 0) & (lines < 900))
-    assert "saturated" in screened.warnings[0]
+    assert "saturated" in checked(scan.replace(lines=lines))[1][0]
 
 
 def test_sparse_cells_on_black_keep_still_and_keep_their_baseline():
@@ -157,8 +164,8 @@ def test_sparse_cells_on_black_keep_still_and_keep_their_baseline():
 def test_a_featureless_field_does_not_move():
     movie = random().normal(30000, 100, (FRAMES, SIDE, SIDE))
     movie[80:120, 24:36, 24:36] += 10000
-    prepared = prepare_lines(cut(movie))
-    assert not prepared.displacement.frames.any() and not prepared.warnings
+    prepared, warnings = checked(cut(movie))
+    assert not prepared.displacement.frames.any() and not warnings
 
 
 def test_dark_frames_come_out_dark_and_flagged():
@@ -180,10 +187,10 @@ def test_dark_frames_come_out_dark_and_flagged():
 def test_the_tracker_bridges_darkness(frames, level):
     dark = put(np.zeros(FRAMES, bool), frames, True)
     movie = np.where(dark[:, None, None], random().poisson(level, still().shape), moving())
-    prepared = prepare_lines(cut(movie))
+    prepared, warnings = checked(cut(movie))
     np.testing.assert_allclose(prepared.dark_levels, np.where(dark, level, np.nan), atol=1)
     assert (prepared.displacement.frames - PATH)[~dark].std(axis=0).max() < 0.3
-    assert np.abs(prepared.displacement.frames).max() < 4.5 and len(prepared.warnings) == 1
+    assert np.abs(prepared.displacement.frames).max() < 4.5 and len(warnings) == 1
 
 
 @pytest.mark.parametrize("whole", [True, False], ids=["frames", "bands"])
@@ -218,7 +225,7 @@ CHANGES = {
 def test_changes_of_the_tissue_are_never_flagged(name):
     screened = screen_scan(cut(CHANGES[name]()))
     assert len(screened.lines) == screened.flagged.size and screened.lines.faults is None
-    assert not screened.warnings
+    assert not screened.ripple_periods_px and not screened.flagged.any()
 
 
 def test_ripple_is_removed_and_named():
@@ -242,10 +249,10 @@ def test_motion_in_depth_is_told_from_shared_activity(change):
     other = still()[:, ::-1].transpose(0, 2, 1)
     spots = ndimage.gaussian_filter(30000.0 * (random(3).random((SIDE, SIDE)) < 0.012), 2.5)
     later = {"another plane": 0.3 * still() + 0.7 * other, "an assembly": still() + spots}
-    prepared = prepare_lines(
+    prepared, warnings = checked(
         cut(np.where(TIME[:, None, None] < 133, still(), later.get(change, still())))
     )
-    assert any("in depth" in text for text in prepared.warnings) == (change == "another plane")
+    assert any("in depth" in text for text in warnings) == (change == "another plane")
 
 
 def without_frames(scan, *dropped):
@@ -255,10 +262,10 @@ def without_frames(scan, *dropped):
 
 @pytest.mark.parametrize(("pattern", "dropped"), [("comb", [120]), ("random", [50, 151])])
 def test_a_dropped_frame_is_named_and_corrected(pattern, dropped):
-    prepared = prepare_lines(without_frames(cut(moving(), pattern), *dropped))
+    prepared, warnings = checked(without_frames(cut(moving(), pattern), *dropped))
     assert prepared.details["dropped_frames"] == [[at - n, 1] for n, at in enumerate(dropped)]
     assert (prepared.displacement.frames - np.delete(PATH, dropped, 0)).std(axis=0).max() < 0.3
-    [warning] = prepared.warnings
+    [warning] = warnings
     assert f"1 frame was dropped just before frame {dropped[0]}" in warning
 
 
@@ -278,8 +285,8 @@ def test_a_guide_drives_the_tracking_of_a_channel_without_features():
     np.testing.assert_array_equal(guided.displacement.frames, alone.displacement.frames)
     inside = guided.mean_image()[CELLS.any(axis=0)].mean()
     assert inside > 1.1 * prepare_lines(sparse, motion=False).mean_image()[CELLS.any(axis=0)].mean()
-    blank = prepare_lines(structural.replace(guide=np.zeros(structural.lines.shape)))
-    assert "is blank" in blank.warnings[0] and motion_error(blank.displacement.frames) < 0.25
+    blank, warnings = checked(structural.replace(guide=np.zeros(structural.lines.shape)))
+    assert "is blank" in warnings[0] and motion_error(blank.displacement.frames) < 0.25
 
 
 def test_a_reference_starts_the_tracking_whatever_the_threads():

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import fft
 
 from nora.core.arrays import Array
-from nora.recovery.local.check import HeldOut, assess
+from nora.core.diagnostic import Diagnostic
+from nora.core.held_out import HeldOutCheck
+from nora.diagnostics.held_out import HeldOut, assess
 from nora.recovery.local.scales import measure_scales
-from nora.recovery.method import HeldOutCheck
 from nora.recovery.placement import PlacedLines
 from nora.recovery.preparation import Prepared
 
@@ -23,7 +24,7 @@ _FEWEST_FRAMES = 200
 class Checked:
     check: HeldOutCheck | None
     details: dict[str, float]
-    warnings: list[str]
+    diagnostics: list[Diagnostic]
 
 
 def check_fit(
@@ -50,8 +51,8 @@ def check_fit(
         return Checked(None, {}, [])
     trial = HeldOut(residual, used[chosen], whiten(predicted[chosen[~used]]))
     scales = measure_scales(residual, prepared.blur, noise)
-    check, details, warnings = assess(trial, scales, prepared.blur, noise, variance / colour)
-    return Checked(check, details, warnings)
+    check, details, diagnostics = assess(trial, scales, prepared.blur, noise, variance / colour)
+    return Checked(check, details, diagnostics)
 
 
 def middle_lines(lines: PlacedLines, samples: int) -> tuple[Array, int, int]:

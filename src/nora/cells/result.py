@@ -8,14 +8,14 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.core.cells import SERIES, CellRecord
 from nora.core.errors import NoraError, import_extra
+from nora.core.held_out import HeldOutCheck
 from nora.core.progress import Progress, silent
 from nora.core.session import Session
 from nora.core.wording import listed
+from nora.diagnostics.record import stored_check
 from nora.io.cells import read_cells, save_cells
 from nora.io.provenance import Provenance
 from nora.io.reading import AnyPath
-from nora.recovery.method import HeldOutCheck
-from nora.recovery.trust.record import stored_check
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -15,7 +15,7 @@ from nora.cells.model import CellModel
 from nora.cells.series import read_series, resting_series
 from nora.core.arrays import Array
 from nora.core.lanes import Workspace
-from nora.recovery.local.check import choose_used
+from nora.diagnostics.held_out import choose_used
 from nora.recovery.preparation import Prepared
 
 _TRIAL_SWEEPS = 7

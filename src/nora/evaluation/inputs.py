@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 from nora.core.errors import NoraError, NoraWarning, warn
 from nora.core.scan import Scan
 from nora.core.truth import Simulation
+from nora.diagnostics.record import section
 from nora.evaluation.subject import Subject
 from nora.io.detect import open_recording
 from nora.io.files.scan import is_scan_file, open_scan, read_scan_provenance
@@ -16,7 +17,6 @@ from nora.io.reading import reading
 from nora.io.recording import Request
 from nora.pipeline.opening import scans_of_lines
 from nora.pipeline.origin import find_recorded, read_shifts
-from nora.recovery.trust.record import section
 
 Choices: TypeAlias = dict[str, Any]
 """Arguments of `open_movie`."""

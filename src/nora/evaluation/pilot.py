@@ -15,12 +15,12 @@ from nora.core.errors import NoraError, warn
 from nora.core.kernels import spans
 from nora.core.movie import ArrayMovie, Movie
 from nora.core.progress import Progress, silent
+from nora.diagnostics.limits import FIGURES, grade_figures, worst
+from nora.diagnostics.record import describe_diagnostics, stored_findings
 from nora.evaluation.reference import RecordedReference
 from nora.evaluation.scoring import score_movies
 from nora.pipeline.subsampling import subsample
-from nora.recovery.local import Local
-from nora.recovery.trust.causes import judge_warnings
-from nora.recovery.trust.limits import FIGURES, grade_figures, worst
+from nora.recovery.local.method import Local
 
 _FEWEST_FRAMES = 50
 _FEW_CELLS = 5
@@ -88,7 +88,7 @@ def run_pilot(
                 "visits_per_row": frames * count / height,
                 "samples_over_unknowns": samples / unknowns,
                 "samples_over_theorem": samples / needed,
-                "warnings": list(fit.warnings),
+                **describe_diagnostics(fit.diagnostics, "movie"),
             }
         )
     progress("Trying speedups", len(trials), len(lines))
@@ -115,7 +115,7 @@ def recommend(trials: list[dict[str, Any]], quality: float) -> float | None:
 
     def passes(trial: dict[str, Any]) -> bool:
         others = grade_figures(trial | {"trace_r": None})
-        warnings = judge_warnings(trial["warnings"])
+        warnings = stored_findings(trial)
         faulty = any(finding.level == "bad" and finding.is_cause for finding in warnings)
         return trial["trace_r"] >= quality and worst(others.values()) == "good" and not faulty
 
@@ -132,12 +132,12 @@ def leading_components(frames: Array) -> Array:
     for part in parts:
         changes = pixels[:, part] - mean[part]
         gram += changes @ changes.T
-    powers, courses = np.linalg.eigh(gram)
+    powers, temporal = np.linalg.eigh(gram)
     strengths = np.sqrt(np.maximum(powers, 0))
     # Noise spreads its singular values in a semicircle, whose lower half signal leaves alone. That
     # gives the upper edge even when the noise is uneven, or correlated along the lines.
     low, middle = np.quantile(strengths[-min(pixels.shape) :], [0.05, 0.5])
     radius = (middle - low) / 0.805
-    kept = courses[:, strengths > max(middle + _EDGE_MARGIN * radius, 1e-4 * strengths[-1])]
+    kept = temporal[:, strengths > max(middle + _EDGE_MARGIN * radius, 1e-4 * strengths[-1])]
     spatial = np.hstack([kept.T @ (pixels[:, part] - mean[part]) for part in parts])
     return np.vstack([mean, spatial[::-1]]).reshape(-1, *frames.shape[1:])

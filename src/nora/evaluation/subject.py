@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nora.core.arrays import Array
+from nora.core.held_out import HeldOutCheck
 from nora.core.movie import Movie, as_movie
 from nora.core.scan import Scan
+from nora.diagnostics.record import section, stored_check
 from nora.pipeline.result import Result
-from nora.recovery.method import HeldOutCheck
-from nora.recovery.trust.record import section, stored_check, stored_warnings
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,8 @@ class Subject:
             return cls(source.movie, source.scan, source.shifts, source.provenance)
         # An opened movie is compared frame by frame, whichever part of its scan it shows.
         stored = getattr(source, "provenance", {})
-        record = {key: stored[key] for key in ("method", "check", "warnings") if key in stored}
+        kept = "method", "check", "warnings", "diagnostics"
+        record = {key: stored[key] for key in kept if key in stored}
         return cls(as_movie(source, name), record=record)
 
     @property
@@ -53,10 +54,6 @@ class Subject:
     @property
     def check(self) -> HeldOutCheck | None:
         return stored_check(self.record)
-
-    @property
-    def warnings(self) -> list[str]:
-        return stored_warnings(self.record)
 
     def flagged_frames(self, frames: int) -> Array:
         """Return which of the `frames` that it shows had lines without tissue, before binning."""

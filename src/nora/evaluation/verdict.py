@@ -4,7 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from nora.core.wording import counted
+from nora.core.diagnostic import Diagnostic
+from nora.diagnostics.limits import FIGURES
+from nora.diagnostics.record import stored_findings
+from nora.diagnostics.rules import diagnose
+from nora.diagnostics.verdict import Finding, Verdict, advise
+from nora.diagnostics.without_truth import judge_record
 from nora.evaluation.comparison import (
     CONVENTIONAL,
     INTERPOLATION,
@@ -12,29 +17,15 @@ from nora.evaluation.comparison import (
     Evaluation,
     Subject,
 )
-from nora.evaluation.mismatch import find_mismatch
-from nora.recovery.trust import rules
-from nora.recovery.trust.causes import judge_warnings
-from nora.recovery.trust.findings import MORE_DATA, Finding, Verdict, advise, overall_level
-from nora.recovery.trust.limits import FIGURES, Level
+from nora.evaluation.mismatch import LEAST_CEILING, find_mismatch
 
-_FEWEST_CELLS = 5
-_LEAST_CEILING = 0.5
-_LEAST_MATCH = 0.8
-_CLEAR_DIFFERENCE = 0.02
-_FULL_HEIGHT = 0.8
+FEWEST_CELLS = 5  # with fewer, one cell decides a mean
+SCOPE = "That holds for cells as active as those scored, in recordings like this one."
 
-_HEADLINES: dict[Level, str] = {
-    "good": "This reconstruction can be trusted.",
-    "caution": "Use this reconstruction with care.",
-    "bad": "Do not trust this reconstruction.",
-    "unknown": "There is too little activity to judge this reconstruction.",
-}
-_ADVICE = {
-    "good": "That holds for cells as active as those scored, in recordings like this one.",
-    "caution": "Check that your analysis can bear the points marked below.",
-}
-_MORE_ACTIVITY = "Use a longer recording with clearly active cells."
+_LEAST_MATCH = 0.8  # a blurred but right mean image still correlates above this
+_CLEAR_DIFFERENCE = 0.02  # between correlations; a smaller one changes with the seed
+_FULL_HEIGHT = 0.8  # lower peaks are owned up to, even where they count as good
+_ADVICE = {"good": SCOPE, "caution": "Check that your analysis can bear the points marked below."}
 # Each figure's words and style, and by how much two movies must differ in it.
 _COMPARED = {
     "trace_r": ("trace correlation", ".2f", _CLEAR_DIFFERENCE),
@@ -48,35 +39,39 @@ _COMPARED = {
 def judge(source: Evaluation | Subject) -> Verdict:
     """Judge by the truth where there is one, and otherwise by the held-out lines."""
     if isinstance(source, Subject):
-        return rules.judge_record(source.record, source.scan)
+        return judge_record(source.record, source.scan)
     # The comparison with the truth outweighs a poor held-out check, but no fault of the input.
     warned = [
         finding if finding.is_cause else replace(finding, level="caution")
-        for finding in judge_warnings(source.subject.warnings)[: rules.MOST_WARNINGS]
+        for finding in stored_findings(source.subject.record)
     ]
     faulty = any(finding.level == "bad" for finding in warned)
-    if mismatch := find_mismatch(source, blame_movie=faulty):
-        level = overall_level(mismatch, [mismatch, *warned])
-        headline = _HEADLINES["bad"] if faulty else f"No verdict. {mismatch.answer}"
-        advice = advise([mismatch, *warned] if faulty else [mismatch])
-        return Verdict(level, headline, advice, (mismatch, *warned))
-    decisive = _judge_traces(source)
-    findings = [*_wrong_image(source), decisive]
-    if decisive.level != "unknown":
-        others = _invented(source), _missed(source), _heights(source), _pairs(source)
-        findings += [finding for finding in (*others, _baseline(source)) if finding]
-        findings += _few_cells(source)
-    findings += warned
-    level = overall_level(decisive, findings)
-    headline, advice = _HEADLINES[level], f"{_ADVICE.get(level, '')} {advise(findings)}".strip()
+    if found := find_mismatch(source, blame_movie=faulty):
+        mismatch = Finding.of(found)
+        verdict = Verdict.of(mismatch, [mismatch, *warned], "movie", "truth")
+        if faulty:
+            return verdict
+        return replace(
+            verdict, headline=f"No verdict. {mismatch.answer}", advice=advise([mismatch])
+        )
+    traces = _traces(source)
+    figures = [_wrong_image(source), traces]
+    if traces.level != "unknown":
+        figures += [
+            f(source) for f in (_invented, _missed, _heights, _pairs, _baseline, _few_cells)
+        ]
+    findings = [*map(Finding.of, filter(None, figures)), *warned]
+    verdict = Verdict.of(Finding.of(traces), findings, "movie", "truth")
+    level, headline = verdict.level, verdict.headline
+    advice = f"{_ADVICE.get(level, '')} {verdict.advice}".strip()
     if level != "unknown" and not faulty:
-        if [finding for finding in findings if finding.level == "bad"] == [_pairs(source)]:
+        if [finding.code for finding in findings if finding.level == "bad"] == ["pair_error"]:
             headline = "Do not trust the correlations between these cells."
         if level != "good":
             advice += _on_depth(source.reference.depth_motion_um)
         if level != "bad":
             advice += _on_heights(source.figures["transient_amplitude"])
-    return Verdict(level, headline, advice, tuple(findings))
+    return replace(verdict, headline=headline, advice=advice)
 
 
 def _on_heights(amplitude: float | None) -> str:
@@ -94,92 +89,75 @@ def _on_depth(range_um: float) -> str:
     )
 
 
-def _wrong_image(evaluation: Evaluation) -> list[Finding]:
+def _wrong_image(evaluation: Evaluation) -> Diagnostic | None:
     match = evaluation.scores[RECONSTRUCTION].match
     if match >= _LEAST_MATCH or np.ptp(evaluation.truth.mean_image) == 0:
-        return []
-    answer = f"No: it correlates with the true one at only {match:.2f}."
-    cure = "Check the schedule, the blur and the tilt, and that motion was undone."
-    return [Finding("Is the mean image right?", "caution", answer, cure, is_cause=True)]
+        return None
+    return diagnose("wrong_mean_image", r=match)
 
 
-def _judge_traces(evaluation: Evaluation) -> Finding:
-    question, cells = "Do the traces follow the truth?", evaluation.scores[RECONSTRUCTION].trace_r
-    if not len(cells):
-        return Finding(
-            question, "unknown", "The truth holds no active cell to compare.", _MORE_ACTIVITY
-        )
+def _traces(evaluation: Evaluation) -> Diagnostic:
+    r = evaluation.scores[RECONSTRUCTION].trace_r
+    if not len(r):
+        return diagnose("no_true_traces")
     ceiling = float(evaluation.noise_ceiling.mean())
-    if ceiling < _LEAST_CEILING:
-        answer = (
-            "The full recording is too noisy to tell: even perfect traces would correlate with it "
-            f"at only {ceiling:.2f}."
-        )
-        return Finding(question, "unknown", answer, _MORE_ACTIVITY)
-    poor = int(np.sum(cells < FIGURES["trace_r"].bad * evaluation.noise_ceiling))
-    answer = f"They correlate at {cells.mean():.2f}, on average over {counted(len(cells), 'cell')}"
-    if evaluation.reference.noisy:
-        answer += f", where the recording's own noise allows {ceiling:.2f}"
-    answer += f". {counted(poor, 'cell')} came out poorly." if poor else "."
-    return Finding(
-        question, FIGURES["trace_r"].grade(float(cells.mean()) / ceiling), answer, MORE_DATA
+    if ceiling < LEAST_CEILING:
+        return diagnose("noisy_truth", ceiling=ceiling)
+    return diagnose(
+        "traces",
+        r=r.mean(),
+        share_of_ceiling=float(r.mean()) / ceiling,
+        cells=len(r),
+        ceiling=ceiling if evaluation.reference.noisy else None,
+        poor=np.sum(r < FIGURES["trace_r"].bad * evaluation.noise_ceiling) or None,
     )
 
 
-def _invented(evaluation: Evaluation) -> Finding | None:
+def _invented(evaluation: Evaluation) -> Diagnostic | None:
     found = evaluation.scores[RECONSTRUCTION].transients
     if found is None or not found.shown:
         return None
     count = len(found.invented)
-    shown = counted(found.shown, "clear transient")
-    answer = f"It shows {shown}, and the truth confirms "
-    answer += f"all but {count} ({count / found.shown:.0%})." if count else "every one."
-    return Finding(
-        "Are its transients real?",
-        FIGURES["invented_transients"].grade(count / found.shown),
-        answer,
-        MORE_DATA,
+    outcome: dict[str, object] = {"invented": count} if count else {"none": ""}
+    return diagnose("invented_transients", shown=found.shown, share=count / found.shown, **outcome)
+
+
+def _missed(evaluation: Evaluation) -> Diagnostic:
+    found = evaluation.scores[RECONSTRUCTION].transients
+    if found is None or not found.true:
+        return diagnose("no_true_transients")
+    share, verb = found.missed / found.true, "is" if found.missed == 1 else "are"
+    return diagnose(
+        "missed_transients", missed=found.missed, true=found.true, share=share, verb=verb
     )
 
 
-def _missed(evaluation: Evaluation) -> Finding:
-    question, found = "Are the true transients kept?", evaluation.scores[RECONSTRUCTION].transients
-    if found is None or not found.true:
-        return Finding(question, "unknown", "The true traces hold no clear transient.")
-    share = found.missed / found.true
-    verb = "is" if found.missed == 1 else "are"
-    answer = f"{found.missed} of {found.true} ({share:.0%}) {verb} lost."
-    return Finding(question, FIGURES["missed_transients"].grade(share), answer, MORE_DATA)
+def _heights(evaluation: Evaluation) -> Diagnostic | None:
+    kept = evaluation.figures["transient_amplitude"]
+    return None if kept is None else diagnose("transient_height", kept=max(kept, 0))
 
 
-def _heights(evaluation: Evaluation) -> Finding | None:
-    if (kept := evaluation.figures["transient_amplitude"]) is None:
-        return None
-    answer = f"A typical one keeps {max(kept, 0):.0%} of its height."
-    level = FIGURES["transient_amplitude"].grade(kept)
-    return Finding("Do they keep their height?", level, answer, MORE_DATA)
-
-
-def _pairs(evaluation: Evaluation) -> Finding:
-    question = "Are cell-to-cell correlations right?"
+def _pairs(evaluation: Evaluation) -> Diagnostic:
     error, bias = evaluation.figures["pair_error"], evaluation.figures["pair_bias"]
     if error is None or bias is None:
-        return Finding(question, "unknown", "That takes at least two active cells.")
-    answer = f"A pair's correlation is typically off by {error:.2f}"
-    if conventional := evaluation.scores.get(CONVENTIONAL):
-        answer += f" (a conventional scan's by {conventional.figures['pair_error']:.2f})"
-    if abs(bias) >= _CLEAR_DIFFERENCE:
-        answer += f", and on average {abs(bias):.2f} too {'high' if bias > 0 else 'low'}"
-    answer += f". In one pair, a correlation below about {min(2 * error, 1):.2f} may be false."
-    return Finding(question, FIGURES["pair_error"].grade(error), answer, MORE_DATA)
+        return diagnose("no_pairs")
+    conventional = evaluation.scores.get(CONVENTIONAL)
+    return diagnose(
+        "pair_error",
+        error=error,
+        false_below=min(2 * error, 1),
+        conventional=conventional and conventional.figures["pair_error"],
+        bias=abs(bias) if abs(bias) >= _CLEAR_DIFFERENCE else None,
+        direction="high" if bias > 0 else "low",
+    )
 
 
-def _baseline(evaluation: Evaluation) -> Finding | None:
+def _baseline(evaluation: Evaluation) -> Diagnostic | None:
     if INTERPOLATION not in evaluation.scores:
         return None
     plain = evaluation.scores[INTERPOLATION].figures
     better, worse = [], []
-    level: Level = "good"
+    code = "beats_interpolation"
     for name, (words, style, margin) in _COMPARED.items():
         ours, theirs, limit = evaluation.figures[name], plain[name], FIGURES[name]
         if ours is None or theirs is None:
@@ -193,22 +171,17 @@ def _baseline(evaluation: Evaluation) -> Finding | None:
         elif lead < -margin:
             worse.append(figures)
             if name == "trace_r" or limit.grade(ours) != "good":
-                level = "caution"
+                code = "loses_to_interpolation"
     word = ("In part" if better else "No") if worse else "Yes" if better else ""
     sides = [
         f"{side} in {', '.join(figures)}"
         for side, figures in (("worse", worse), ("better", better))
         if figures
     ]
-    answer = (
-        f"{word}: it is {', and '.join(sides)}." if word else "It is about level on every count."
-    )
-    return Finding("Does it beat plain interpolation?", level, answer)
+    answer = f"{word}: it is {', and '.join(sides)}" if word else "It is about level on every count"
+    return diagnose(code, comparison=answer)
 
 
-def _few_cells(evaluation: Evaluation) -> list[Finding]:
+def _few_cells(evaluation: Evaluation) -> Diagnostic | None:
     cells = len(evaluation.cell_ids)
-    answer = f"Hardly: all of this rests on {counted(cells, 'cell')}."
-    return (
-        [Finding("Is there enough to go by?", "caution", answer)] if cells < _FEWEST_CELLS else []
-    )
+    return diagnose("few_true_cells", cells=cells) if cells < FEWEST_CELLS else None

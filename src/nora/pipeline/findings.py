@@ -1,6 +1,5 @@
 """What a fit learned besides its movie, and how the findings of batches add up."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
@@ -9,12 +8,15 @@ from typing import Any
 import numpy as np
 
 from nora.core.arrays import Array
+from nora.core.diagnostic import Diagnostic
+from nora.core.held_out import HeldOutCheck
+from nora.diagnostics.limits import LEVELS
+from nora.diagnostics.rules import diagnose, in_batch
 from nora.io.provenance import encode_provenance
 from nora.pipeline.batches import Batch
-from nora.recovery.method import Fit, HeldOutCheck
+from nora.recovery.method import Fit
 
-_VISIBLE_JUMP_PX = 1.0
-_NAMED_FRAME = re.compile(r"(first at|first in|just before|up to|step by|around) frame (\d+)")
+_VISIBLE_JUMP_PX = 1.0  # a smaller one is within the optical blur
 
 
 @dataclass(frozen=True)
@@ -24,19 +26,24 @@ class Findings:
     shifts: Array | None
     check: HeldOutCheck | None
     details: dict[str, Any]
-    warnings: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
     flagged: Array | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> "Findings":
-        return cls(fit.shifts, fit.check, fit.details, fit.warnings, fit.flagged)
+        return cls(fit.shifts, fit.check, fit.details, fit.diagnostics, fit.flagged)
 
     def to_json(self) -> str:
         check = None if self.check is None else vars(self.check)
         flagged = None
         if self.flagged is not None:
             flagged = {"shape": self.flagged.shape, "lines": np.flatnonzero(self.flagged)}
-        return encode_provenance(vars(self) | {"check": check, "flagged": flagged})
+        plain = {
+            "check": check,
+            "flagged": flagged,
+            "diagnostics": list(map(vars, self.diagnostics)),
+        }
+        return encode_provenance(vars(self) | plain)
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Findings":
@@ -49,7 +56,7 @@ class Findings:
             None if shifts is None else np.array(shifts),
             None if check is None else HeldOutCheck(**check),
             record["details"],
-            tuple(record["warnings"]),
+            tuple(map(Diagnostic.from_record, record["diagnostics"])),
             flagged,
         )
 
@@ -62,14 +69,14 @@ def combine_findings(finished: Finished, wanted: range) -> Findings:
     shifts, flagged = _blend_shifts(finished, wanted), _join_flags(finished, wanted)
     (first, alone), *others = finished
     if not others and first.frames.start == 0 and not first.fade_out:
-        return Findings(shifts, alone.check, alone.details, alone.warnings, flagged)
+        return Findings(shifts, alone.check, alone.details, alone.diagnostics, flagged)
     details = [
         {"start": batch.frames.start, "stop": batch.frames.stop, **found.details}
         for batch, found in finished
     ]
     checks = [found.check for _, found in finished if found.check and found.check.lines]
-    warnings = (*_group_warnings(finished), *_jump_warnings(finished))
-    return Findings(shifts, _pool_checks(checks), {"batches": details}, warnings, flagged)
+    diagnostics = (*_grouped(finished), *_check_jumps(finished))
+    return Findings(shifts, _pool_checks(checks), {"batches": details}, diagnostics, flagged)
 
 
 def _join_flags(finished: Finished, wanted: range) -> Array | None:
@@ -109,27 +116,20 @@ def _pool_checks(checks: Sequence[HeldOutCheck]) -> HeldOutCheck | None:
     return HeldOutCheck(sum(lines), *np.average(errors, axis=0, weights=lines).tolist())
 
 
-def _group_warnings(finished: Finished) -> list[str]:
-    """Say each kind of thing once, however many batches say it with their own numbers."""
-    kinds: dict[str, list[tuple[Batch, str]]] = {}
+def _grouped(finished: Finished) -> list[Diagnostic]:
+    """Keep one diagnostic of each code: that of the first batch in which it is gravest."""
+    by_code: dict[str, list[tuple[Batch, Diagnostic]]] = {}
     for batch, found in finished:
-        for message in found.warnings:
-            kinds.setdefault(re.sub(r"\d[\d.,e+ -]*", "", message), []).append((batch, message))
+        for diagnostic in found.diagnostics:
+            by_code.setdefault(diagnostic.code, []).append((batch, diagnostic))
     grouped = []
-    for (batch, message), *others in kinds.values():
-        more = f" (and likewise in {len(others)} more)" if others else ""
-        frames = f"{batch.frames.start}:{batch.frames.stop}"
-        message = _count_from(batch.frames.start, message)
-        grouped.append(f"In the batch of frames {frames}{more}: {message}")
+    for alike in by_code.values():
+        batch, gravest = max(alike, key=lambda pair: LEVELS.index(pair[1].level))
+        grouped.append(in_batch(gravest, batch.frames, len(alike) - 1))
     return grouped
 
 
-def _count_from(start: int, message: str) -> str:
-    """Name frames as the whole recording counts them, and not as their batch does."""
-    return _NAMED_FRAME.sub(lambda found: f"{found[1]} frame {start + int(found[2])}", message)
-
-
-def _jump_warnings(finished: Finished) -> list[str]:
+def _check_jumps(finished: Finished) -> list[Diagnostic]:
     """Two batches that place the same frames differently would blend into a double image."""
     jumps = []
     for (before, earlier), (after, later) in pairwise(finished):
@@ -142,8 +142,5 @@ def _jump_warnings(finished: Finished) -> list[str]:
     if distance <= _VISIBLE_JUMP_PX:
         return []
     count = sum(jump[0] > _VISIBLE_JUMP_PX for jump in jumps)
-    return [
-        f"The image moves at {count} of {len(jumps)} batch boundaries, most of all by "
-        f"{distance:.1f} pixels over frames {start}:{stop}; register the movie again before "
-        "extracting traces."
-    ]
+    values = {"count": count, "total": len(jumps), "distance_px": distance}
+    return [diagnose("jump_between_batches", start, stop, **values)]

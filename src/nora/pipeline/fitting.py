@@ -13,7 +13,9 @@ from nora.core.errors import NoraError
 from nora.core.movie import ArrayMovie, FactoredMovie, Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan, present_lines
-from nora.core.wording import listed
+from nora.diagnostics.coverage import check_unscanned_rows
+from nora.diagnostics.light import check_light, light_range
+from nora.diagnostics.rules import diagnose
 from nora.io.provenance import encode_provenance
 from nora.pipeline.checkpoints import (
     Checkpoint,
@@ -26,10 +28,7 @@ from nora.pipeline.findings import Findings
 from nora.pipeline.result import describe_scan, settings_of
 from nora.pipeline.runners import Runner, Staged
 from nora.recovery.learning import LearningMethod, Lesson
-from nora.recovery.method import NEVER_SCANNED, Fit, Method
-from nora.recovery.trust.light import light_doubts, light_of
-
-_LISTED_ROWS = 6
+from nora.recovery.method import Fit, Method
 
 
 def begin_fit(
@@ -48,21 +47,19 @@ def begin_fit(
     present = present_lines(lines)
     if not present.any():
         dark = FactoredMovie(np.zeros((scan.frames, 1)), np.zeros((1, scan.height, scan.width)))
-        doubt = "Every line is all zero or NaN, so the frames are zero; check the channel."
-        return partial(Fit, dark, warnings=(doubt,))
+        return partial(Fit, dark, diagnostics=(diagnose("no_lines"),))
     if lesson is not None and isinstance(method, LearningMethod):
         rest = method.follow(scan, reference, lesson)
     else:
         rest = partial(method.fit, scan, reference=reference, progress=progress)
-    light, blur = light_of(lines, present), scan.blur
-    unscanned = _unscanned_row_warnings(scan, present)
+    light, blur = light_range(lines, present), scan.blur
+    unscanned = check_unscanned_rows(scan, present)
 
     def finish() -> Fit:
         fit = rest()
-        doubts = *fit.warnings, *light_doubts(fit.movie, light, blur)
-        # A method that mentions such rows has said what they mean for its own movie.
-        is_said = any(NEVER_SCANNED in message for message in doubts)
-        return replace(fit, warnings=doubts if is_said else (*unscanned, *doubts))
+        found = *fit.diagnostics, *check_light(fit.movie, light, blur)
+        is_said = any(each.code == "unscanned_rows_dark" for each in found)
+        return replace(fit, diagnostics=found if is_said else (*unscanned, *found))
 
     return finish
 
@@ -200,17 +197,3 @@ def unchanged(scan: Scan, digest: str) -> Scan:
             "finish, then run this again."
         )
     return loaded
-
-
-def _unscanned_row_warnings(scan: Scan, present: Array) -> list[str]:
-    reach = abs(scan.tilt) / 2 + 0.5
-    scanned, rows = np.unique(scan.rows[present]), np.arange(scan.height)
-    crossing = np.searchsorted(scanned, rows + reach, "right")
-    missed = rows[crossing == np.searchsorted(scanned, rows - reach, "left")]
-    if len(missed) == 0:
-        return []
-    rows_named = listed(missed, _LISTED_ROWS)
-    return [
-        f"{len(missed)} of {scan.height} {NEVER_SCANNED} ({rows_named}), so their values "
-        "are guesses; check the height, and that the schedule reaches every row."
-    ]

@@ -14,6 +14,7 @@ from nora.core.checks import check_count
 from nora.core.errors import NoraError, warn
 from nora.core.movie import Movie, as_movie, as_numbers
 from nora.core.scan import Scan
+from nora.diagnostics.coverage import check_height
 from nora.io.files import scan as scan_file
 from nora.io.files.blur import read_blur
 from nora.io.files.plan import plan_path, read_plan
@@ -21,7 +22,6 @@ from nora.io.files.schedule import read_schedule
 from nora.io.movies import open_selection
 from nora.io.reading import AnyPath, existing_path
 from nora.io.recording import Request
-from nora.recovery.trust.coverage import check_height
 
 _SAME_WITHIN = 0.01
 _WORDS = {

@@ -9,13 +9,13 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, NoraWarning
 from nora.core.scan import Scan
+from nora.diagnostics.record import Record, section
 from nora.io.files.scan import is_scan_file, open_scan
 from nora.io.movies import open_selection
 from nora.io.reading import reading
 from nora.io.recording import Request
 from nora.pipeline.cells import as_scan
 from nora.pipeline.opening import scans_of_lines
-from nora.recovery.trust.record import Record, section
 
 
 def find_recorded(recorded: object, result: Path) -> Path | None:

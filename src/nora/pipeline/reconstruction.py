@@ -14,6 +14,8 @@ from nora.core.model.blend import Blend, Selection
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
+from nora.diagnostics.coverage import check_height
+from nora.diagnostics.rules import sentence
 from nora.io.atomic import long_path
 from nora.io.files.scan import scan_of
 from nora.io.movies import Frames, frame_range
@@ -27,7 +29,6 @@ from nora.pipeline.fitting import begin_fit
 from nora.pipeline.result import Result
 from nora.pipeline.runners import ProcessRunner, Runner
 from nora.recovery.method import Method
-from nora.recovery.trust.coverage import check_height
 
 _MAX_WORKERS = 1024
 
@@ -143,7 +144,7 @@ def reconstruct(
 def checked_method(method: Method | None) -> Method:
     """Return `method`, or the default one."""
     if method is None:
-        from nora.recovery.local import Local
+        from nora.recovery.local.method import Local
 
         return Local()
     if not isinstance(method, Method):
@@ -172,7 +173,8 @@ def make_result(
     details = dict(findings.details)
     if plan.selection != Selection(range(plan.scan.frames)):
         details |= {"output_frames": [frames.start, frames.stop], "bin_frames": bin_frames}
-    for message in findings.warnings:
+    warnings = tuple(map(sentence, findings.diagnostics))
+    for message in warnings:
         warn(prefix + message)
-    found = findings.shifts, findings.check, details, findings.warnings
-    return Result(movie, *found, method, scan, findings.flagged)
+    found = findings.shifts, findings.check, details, warnings
+    return Result(movie, *found, method, scan, findings.flagged, findings.diagnostics)

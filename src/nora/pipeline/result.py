@@ -6,14 +6,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nora.core.arrays import Array
+from nora.core.diagnostic import Diagnostic
+from nora.core.held_out import HeldOutCheck
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.core.session import Session
+from nora.diagnostics.record import describe_diagnostics
 from nora.io.movies import save_movie
 from nora.io.provenance import Provenance
 from nora.io.reading import AnyPath
-from nora.recovery.method import HeldOutCheck, Method
+from nora.recovery.method import Method
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -36,6 +39,7 @@ class Result:
         scan: The frames of the scan that `movie` shows.
         flagged: `(frames, lines_per_frame)` bool, the lines of `scan` that showed no tissue, as
             under a closed shutter or stimulus light. None if the method does not look for them.
+        diagnostics: The `code`, `level`, `frames` and `values` behind each of the `warnings`.
     """
 
     movie: Movie
@@ -46,6 +50,7 @@ class Result:
     method: Method
     scan: Scan
     flagged: Array | None = None
+    diagnostics: tuple[Diagnostic, ...] = ()
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -62,6 +67,7 @@ class Result:
             "scan": describe_scan(self.scan),
             "details": details,
             "check": None if self.check is None else vars(self.check),
+            **describe_diagnostics(self.diagnostics, "movie"),
             "warnings": list(self.warnings),
             "flagged": describe_flags(self.flagged),
         }

@@ -5,50 +5,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from nora.core.arrays import Array
+from nora.core.diagnostic import Diagnostic
 from nora.core.errors import NoraError
+from nora.core.held_out import HeldOutCheck
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
+from nora.diagnostics.rules import sentence
 
 MIN_FRAMES = 8
 _LONGEST_BATCH = 4000
-
-# Stored movies keep their warnings as sentences, so later steps know two kinds by these phrases.
-CANNOT_SUPPORT = "cannot support this reconstruction"
-NEVER_SCANNED = "rows are never scanned"
-
-
-@dataclass(frozen=True)
-class HeldOutCheck:
-    """How well lines that the fit did not see are predicted. It needs no ground truth.
-
-    The three errors are mean squares over the same held-out samples, in the lines' units squared.
-
-    Attributes:
-        lines: How many lines were held out.
-        error: Error of the reconstruction's prediction.
-        mean_image_error: Error of the mean image alone.
-        noise_floor: The noise's variance, which no prediction can beat.
-    """
-
-    lines: int
-    error: float
-    mean_image_error: float
-    noise_floor: float
-
-    @property
-    def activity_over_noise(self) -> float:
-        """Variance that the mean image leaves beyond the noise, as a multiple of the noise's."""
-        activity = max(self.mean_image_error - self.noise_floor, 0.0)
-        return activity / max(self.noise_floor, 1e-12 * self.mean_image_error, 1e-300)
-
-    @property
-    def explained(self) -> float:
-        """The share of that variance which is predicted: 0 for the mean image, 1 at the floor."""
-        activity = self.mean_image_error - self.noise_floor
-        if activity <= 0:
-            return 0.0
-        return min(max((self.mean_image_error - self.error) / activity, 0.0), 1.0)
 
 
 @dataclass(frozen=True)
@@ -62,7 +28,7 @@ class Fit:
             in pixels. None if motion was not tracked.
         check: The held-out check, where the method made one.
         details: What the method chose and found, as values that JSON can hold.
-        warnings: Reasons for doubt, a sentence each. The caller issues them.
+        diagnostics: What the checks found. The caller issues their sentences as warnings.
         flagged: `(frames, lines_per_frame)` bool, the lines that showed no tissue and were left
             out. None if the method does not look for them.
     """
@@ -71,8 +37,12 @@ class Fit:
     shifts: Array | None = None
     check: HeldOutCheck | None = None
     details: dict[str, Any] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
+    diagnostics: tuple[Diagnostic, ...] = ()
     flagged: Array | None = None
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(map(sentence, self.diagnostics))
 
 
 class Method(ABC):

@@ -10,14 +10,12 @@ from nora.core.arrays import Array
 from nora.core.blur import Blur
 from nora.core.kernels import one_blas_thread
 from nora.core.scan import Scan
-from nora.recovery.motion.depth import depth_doubts
 from nora.recovery.motion.fixed_pattern import find_fixed_pattern, without_pattern
 from nora.recovery.motion.line_offset import backward_sign
 from nora.recovery.motion.refine import Displacement
-from nora.recovery.motion.slips import slipped
+from nora.recovery.motion.schedule_lag import find_schedule_lag
+from nora.recovery.motion.slips import Slips, slipped
 from nora.recovery.motion.tracking import (
-    LOST,
-    NO_MATCH,
     STILL_PX,
     Tracking,
     align_to_reference,
@@ -25,15 +23,30 @@ from nora.recovery.motion.tracking import (
 )
 from nora.recovery.noise import NoiseModel, fit_line_noise
 from nora.recovery.placement import PlacedLines
-from nora.recovery.schedule_check import find_steady_slip, schedule_doubts
 from nora.recovery.screening import Screened, screen_scan
-from nora.recovery.trust.lines import check_lines
 
 _SCALE_SAMPLES = 2_000_000
-_NO_GUIDE = (
-    "The channel that should guide the tracking is blank, so the scan's own lines were tracked; "
-    "check the channel."
-)
+
+
+@dataclass(frozen=True)
+class Troubles:
+    """What screening and tracking met with. `diagnostics.scan` reports it.
+
+    Attributes:
+        flags, ripple_periods_px, clipped_share: As in `Screened`.
+        lost, unmatched, dropped: As in `Tracking`.
+        blank_guide: Whether the guide channel showed nothing, so that it was not tracked.
+        schedule_lag: By how many frames the schedule is out of step from the start.
+    """
+
+    flags: dict[str, Array]
+    ripple_periods_px: tuple[float, ...]
+    clipped_share: float
+    lost: Array | None
+    unmatched: bool
+    dropped: Slips | None
+    blank_guide: bool
+    schedule_lag: int
 
 
 @dataclass(frozen=True)
@@ -50,7 +63,7 @@ class Prepared:
             of them.
         dark_levels: `(frames,)`, what each dark frame read, in recorded units; NaN for the others.
         details: What was found, as values that JSON can hold, for a result's own details.
-        blur: The scan's blur, or the one that the lines bear out if that is far too wide.
+        blur: The blur that may be undone.
         blind: `(height, width)` bool in the scanner's frame: any dead pixels, with their shade.
     """
 
@@ -60,7 +73,7 @@ class Prepared:
     noise: NoiseModel
     displacement: Displacement
     outliers: int
-    warnings: tuple[str, ...]
+    troubles: Troubles
     flagged: Array
     dark_levels: Array
     details: dict[str, Any]
@@ -115,9 +128,7 @@ def prepare_lines(
         )
         if leader is not own:
             tracking = _hand_over(tracking, leader.screened.lines, own.screened.lines, reference)
-        if guide is None:
-            tracking = replace(tracking, warnings=(_NO_GUIDE, *tracking.warnings))
-        return _register(schedule, blur, own, tracking)
+        return _register(schedule, blur, own, tracking, blank_guide=guide is None)
 
 
 def build_reference(scan: Scan, earlier: Array | None = None) -> Array:
@@ -133,7 +144,7 @@ def build_reference(scan: Scan, earlier: Array | None = None) -> Array:
     if earlier is None:
         blank = np.zeros((scan.height, scan.width))
         return np.asarray(blank if prepared is None else prepared.mean_image(), np.float32)
-    if prepared is None or any(text.startswith((NO_MATCH, LOST)) for text in prepared.warnings):
+    if prepared is None or prepared.troubles.unmatched or prepared.troubles.lost is not None:
         return earlier
     counts = prepared.lines.including_clipped().splat(1)[1]
     image, seen = prepared.mean_image(), ndimage.maximum_filter1d(counts, 3, axis=0) > 0
@@ -172,18 +183,17 @@ def _hand_over(
     table = np.repeat(found.frames[:, None], max(guide.order.max(), lines.order.max()) + 1, axis=1)
     table[lines.frame, lines.order, 1] += found.line_offset * backward_sign(lines)
     table[guide.frame, guide.order] = found.lines
-    found, warnings = replace(found, lines=table[lines.frame, lines.order]), tracking.warnings
-    is_astray = NO_MATCH in warnings
-    if (
-        is_astray
-        and reference is not None
-        and (aligned := align_to_reference(lines, found, reference))
-    ):
-        found, warnings = aligned, tuple(text for text in warnings if text != NO_MATCH)
-    return replace(tracking, displacement=found, warnings=warnings, has_pattern=True)
+    found = replace(found, lines=table[lines.frame, lines.order])
+    aligned = None
+    if tracking.unmatched and reference is not None:
+        aligned = align_to_reference(lines, found, reference)
+    unmatched = tracking.unmatched and aligned is None
+    return replace(tracking, displacement=aligned or found, unmatched=unmatched, has_pattern=True)
 
 
-def _register(schedule: Array, blur: Blur, channel: _Channel, tracking: Tracking) -> Prepared:
+def _register(
+    schedule: Array, blur: Blur, channel: _Channel, tracking: Tracking, *, blank_guide: bool
+) -> Prepared:
     screened, moved, slips = channel.screened, tracking.displacement, tracking.slips
     recorded, details = screened.lines, screened.details | {"line_offset_px": moved.line_offset}
     if slips and slips.is_clear:
@@ -195,7 +205,7 @@ def _register(schedule: Array, blur: Blur, channel: _Channel, tracking: Tracking
     if pattern is not None:
         recorded = without_pattern(recorded, pattern)
         details["fixed_pattern_rms"] = float(channel.unit * pattern.std())
-    slip = 0 if slips else find_steady_slip(recorded, schedule, moved.frames[:, 0])
+    lag = 0 if slips else find_schedule_lag(recorded, schedule, moved.frames[:, 0])
     if screened.dead is None:
         lines, kept = recorded.register_in_place(moved.lines)
     else:
@@ -203,10 +213,16 @@ def _register(schedule: Array, blur: Blur, channel: _Channel, tracking: Tracking
             recorded.undo_shifts(moved.lines), channel.origin, channel.unit
         )
         lines, kept = lines.register_in_place(0 * moved.lines)
-    mismatch = schedule_doubts(slip, lines)
-    blur, mismatch = check_lines(lines, blur, mismatch)
-    if not mismatch and not tracking.warnings:
-        mismatch = depth_doubts(lines.including_clipped())
+    troubles = Troubles(
+        screened.flags,
+        screened.ripple_periods_px,
+        screened.clipped_share,
+        tracking.lost,
+        tracking.unmatched,
+        slips,
+        blank_guide,
+        lag,
+    )
     return Prepared(
         lines,
         channel.origin,
@@ -214,7 +230,7 @@ def _register(schedule: Array, blur: Blur, channel: _Channel, tracking: Tracking
         channel.noise,
         replace(moved, lines=moved.lines[kept]),
         screened.outliers,
-        (*mismatch, *tracking.warnings, *screened.warnings),
+        troubles,
         screened.flagged,
         screened.dark_levels,
         details,

@@ -15,16 +15,16 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.version import __version__
 from nora.core.wording import counted, listed
+from nora.diagnostics.record import stored_check
+from nora.diagnostics.verdict import Finding, Verdict
+from nora.diagnostics.without_truth import held_out_figure
 from nora.io.atomic import atomic_output, check_output
 from nora.io.reading import AnyPath
-from nora.recovery.trust.findings import Verdict
-from nora.recovery.trust.record import stored_check
-from nora.recovery.trust.rules import judge_held_out
 from nora.report.style import as_uri, report_style
 from nora.report.tables import plain_number, setting_rows, shorten
 
 STAGE = "Writing the report"
-_SHOWN_ELSEWHERE = "check", "warnings", "flagged"
+_SHOWN_ELSEWHERE = "check", "warnings", "diagnostics", "flagged"
 
 
 class Picture(NamedTuple):
@@ -70,7 +70,7 @@ def write_page(
         version=__version__,
         verdict=verdict,
         check=stored_check(record),
-        held_out=judge_held_out(record),
+        held_out=Finding.of(held_out_figure(record)),
         settings=setting_rows({key: record[key] for key in record if key not in _SHOWN_ELSEWHERE}),
         style=_asset("report.css"),
         script=code,

@@ -20,12 +20,12 @@ from nora.core.movie import Movie
 from nora.core.progress import silent
 from nora.core.scan import Scan
 from nora.core.wording import counted
+from nora.diagnostics.verdict import Verdict
+from nora.diagnostics.without_truth import judge_record
 from nora.evaluation.cell_verdict import judge_cells
 from nora.evaluation.subject import Subject
 from nora.io.cells.outlines import accepted_bodies, bodies
 from nora.pipeline.result import Result
-from nora.recovery.trust.findings import Verdict
-from nora.recovery.trust.rules import judge_record
 from nora.report.cells.plots import draw_overview
 from nora.report.clip import data_uri, scanned_frames, to_grey
 from nora.report.images import image_limits, number, outline, show_image

@@ -7,6 +7,8 @@ import numpy as np
 
 from nora.core.cells import CellRecord
 from nora.core.progress import Progress, silent
+from nora.diagnostics.coverage import check_coverage
+from nora.diagnostics.verdict import Finding, Verdict
 from nora.evaluation.cell_scores import CellScores
 from nora.evaluation.comparison import Evaluation, Subject
 from nora.evaluation.verdict import judge
@@ -15,8 +17,6 @@ from nora.io.movies import open_movie
 from nora.io.provenance import Provenance
 from nora.io.reading import AnyPath
 from nora.pipeline.result import Result
-from nora.recovery.trust.coverage import judge_coverage
-from nora.recovery.trust.findings import Verdict
 from nora.report import plots
 from nora.report.cells.page import write_cells_report
 from nora.report.clip import make_clip
@@ -93,7 +93,7 @@ def write_report(
         "notes": comparison_notes(evaluation) if evaluation else [],
         "motion": _describe_motion(material),
         "flagged": describe_flagged(material.flagged),
-        "coverage": subject.scan and judge_coverage(subject.scan),
+        "coverage": subject.scan and Finding.of(check_coverage(subject.scan)),
     }
     write_page(
         path,

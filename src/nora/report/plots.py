@@ -9,10 +9,10 @@ from matplotlib.ticker import MaxNLocator
 
 from nora.core.arrays import Array
 from nora.core.scan import Scan
+from nora.diagnostics.coverage import row_visits
 from nora.evaluation.comparison import INTERPOLATION, RECONSTRUCTION
 from nora.evaluation.metrics import pair_correlations
 from nora.evaluation.scoring import TRUTH
-from nora.recovery.trust.coverage import row_visits
 from nora.report.material import Material
 from nora.report.style import COLOURS, FLAGGED, INK, INVENTED, MUTED, new_figure
 

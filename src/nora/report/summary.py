@@ -1,7 +1,7 @@
 """An evaluation as text for the terminal."""
 
+from nora.diagnostics.verdict import Verdict
 from nora.evaluation.comparison import Evaluation
-from nora.recovery.trust.findings import Verdict
 from nora.report.tables import comparison_notes, figure_rows
 
 

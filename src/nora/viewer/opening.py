@@ -11,13 +11,13 @@ from nora.core.errors import NoraError
 from nora.core.limits import MAX_FRAMES
 from nora.core.movie import Movie
 from nora.core.scan import Scan
+from nora.diagnostics.record import Record, section
 from nora.io.cells import is_cells_file
 from nora.io.detect import open_recording
 from nora.io.files.scan import is_scan_file, open_scan
 from nora.io.movies import frame_range
 from nora.io.recording import Request
 from nora.pipeline.origin import recorded_shifts
-from nora.recovery.trust.record import Record, section
 
 
 @dataclass(eq=False)

@@ -14,6 +14,9 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.progress import Progress
 from nora.core.scan import Scan
+from nora.diagnostics.record import section
+from nora.diagnostics.verdict import Verdict
+from nora.diagnostics.without_truth import judge_record
 from nora.evaluation.cell_verdict import judge_cells
 from nora.io.cells import cells_output_paths, check_cells_output
 from nora.io.profiles import Profiles
@@ -26,9 +29,6 @@ from nora.pipeline.reconstruction import RunSettings
 from nora.pipeline.result import describe_scan
 from nora.pipeline.to_files import Destination, reconstructed_to_files
 from nora.recovery.method import Method
-from nora.recovery.trust.findings import Verdict
-from nora.recovery.trust.record import section
-from nora.recovery.trust.rules import judge_record
 from nora.viewer.curation import State
 from nora.viewer.opening import Opened, open_path
 

@@ -5,7 +5,9 @@ from scipy import ndimage
 
 from nora.cells.footprint import Footprint, from_matrix
 from nora.core.arrays import Array
+from nora.core.diagnostic import Diagnostic
 from nora.core.wording import listed
+from nora.diagnostics.rules import diagnose
 from nora.io.profiles import Profiles
 from nora.recovery.motion.alignment import image_offset
 
@@ -17,18 +19,15 @@ _NEGLIGIBLE_PX = 0.25
 _NEGLIGIBLE_FOR_MASKS_PX = 0.75
 
 
-def place_profiles(given: Profiles, mean: Array) -> tuple[list[Footprint], Array, list[str]]:
-    """Return the profiles as they lie on `mean`, how far they were moved, and reasons for doubt."""
-    shape, doubts = given.shape, []
+def place_profiles(given: Profiles, mean: Array) -> tuple[list[Footprint], Array, list[Diagnostic]]:
+    """Return the profiles as they lie on `mean`, how far they were moved, and what is wrong."""
+    shape, faults = given.shape, []
     profiles = from_matrix(given.weights.maximum(0), shape)
     offset = np.zeros(2)
     if given.reference is not None:
         found, match = image_offset(mean, given.reference, min(shape) // 3)
         if match < _LEAST_MATCH:
-            doubts.append(
-                "The image that the cells were drawn on does not match the scan, so the profiles "
-                "were left where they are; check that they show the same field at the same zoom."
-            )
+            faults.append(diagnose("profiles_unmatched"))
         elif np.abs(found).max() > _NEGLIGIBLE_PX:
             offset = found
     elif len(given) >= _FEWEST_MASKS and not given.placed:
@@ -41,11 +40,8 @@ def place_profiles(given: Profiles, mean: Array) -> tuple[list[Footprint], Array
     if offset.any():
         profiles = [_moved(profile, offset, shape) for profile in profiles]
     if outside := [index for index, profile in enumerate(profiles) if not profile.values.any()]:
-        doubts.append(
-            f"Cells {listed(given.ids[outside])} lie outside the scanned field, so they have no "
-            "traces and are not accepted."
-        )
-    return profiles, offset, doubts
+        faults.append(diagnose("profiles_outside", cells=listed(given.ids[outside])))
+    return profiles, offset, faults
 
 
 def _moved(profile: Footprint, offset: Array, shape: tuple[int, int]) -> Footprint:

@@ -18,9 +18,10 @@ from nora.cells.fitting.samples import Samples, rescaling
 from nora.cells.footprint import Footprint, to_matrix
 from nora.cells.model import CellModel
 from nora.core.arrays import Array
+from nora.core.diagnostic import Diagnostic
 from nora.core.progress import Progress, silent
+from nora.diagnostics.held_out import choose_used
 from nora.io.profiles import Profiles
-from nora.recovery.local.check import choose_used
 from nora.recovery.preparation import Prepared
 
 _BINS_PER_DECAY = 16
@@ -39,7 +40,7 @@ class Learner:
 
     Attributes:
         details: What was measured, as values that JSON can hold.
-        doubts: Sentences on the given profiles.
+        diagnostics: What is wrong with the given profiles.
     """
 
     def __init__(
@@ -65,9 +66,9 @@ class Learner:
         self._given, self._polarity = given, 1
         self._profiles: list[Footprint] = []
         self.details: dict[str, object] = {"diameter_px": scene.diameter_px}
-        self.doubts: list[str] = []
+        self.diagnostics: list[Diagnostic] = []
         if given is not None:
-            self._profiles, offset, self.doubts = place_profiles(given, scene.sharp_mean)
+            self._profiles, offset, self.diagnostics = place_profiles(given, scene.sharp_mean)
             self.details["profile_offset_px"] = offset.tolist()
 
         samples = Samples.of(lines, scene.mean, scene.spread)

@@ -36,7 +36,7 @@ def save_shifts(result: "Result", path: Path, *, overwrite: bool) -> None:
 
 def summarise(result: "Result", path: Path) -> str:
     """Return a few lines on the movie at `path`, and on how far it can be trusted."""
-    from nora.recovery.trust.rules import judge_record
+    from nora.diagnostics.without_truth import judge_record
 
     frames, height, width = result.movie.shape
     lines = [f"Wrote {path}: {frames} frames of {height} x {width}."]

@@ -7,8 +7,8 @@ from typing import Any, Literal, TypeAlias
 import numpy as np
 
 from nora.core.arrays import Array
+from nora.diagnostics import limits
 from nora.evaluation.forecast.rig import Choice
-from nora.recovery.trust import limits
 
 Standing: TypeAlias = Literal["wins", "ties", "loses", "neither works"]
 

@@ -17,10 +17,13 @@ from nora.cells.result import Cells
 from nora.cells.tracing import Traced, Tracer
 from nora.core.arrays import Array
 from nora.core.cells import KINDS, SERIES, Table
+from nora.core.diagnostic import Diagnostic
 from nora.core.errors import NoraError, warn
 from nora.core.kernels import ahead, one_blas_thread
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
+from nora.diagnostics.record import describe_diagnostics
+from nora.diagnostics.scan import prepare_and_check
 from nora.io.profiles import Profiles
 from nora.pipeline.batched import readable_by_workers
 from nora.pipeline.batches import Batch, plan_batches
@@ -30,7 +33,7 @@ from nora.pipeline.findings import Findings, combine_findings
 from nora.pipeline.fitting import digest_of, survey_all, unchanged
 from nora.pipeline.result import describe_flags, describe_scan
 from nora.pipeline.runners import Runner, Staged
-from nora.recovery.preparation import Prepared, build_reference, prepare_lines
+from nora.recovery.preparation import Prepared, build_reference
 
 _BATCH_SAMPLES = 16_000_000
 _BATCH_FRAMES = 300, 6000
@@ -39,7 +42,7 @@ _FEWEST_FRAMES = 32
 _LEARNED_SHARE = 0.2
 _LEARNED_FRAMES = 1800, 20_000
 _LEARNED_S = 60.0, 300.0
-_NO_TISSUE = "Every line is dark or constant, so the traces are at rest; check the channel."
+_Checked = tuple[Prepared | None, tuple[Diagnostic, ...]]
 
 
 @dataclass(frozen=True)
@@ -140,11 +143,12 @@ def _learn(
     count: int,
     job: Job,
     progress: Progress,
-) -> tuple[CellModel, Findings, Prepared | None]:
+) -> tuple[CellModel, Findings, _Checked]:
     """Learn from the first `count` scans that show anything. Also return the last one's lines."""
-    learner, prepared = None, None
+    learner = None
     with closing(ahead(islice(_registered(scans, job.motion), count))) as stretches:
-        for done, (prepared, template) in enumerate(stretches, 1):
+        for done, (prepared, faults, template) in enumerate(stretches, 1):
+            last = prepared, faults
             if learner is None:
                 pixel_um = job.scan.pixel_size_um
                 learner = Learner(prepared, template, job.given, pixel_um, job.dimming, progress)
@@ -154,24 +158,28 @@ def _learn(
                 progress("Learning from batches", done, count)
     if learner is None:
         raise NoraError("Every line is dark or constant, so it shows no cells; check the channel.")
-    return learner.model(), Findings(None, None, learner.details, tuple(learner.doubts)), prepared
+    return (
+        learner.model(),
+        Findings(None, None, learner.details, tuple(learner.diagnostics)),
+        last,
+    )
 
 
 def _registered(
     scans: Sequence[Callable[[], Scan]], motion: bool
-) -> Iterator[tuple[Prepared, Array]]:
+) -> Iterator[tuple[Prepared, tuple[Diagnostic, ...], Array]]:
     """Yield the lines of the scans that show anything, and the template that the first one gave."""
     template = None
     for load in scans:
         scan = load()
-        prepared = prepare_lines(scan, motion=motion, reference=template)
+        prepared, faults = prepare_and_check(scan, motion=motion, reference=template)
         if prepared is None:
             continue
         if template is None:
             image = prepared.mean_image() if scan.guide is None else build_reference(scan)
             template = image.astype(np.float32)
         del scan
-        yield prepared, template
+        yield prepared, faults, template
 
 
 def _learn_to_file(
@@ -187,19 +195,20 @@ def _learn_to_file(
 
 
 def _trace(
-    tracer: Tracer, prepared: Prepared | None, shape: tuple[int, ...], motion: bool
+    tracer: Tracer, lines: _Checked, shape: tuple[int, ...], motion: bool
 ) -> tuple[Traced, Findings]:
     """`shape` is that of the batch's schedule."""
+    prepared, faults = lines
     if prepared is None:
         every_line = np.ones(shape, bool)
-        findings = Findings(None, None, {}, (_NO_TISSUE,), every_line)
+        findings = Findings(None, None, {}, faults, every_line)
         return tracer.trace_nothing(shape[0]), findings
     traced = tracer.trace(prepared)
     shifts = prepared.displacement.frames if motion else None
     flagged = prepared.flagged if prepared.flagged.any() else None
     checked = traced.checked
-    details, warnings = prepared.details | checked.details, (*prepared.warnings, *checked.warnings)
-    return traced, Findings(shifts, checked.check, details, warnings, flagged)
+    details, found = prepared.details | checked.details, (*faults, *checked.diagnostics)
+    return traced, Findings(shifts, checked.check, details, found, flagged)
 
 
 @dataclass(frozen=True)
@@ -217,7 +226,7 @@ def _start_tracing(
     scan: Scan, digest: str, motion: bool, shared: _SharedTracer, target: Stored
 ) -> Callable[[], None]:
     tracer = shared.tracer
-    prepared = prepare_lines(
+    prepared = prepare_and_check(
         unchanged(scan, digest), motion=motion, reference=tracer.model.template
     )
 
@@ -266,8 +275,8 @@ def _assemble(
         dynamics[name] = np.mean([arrays["dynamics"][name] for arrays, _ in finished], axis=0)
     model = replace(model, dynamics=dynamics)
     decays = dynamics["decay"][model.cell_courses]
-    warnings = [*learned.warnings, *found.warnings]
-    for message in warnings:
+    said = describe_diagnostics([*learned.diagnostics, *found.diagnostics], "cells")
+    for message in said["warnings"]:
         warn(message)
     details = {
         **found.details,
@@ -287,7 +296,7 @@ def _assemble(
         "details": details,
         "check": None if found.check is None else vars(found.check),
         "flagged": describe_flags(found.flagged),
-        "warnings": warnings,
+        **said,
     }
     return Cells(
         profiles=model.profiles,

@@ -10,7 +10,7 @@ from nora.core.blur import Blur
 from nora.core.kernels import thread_map
 from nora.core.model.layers import Layer
 from nora.core.progress import Progress
-from nora.recovery.local.check import HeldOut, choose_used
+from nora.diagnostics.held_out import HeldOut, choose_used
 from nora.recovery.local.flicker import fit_flicker
 from nora.recovery.local.mean_image import fit_mean_image
 from nora.recovery.local.patches.fit import PatchGrid

@@ -10,17 +10,19 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.core.blur import Blur
 from nora.core.checks import check_count, check_flag, check_number
+from nora.core.diagnostic import Diagnostic
 from nora.core.kernels import ahead, one_blas_thread
 from nora.core.model.movie import Model
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
+from nora.diagnostics.held_out import assess
+from nora.diagnostics.scan import prepare_and_check
 from nora.recovery.learning import LearningMethod, Lesson
-from nora.recovery.local.check import assess
 from nora.recovery.local.layers import Fitter, Learned, Tuning
 from nora.recovery.local.scales import Scales, Term
 from nora.recovery.method import Fit
 from nora.recovery.motion.tracking import STILL_PX
-from nora.recovery.preparation import Prepared, prepare_lines
+from nora.recovery.preparation import Prepared
 
 # Settings as multiples of what `measure_scales` finds. The remainder is stronger and finer than the
 # least pixel error would ask, since that keeps weak cells apart from their neighbours.
@@ -84,15 +86,17 @@ class Local(LearningMethod):
         learned = None
         batches = ahead(map(partial(self._prepare, reference=reference), scans))
         with one_blas_thread(), closing(batches):
-            for prepared in batches:
+            for prepared, _ in batches:
                 learned = self._fitter(prepared, learned).learn() if prepared else learned
         return {"size_px": np.array(learned.size_px), **learned.patches} if learned else {}
 
     def follow(self, scan: Scan, reference: Array | None, lesson: Lesson) -> Callable[[], Fit]:
         return self._begin(scan, reference, _unpacked(lesson), silent)
 
-    def _prepare(self, scan: Scan, reference: Array | None) -> Prepared | None:
-        return prepare_lines(
+    def _prepare(
+        self, scan: Scan, reference: Array | None
+    ) -> tuple[Prepared | None, tuple[Diagnostic, ...]]:
+        return prepare_and_check(
             scan,
             motion=self.motion,
             reference=reference,
@@ -109,30 +113,37 @@ class Local(LearningMethod):
         self, scan: Scan, reference: Array | None, learned: Learned | None, progress: Progress
     ) -> Callable[[], Fit]:
         progress("Tracking motion", 0, 1)
-        prepared = self._prepare(scan, reference)
+        prepared, faults = self._prepare(scan, reference)
         progress("Tracking motion", 1, 1)
         if prepared is None:
-            return partial(self._flat, scan)
-        return partial(self._finish, prepared, learned, float(scan.blur.kernel.sum()), progress)
+            return partial(self._flat, scan, faults)
+        return partial(
+            self._finish, prepared, faults, learned, float(scan.blur.kernel.sum()), progress
+        )
 
-    def _flat(self, scan: Scan) -> Fit:
+    def _flat(self, scan: Scan, faults: tuple[Diagnostic, ...]) -> Fit:
         values, present = scan.load()
         level = np.median(values[present]) if present.any() else 0
         flat = np.full(scan.movie_shape[1:], level / float(scan.blur.kernel.sum()), np.float32)
         return Fit(
             Model(flat, np.zeros_like(flat), (), np.full(scan.frames, np.nan, np.float32)),
             np.zeros((scan.frames, 2)) if self.motion else None,
-            warnings=("The scan is dark or constant, and so is the movie; check the input.",),
+            diagnostics=faults,
         )
 
     @one_blas_thread()
     def _finish(
-        self, prepared: Prepared, learned: Learned | None, blur_sum: float, progress: Progress
+        self,
+        prepared: Prepared,
+        faults: tuple[Diagnostic, ...],
+        learned: Learned | None,
+        blur_sum: float,
+        progress: Progress,
     ) -> Fit:
         origin, unit = prepared.origin, prepared.unit
         fit = self._fitter(prepared, learned).fit(progress)
         variance = fit.noise_variance * unit**2
-        check, activity, doubts = assess(
+        check, activity, weaknesses = assess(
             fit.held_out, fit.scales, _unit_blur(prepared), fit.noise, variance
         )
         movie = Model(
@@ -154,8 +165,7 @@ class Local(LearningMethod):
             "remainder_strength": sum(term.variance for term in fit.tuning.terms),
         }
         shifts = prepared.displacement.frames if self.motion else None
-        warnings = (*prepared.warnings, *doubts)
-        return Fit(movie, shifts, check, details, warnings, prepared.flagged)
+        return Fit(movie, shifts, check, details, (*faults, *weaknesses), prepared.flagged)
 
     def _tune(self, scales: Scales) -> Tuning:
         """Fill in the settings that were left at None."""

@@ -37,25 +37,6 @@ class Slips:
         steps = np.diff(self.by_frame, prepend=0)
         return [(int(frame), int(steps[frame])) for frame in np.flatnonzero(steps)]
 
-    @property
-    def warning(self) -> str:
-        (frame, count), *others = self.changes
-        number = "1 frame was" if abs(count) == 1 else f"{abs(count)} frames were"
-        fault = f"{number} {'dropped' if count > 0 else 'added'} just before frame {frame}"
-        if frame == 0:
-            fault = f"the schedule is {abs(count)} out of step by frame 0"
-        if others:
-            fault += f", with {len(others)} more such faults up to frame {others[-1][0]}"
-        if self.is_clear:
-            return (
-                f"The lines show that {fault}, so the schedule was put back in step; allow for "
-                "that when you time the later frames."
-            )
-        return (
-            f"The lines fit the schedule better if {fault}, but too faintly for it to be "
-            "corrected; check the time stamps, and split the recording there."
-        )
-
 
 def slipped(lines: PlacedLines, schedule: Array, by_frame: Array) -> PlacedLines:
     """Give the lines the rows of the frames `by_frame` later. Unknown rows lie far outside."""

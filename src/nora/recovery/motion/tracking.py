@@ -21,11 +21,6 @@ from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import PlacedLines
 
 STILL_PX = 0.5
-LOST = "Motion tracking was lost"
-NO_MATCH = (
-    "The tissue no longer matches the start of the recording, so these frames are registered only "
-    "to each other; check for drift in depth."
-)
 
 _STILL_MISFIT = 0.01
 _MAX_SHIFT_PX = 40
@@ -47,16 +42,19 @@ _TEXTURE_RATIO = 1.3
 
 @dataclass(frozen=True)
 class Tracking:
-    """The displacement that was found, and reasons to doubt it.
+    """The displacement that was found, and what went wrong on the way.
 
     Attributes:
+        lost: `(frames,)`, where the tissue was not found. None if that was in few frames or none.
+        unmatched: Whether the reference shows other tissue, so that shifts do not count from it.
         slips: Frames that are out of step with the schedule. If that is clear, the displacement
             holds for the corrected rows.
         has_pattern: Whether a pattern fixed to the scanner had to be set aside.
     """
 
     displacement: Displacement
-    warnings: tuple[str, ...] = ()
+    lost: Array | None = None
+    unmatched: bool = False
     slips: Slips | None = None
     has_pattern: bool = False
 
@@ -116,17 +114,11 @@ def track_motion(
         lines = without_pattern(lines, pattern if better is None else better)
 
     found = _refine(lines, noise, rough, track, line_offset_px is None, still_px)
-    warnings = [slips.warning] if slips else []
-    if (lost := rough.search.lost).mean() > _LOST_SHARE:
-        warnings.append(
-            f"{LOST} in {lost.mean():.0%} of the frames, first at frame "
-            f"{lost.argmax()}; traces may hold motion artefacts, so check the shifts."
-        )
-    if track and reference is not None:
-        if (aligned := align_to_reference(lines, found, reference)) is None:
-            warnings.append(NO_MATCH)
-        found = aligned or found
-    return Tracking(found, tuple(warnings), slips, has_pattern)
+    lost = rough.search.lost if rough.search.lost.mean() > _LOST_SHARE else None
+    aligned = (
+        align_to_reference(lines, found, reference) if track and reference is not None else found
+    )
+    return Tracking(aligned or found, lost, aligned is None, slips, has_pattern)
 
 
 def align_to_reference(

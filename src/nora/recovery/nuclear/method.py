@@ -10,11 +10,13 @@ from threadpoolctl import threadpool_limits
 from nora.core.arrays import Array
 from nora.core.checks import check_count, check_flag, check_number
 from nora.core.errors import NoraError
+from nora.core.held_out import HeldOutCheck
 from nora.core.limits import MAX_NUCLEAR_FRAMES
 from nora.core.movie import FactoredMovie, Movie, as_movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
-from nora.recovery.method import NEVER_SCANNED, Fit, HeldOutCheck, Method
+from nora.diagnostics.rules import diagnose
+from nora.recovery.method import Fit, Method
 from nora.recovery.noise import fit_noise
 from nora.recovery.nuclear.anchor import Anchor
 from nora.recovery.nuclear.operator import LineOperator
@@ -22,7 +24,8 @@ from nora.recovery.nuclear.problem import Problem
 from nora.recovery.nuclear.solve import Goal, Solution, solve
 from nora.recovery.nuclear.whole_rows import whole_rows
 
-_LEAST_TOL = 1e-10
+_LEAST_TOL = 1e-10  # a smaller gap is lost in rounding
+# A batch visits each row this often, within the paper's 500 frames and what time allows.
 _BATCH_VISITS = 75
 _BATCH_FRAMES = (500, 1000)
 
@@ -41,7 +44,7 @@ class Nuclear(Method):
         lam: Weight of the penalty, in the lines' units.
         epsilon: The residual allowed, as a norm over all the samples, in the lines' units.
         mu: Weight of the smoothing term, in the inverse of the lines' units. The paper used 0.1.
-        x0: The `(frames, height, width)` movie that `mu` pulls towards. Zero if not given.
+        x0: The `(frames, height, width)` movie that `mu` draws the solution to; by default zero.
         continuation: How many times to solve again, with `x0` set to the last solution.
         tol: Stop once the duality gap is at most this share of the objective.
         max_iterations: The budget for each solve, and for the choice of `lam`.
@@ -128,15 +131,12 @@ class Nuclear(Method):
         # The work is spread by `thread_map`; BLAS's own threads only get in its way.
         with threadpool_limits(1):
             solution = solve(problem, goal, progress)
-        temporal, warnings = solution.temporal, [*whole.warnings, *solution.warnings]
+        temporal, found = solution.temporal, [*whole.diagnostics, *solution.diagnostics]
         unseen_rows = sum(visits.start == visits.stop for visits in operator.visits)
         seen, dark = np.unique(operator.frame), ~np.isnan(whole.dark_levels)
         if unseen_rows and len(seen):
-            warnings.append(
-                f"{unseen_rows} of the {scan.height} {NEVER_SCANNED}, so they hold only "
-                "what the blur carried into other rows, and come out too dark; use a schedule that "
-                "reaches every row."
-            )
+            extent = {"count": unseen_rows, "height": scan.height}
+            found.append(diagnose("unscanned_rows_dark", **extent, share=unseen_rows / scan.height))
         if 0 < len(seen) < scan.frames and self.x0 is None:
             # The optimum makes such frames black, which would pass for an event in every cell.
             temporal = _interpolate(temporal, seen)
@@ -149,7 +149,7 @@ class Nuclear(Method):
         # x0 may have been made from these very lines, and would then flatter the check.
         check = _check(solution, problem) if self.x0 is None else None
         details = solution.details | whole.details
-        return Fit(movie, whole.shifts, check, details, tuple(warnings), whole.flagged)
+        return Fit(movie, whole.shifts, check, details, tuple(found), whole.flagged)
 
     def _anchor(self, operator: LineOperator) -> Anchor | None:
         if self.x0 is None:
@@ -164,8 +164,8 @@ class Nuclear(Method):
 
 def _interpolate(temporal: Array, seen: Array) -> Array:
     filled = np.empty_like(temporal)
-    for target, course in zip(filled.T, temporal.T, strict=True):
-        target[:] = np.interp(np.arange(len(course)), seen, course[seen])
+    for target, trace in zip(filled.T, temporal.T, strict=True):
+        target[:] = np.interp(np.arange(len(trace)), seen, trace[seen])
     return filled
 
 

@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 
 from nora.core.arrays import Array
+from nora.core.diagnostic import Diagnostic
 from nora.core.progress import Progress
+from nora.diagnostics.rules import diagnose
 from nora.recovery.nuclear.anchor import Anchor
 from nora.recovery.nuclear.constrained import Steering, attainable_epsilon
 from nora.recovery.nuclear.descent import Descent, Stop
@@ -16,6 +18,11 @@ from nora.recovery.nuclear.problem import Point, Problem, Spectrum
 
 _STAGE = "Minimising the nuclear norm"
 _PERCENT = 100
+_FAILURES = {
+    Stop.ITERATION_LIMIT: "iteration_limit",
+    Stop.STALLED: "stalled",
+    Stop.INFEASIBLE: "infeasible",
+}
 
 
 @dataclass(frozen=True)
@@ -36,23 +43,18 @@ class Solution:
     spatial: Array
     temporal: Array
     details: dict[str, Any]
-    warnings: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
     choice: Choice | None = None
 
 
 def solve(problem: Problem, goal: Goal, progress: Progress) -> Solution:
     """Solve the problem in the goal's form."""
     if len(problem.lines) == 0:
-        return _black(problem, goal, "Every line is zero or missing, so the movie is black.")
+        return _black(problem, goal, diagnose("nuclear_no_lines"))
     epsilon = None if goal.epsilon is None else attainable_epsilon(goal.epsilon, problem.norm)
     if epsilon is not None and epsilon >= problem.norm and problem.anchor is None:
-        return _black(
-            problem,
-            goal,
-            f"epsilon is at least the lines' norm of {problem.norm:.4g}, so the movie is black; "
-            "give a smaller epsilon.",
-        )
-    warnings: list[str] = []
+        return _black(problem, goal, diagnose("epsilon_too_large", norm=problem.norm))
+    found: list[Diagnostic] = []
     log = _Log(problem.tol, epsilon, goal.continuation + 1, progress)
     descent = Descent(problem, goal.max_iterations, log.record)
     choice = _choose(problem, goal, progress) if goal.lam is None and epsilon is None else None
@@ -62,9 +64,9 @@ def solve(problem: Problem, goal: Goal, progress: Progress) -> Solution:
         weight = problem.typical_weight if goal.lam is None else goal.lam / 2
         if weight < problem.least_weight:
             weight = problem.least_weight
-            warnings.append(f"lam is too small for the arithmetic, so {2 * weight:.3g} was used.")
+            found.append(diagnose("lam_too_small", lam=2 * weight))
         if goal.lam is None and epsilon is None:
-            warnings.append("No row is scanned twice, so lam is a guess; give a longer recording.")
+            found.append(diagnose("lam_guessed"))
         spectrum = descent.approach(weight)
     for log.round in range(goal.continuation + 1):
         point, stop = _solve_once(descent, epsilon, spectrum, weight)
@@ -89,8 +91,8 @@ def solve(problem: Problem, goal: Goal, progress: Progress) -> Solution:
             {"lam": 2 * trial.weight, "error": trial.error, "rank": len(trial.spectrum.values)}
             for trial in choice.trials
         ]
-    warnings += _doubts(stop, details, problem)
-    return Solution(spatial, spectrum.basis, details, tuple(warnings), choice)
+    found += _diagnose_stop(stop, details, problem)
+    return Solution(spatial, spectrum.basis, details, tuple(found), choice)
 
 
 def _solve_once(
@@ -135,33 +137,13 @@ class _Log:
         self._progress(_STAGE, self._shown, _PERCENT)
 
 
-def _doubts(stop: Stop, details: dict[str, Any], problem: Problem) -> list[str]:
-    state = (
-        f"after {details['iterations']} iterations, with a duality gap of {details['gap']:.2g} "
-        f"where tol is {problem.tol:g}"
-    )
-    doubts = {
-        Stop.CONVERGED: [],
-        Stop.ITERATION_LIMIT: [
-            f"The nuclear method did not converge: it reached its limit {state}; "
-            "raise max_iterations or tol."
-        ],
-        Stop.STALLED: [
-            f"The nuclear method did not converge: it made no more progress {state}; raise tol."
-        ],
-        Stop.INFEASIBLE: [
-            "The nuclear method did not converge: no movie fits the lines to within epsilon, and "
-            f"the closest leaves {details['residual']:.6g}; raise epsilon above that."
-        ],
-    }[stop]
-    if details["rank"] == 0:
-        doubts.append(
-            "The penalty outweighs the lines, so the movie is black; lower lam or epsilon."
-        )
-    return doubts
+def _diagnose_stop(stop: Stop, details: dict[str, Any], problem: Problem) -> list[Diagnostic]:
+    state = {name: details[name] for name in ("iterations", "gap", "residual")}
+    found = [diagnose(_FAILURES[stop], **state, tol=problem.tol)] if stop in _FAILURES else []
+    return [*found, diagnose("penalty_too_large")] if details["rank"] == 0 else found
 
 
-def _black(problem: Problem, goal: Goal, warning: str) -> Solution:
+def _black(problem: Problem, goal: Goal, reason: Diagnostic) -> Solution:
     frames, height, width = problem.operator.shape
     details: dict[str, Any] = {
         "form": "penalised" if goal.epsilon is None else "constrained",
@@ -177,4 +159,4 @@ def _black(problem: Problem, goal: Goal, warning: str) -> Solution:
         "nuclear_norm": 0.0,
         "history": [],
     }
-    return Solution(np.zeros((height, 0, width)), np.zeros((frames, 0)), details, (warning,))
+    return Solution(np.zeros((height, 0, width)), np.zeros((frames, 0)), details, (reason,))

@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.blur import Blur
+from nora.core.diagnostic import Diagnostic
 from nora.core.scan import Scan
-from nora.recovery.preparation import prepare_lines
+from nora.diagnostics.scan import prepare_and_check
 from nora.recovery.screening import screen_scan
-from nora.recovery.trust.lines import check_lines
 
-_SPARE_SHARE = 0.05
+_SPARE_SHARE = 0.05  # of the lines; losing so few hardly changes the solution
 
 
 @dataclass(frozen=True)
@@ -26,12 +25,18 @@ class WholeRows:
     flagged: Array
     dark_levels: Array
     details: dict[str, Any]
-    warnings: tuple[str, ...]
+    diagnostics: tuple[Diagnostic, ...]
 
 
 def whole_rows(scan: Scan, *, motion: bool, reference: Array | None = None) -> WholeRows:
     """Screen a level scan, and undo its motion if asked. Unseen samples take the mean image."""
-    prepared = prepare_lines(scan, reference=reference) if motion else None
+    prepared, faults = prepare_and_check(
+        scan, motion=motion, reference=reference, repair_blur=False, repair_schedule=motion
+    )
+    if prepared is None:
+        faults = ()  # constant lines are a problem like any other, and the solver reports zeros
+    # Without motion, the method solves the problem exactly as it was set, on unmoved lines.
+    prepared = prepared if motion else None
     if prepared is None:
         screened = screen_scan(scan)
         lines = screened.darken_unlit(screened.lines).including_clipped()
@@ -39,11 +44,9 @@ def whole_rows(scan: Scan, *, motion: bool, reference: Array | None = None) -> W
         is_whole = np.all(lines.seen(), axis=1)
         lines = lines.keep(is_whole) if np.sum(~is_whole) < _SPARE_SHARE * len(lines) else lines
         shifts = np.zeros((scan.frames, 2)) if motion else None
-        # The blur goes unchecked, since the method must solve the problem that it was set.
-        doubts = check_lines(lines, Blur(0))[1]
     else:
         lines = prepared.lines.with_values(prepared.origin + prepared.unit * prepared.lines.values)
-        shifts, doubts = prepared.displacement.frames, []
+        shifts = prepared.displacement.frames
     lines, found = lines.including_clipped(), prepared or screened
     values = lines.values
     if not (seen := lines.seen()).all():
@@ -59,5 +62,5 @@ def whole_rows(scan: Scan, *, motion: bool, reference: Array | None = None) -> W
         found.flagged,
         found.dark_levels,
         found.details,
-        (*doubts, *found.warnings),
+        faults,
     )

@@ -1,4 +1,4 @@
-"""The screens in their order, and what is said of their findings."""
+"""The screens in their order."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -18,15 +18,10 @@ from nora.recovery.screening.statistics import runs
 from nora.recovery.screening.stray_light import find_flooded_lines
 
 _DEAD = MISSING | 4
-_LEAST_LINES = 16
+_LEAST_LINES = 16  # fewer give no statistics to screen by
 # A frame or two of zeros stands in for lost data, but more are a shutter before a photon counter.
 _LEAST_DARK_ZERO_FRAMES = 3
-_MOST_CLIPPED = 1e-3
-_REASONS = {
-    "dark": "are dark, as behind a closed shutter",
-    "flooded": "are flooded with light, as from a stimulus",
-    "empty": "hold no data",
-}
+_REASONS = "dark", "flooded", "empty"
 
 
 @dataclass(frozen=True)
@@ -60,27 +55,6 @@ class Screened:
             "ripple_periods_px": list(self.ripple_periods_px),
         }
         return {"repaired_samples": self.outliers} | {k: v for k, v in found.items() if v}
-
-    @property
-    def warnings(self) -> list[str]:
-        found = [
-            f"In {flags.any(axis=1).sum()} of the {len(flags)} frames, first in frame "
-            f"{flags.any(axis=1).argmax()}, lines {_REASONS[reason]}, so they are flagged and "
-            "left out of the fit; leave those frames out of the analysis."
-            for reason, flags in self.flags.items()
-            if flags.any()
-        ]
-        if self.ripple_periods_px:
-            found.append(
-                f"A ripple with a period of {self.ripple_periods_px[0]:.1f} pixels was removed "
-                "from the lines; check the detector's grounding and cables."
-            )
-        if self.clipped_share > _MOST_CLIPPED:
-            found.append(
-                f"{self.clipped_share:.1%} of the samples are saturated, so the brightest "
-                "transients may come out too low; lower the gain or the laser's power."
-            )
-        return found
 
     def for_tracking(self) -> PlacedLines:
         """Return the lines with their clipped samples, but not the shade of the dead pixels."""

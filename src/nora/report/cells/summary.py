@@ -1,7 +1,7 @@
 """The scores of cells as text. The page and the terminal both show them."""
 
+from nora.diagnostics.verdict import Verdict
 from nora.evaluation.cell_scores import RECOVERED_R, CellScores
-from nora.recovery.trust.findings import Verdict
 from nora.report.tables import FigureRow
 
 # Each figure's name for people, format, and meaning.

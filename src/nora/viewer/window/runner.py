@@ -19,9 +19,9 @@ from nora.cells.result import Cells
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_SIDE
 from nora.core.scan import Scan
-from nora.recovery.local import Local
+from nora.diagnostics.verdict import Verdict
+from nora.recovery.local.method import Local
 from nora.recovery.nuclear import Nuclear
-from nora.recovery.trust.findings import Verdict
 from nora.viewer import work
 from nora.viewer.layers import OPENED
 from nora.viewer.opening import Opened

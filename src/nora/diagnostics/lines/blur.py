@@ -10,28 +10,29 @@ from scipy import fft
 
 from nora.core.arrays import Array
 from nora.core.blur import FWHM_PER_SIGMA, Blur
+from nora.core.diagnostic import Diagnostic
+from nora.diagnostics.rules import diagnose
 from nora.recovery.placement import PlacedLines
 
 # In radians a pixel. Below the first lie shading, and the stripes that whole lines leave.
 _BAND_EDGES = np.array([0.1, 0.22, 0.35, 0.5, 0.7, 0.95, 1.25, 1.6])
-_SIGMAS = 4.0
-_FEWEST_BANDS = 3
-_FEWEST_COSINES = 4
+_SIGMAS = 4.0  # noise alone passes this in none of the 49 bands
+_FEWEST_BANDS = 3  # the fewest whose median survives one outlier
+_FEWEST_COSINES = 4  # fewer give no usable estimate of a band's noise
 # Tissue with a grain, and pixels that are not square, move the estimate by about this much.
 _SLACK_FACTOR, _SLACK_PX = 1.5, 3.5
 
 
-def bound_blur(lines: PlacedLines, blur: Blur) -> tuple[Blur, list[str]]:
-    """Replace a blur that is far too wide, and say so. One too narrow only leaves a movie soft."""
+def check_blur(lines: PlacedLines, blur: Blur, replace: bool) -> tuple[Blur, list[Diagnostic]]:
+    """Report a blur that is far too wide, and `replace` it. One too narrow only softens a movie."""
     stated = slow_width(blur)
     found = measure_blur(lines) if stated > _SLACK_PX else None
     if found is None or stated <= _SLACK_FACTOR * found + _SLACK_PX:
         return blur, []
-    return Blur(Blur(round(found, 1)).kernel * blur.kernel.sum()), [
-        f"The lines do not bear out a blur of {stated:.3g} pixels, so only the {found:.1f} that "
-        "they show was undone; give --blur in the recording's own rows, and give nora calibrate "
-        "--scan-pixel-size if the beads were taken at another zoom."
-    ]
+    if not replace:
+        return blur, [diagnose("wrong_blur", stated=stated, shown=found)]
+    measured = Blur(Blur(round(found, 1)).kernel * blur.kernel.sum())
+    return measured, [diagnose("wrong_blur", stated=stated, undone=found)]
 
 
 def slow_width(blur: Blur) -> float:

@@ -11,12 +11,14 @@ import numpy as np
 from scipy import fft, ndimage
 
 from nora.core.arrays import Array
+from nora.core.diagnostic import Diagnostic
+from nora.diagnostics.rules import diagnose
 from nora.recovery.placement import PlacedLines
 
 _STEP_ROWS = 0.25
-_LEAST_ERROR_ROWS = 2.0
-_LEAST_GAIN = 0.1
-_SIGMAS = 4.0
+_LEAST_ERROR_ROWS = 2.0  # a smaller error moves no sample by more than a row
+# The best tilt must raise Fisher's z of the correlation by this much, beyond chance.
+_LEAST_GAIN, _SIGMAS = 0.1, 4.0
 _STRIPS = 32
 
 
@@ -30,7 +32,7 @@ class TiltFit:
     chance: float
 
 
-def tilt_doubts(detail: PlacedLines) -> list[str]:
+def check_tilt(detail: PlacedLines) -> list[Diagnostic]:
     fit = fit_tilt(detail)
     if abs(fit.error) < _LEAST_ERROR_ROWS:
         return []
@@ -39,11 +41,7 @@ def tilt_doubts(detail: PlacedLines) -> list[str]:
         return []
     directions = np.where(detail.order % 2, -1, 1)
     stated = float(np.mean(detail.slope * directions)) * detail.width
-    return [
-        f"The lines fit a tilt of about {stated + fit.error:.1f} rows, not {stated:.1f}, so cells "
-        "are torn apart at the image's sides; give the --tilt that nora plan printed, with the "
-        "other sign if each frame starts on a backward line."
-    ]
+    return [diagnose("wrong_tilt", found=stated + fit.error, stated=stated)]
 
 
 def fit_tilt(detail: PlacedLines) -> TiltFit:

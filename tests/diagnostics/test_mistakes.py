@@ -9,8 +9,8 @@ from scipy import ndimage
 import nora
 from nora.acquisition.schedules import comb_positions
 from nora.core.scan import tilt_offsets
-from nora.recovery.preparation import prepare_lines
-from nora.recovery.trust.rules import judge_record
+from nora.diagnostics.scan import prepare_and_check
+from nora.diagnostics.without_truth import judge_record
 
 
 def judged(scan, method=None):
@@ -86,4 +86,4 @@ def test_one_bright_patch_is_no_wave():
 
 def test_the_edges_of_real_cells_are_no_seams(shared):
     scan = nora.subsample(nora.open_movie(shared / "bench/mouse/full.tif"), 20)
-    assert prepare_lines(scan).warnings == ()
+    assert prepare_and_check(scan)[1] == ()

@@ -9,12 +9,13 @@ from nora.acquisition.schedules import comb_positions, make_schedule
 from nora.core.blur import Blur
 from nora.core.movie import ArrayMovie
 from nora.core.scan import tilt_offsets
+from nora.diagnostics.light import check_light, light_range
+from nora.diagnostics.lines import check_lines
+from nora.diagnostics.lines.blur import measure_blur, slow_width
+from nora.diagnostics.rules import sentence
 from nora.recovery.local.mean_image import fit_mean_image
 from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import PlacedLines
-from nora.recovery.trust.light import light_doubts, light_of
-from nora.recovery.trust.lines import check_lines
-from nora.recovery.trust.lines.blur import measure_blur, slow_width
 
 SIDE, FRAMES = 96, 200
 
@@ -53,8 +54,8 @@ def test_the_blur_is_measured_and_a_right_one_is_kept(blur):
 
 @pytest.mark.parametrize("stated", [Blur(32), Blur(12), Blur(3 * Blur(16).kernel)])
 def test_a_blur_far_too_wide_is_named_and_replaced(stated):
-    blur, [doubt] = check_lines(placed(scan_of([texture(0)], blur=3.2)), stated)
-    assert "do not bear out a blur" in doubt
+    blur, [fault] = check_lines(placed(scan_of([texture(0)], blur=3.2)), stated)
+    assert "do not bear out a blur" in sentence(fault)
     assert slow_width(blur) == pytest.approx(3.2, abs=0.5)
     assert blur.kernel.sum() == pytest.approx(stated.kernel.sum())
 
@@ -74,8 +75,8 @@ def test_the_mean_image_stays_bounded_under_any_blur():
 def test_fields_that_take_turns_are_counted(fields):
     rows = make_schedule(SIDE, 300 // fields, 8, "comb", 0).repeat(fields, axis=0)
     scan = scan_of([texture(seed) for seed in range(fields)], rows)
-    [doubt] = check_lines(placed(scan), scan.blur)[1]
-    assert f"--fields {fields}." in doubt
+    [fault] = check_lines(placed(scan), scan.blur)[1]
+    assert f"--fields {fields}." in sentence(fault)
     assert check_lines(placed(scan_of([texture(0)], rows)), scan.blur)[1] == []
 
 
@@ -83,12 +84,12 @@ def test_fields_that_take_turns_are_counted(fields):
 def test_a_wrong_tilt_is_named_with_the_right_one(stated):
     scan = scan_of([texture(0)], comb_positions(SIDE, FRAMES, 8, 0, zigzag=True), 3.2, tilt=6)
     assert check_lines(placed(scan), scan.blur)[1] == []
-    [doubt] = check_lines(placed(scan.replace(tilt=stated)), scan.blur)[1]
-    assert float(doubt.split("about ")[1].split()[0]) == pytest.approx(6, abs=0.5)
+    [fault] = check_lines(placed(scan.replace(tilt=stated)), scan.blur)[1]
+    assert fault.values["found"] == pytest.approx(6, abs=0.5)
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_noise_alone_raises_no_doubt(seed):
+def test_noise_alone_raises_no_warning(seed):
     lines = placed(scan_of([texture(0)], make_schedule(SIDE, FRAMES, 8, "random", seed)))
     noise = np.random.default_rng(seed).normal(size=lines.values.shape).astype("f4")
     assert check_lines(replace(lines, values=noise), Blur(10))[1] == []
@@ -98,9 +99,9 @@ def test_a_movie_far_darker_than_any_line_is_impossible():
     image = texture(0)
     scan = scan_of([image], blur=3.2)
 
-    def doubts(frame):
+    def faults(frame):
         movie = ArrayMovie(np.broadcast_to(frame, scan.movie_shape))
-        return light_doubts(movie, light_of(*scan.load()), scan.blur)
+        return check_light(movie, light_range(*scan.load()), scan.blur)
 
-    assert doubts(image) == []
-    assert "no light could give" in doubts(10 + 8 * (image - 10))[0]
+    assert faults(image) == []
+    assert "no light could give" in sentence(*faults(10 + 8 * (image - 10)))

@@ -2,11 +2,10 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
 
-Level: TypeAlias = Literal["good", "caution", "bad", "unknown"]
+from nora.core.diagnostic import Level
 
-_SEVERITY: tuple[Level, ...] = "good", "unknown", "caution", "bad"
+LEVELS: tuple[Level, ...] = "good", "unknown", "caution", "bad"  # by severity
 
 
 @dataclass(frozen=True)
@@ -23,16 +22,17 @@ class Limit:
         return "caution" if sign * value >= sign * self.bad else "bad"
 
 
-# Without a truth
-HELD_OUT = Limit(0.6, 0.25)
-# Only its own line sees a brief event, so holding that line out hides it.
+# Without a truth. The first three were set on half of the runs of `benchmarks/verdict.py`.
+HELD_OUT = Limit(0.6, 0.25)  # the share of the held-out lines' activity that is predicted
+EVIDENCE = Limit(1.0, 0.1)  # the signal in one transient, as `held_out.describe_activity` has it
+DECAYS = Limit(18, 0)  # the recording's length in decay times
+# Only its own line sees an event this brief, so holding that line out hides it.
 BRIEF_FRAMES, LEAST_HELD_OUT_IF_BRIEF = 2.5, 0.03
-EVIDENCE = Limit(1.0, 0.1)
-DECAYS = Limit(18, 0)
+# A mean over n visits absorbs 1/n of a row's activity: 5% at the first limit and 25% at the second.
 VISITS = Limit(20, 4)
-UNSEEN_ROWS = Limit(0.0, 0.1)
+UNSEEN_ROWS = Limit(0.0, 0.1)  # the share of rows; any such row is a guess
 
-# Against a truth, by the names of `nora evaluate --json`
+# Against a truth, by the names of `nora evaluate --json`. These define a usable result.
 FIGURES = {
     "trace_r": Limit(0.8, 0.6),
     "invented_transients": Limit(0.05, 0.15),
@@ -40,6 +40,7 @@ FIGURES = {
     "transient_amplitude": Limit(0.6, 0.4),
     "pair_error": Limit(0.1, 0.2),
 }
+WITHIN_TWO_ERRORS = Limit(0.85, 0.7)  # exact Gaussian errors would give 0.95
 
 
 def grade_figures(
@@ -55,4 +56,4 @@ def grade_figures(
 
 def worst(levels: Iterable[Level]) -> Level:
     """Return the most severe level, or `good` if there are none."""
-    return max(levels, key=_SEVERITY.index, default="good")
+    return max(levels, key=LEVELS.index, default="good")

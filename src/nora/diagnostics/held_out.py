@@ -1,4 +1,4 @@
-"""The held-out check, and the warnings that follow from it."""
+"""The held-out check, and the diagnostics that follow from it."""
 
 from dataclasses import dataclass
 
@@ -7,24 +7,30 @@ from scipy import ndimage
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
+from nora.core.diagnostic import Diagnostic
+from nora.core.held_out import HeldOutCheck
 from nora.core.quantiles import row_quantiles
+from nora.diagnostics import limits
+from nora.diagnostics.rules import diagnose
 from nora.recovery.local.scales import Scales, measure_scales
-from nora.recovery.method import CANNOT_SUPPORT, HeldOutCheck
 from nora.recovery.noise import NoiseModel
 from nora.recovery.placement import OVERSAMPLING, PlacedLines
-from nora.recovery.trust import limits
 
-_HELD_OUT_SHARE = 0.05
-_ACTIVITY_SPREAD = 0.2
-_LEAST_SIGNIFICANCE = 6.0
+_HELD_OUT_SHARE = 0.05  # enough for a precise mean square, at little cost to the fit
+_ACTIVITY_CV = 0.2  # how far the activity in the held-out lines may differ from that in all lines
+_LEAST_SIGNIFICANCE = 6.0  # standard errors of the activity's variance, which noise never reaches
 # Whitened lines with less variance than this hold neither noise nor activity.
 _NOISE_FREE = 0.2
-_MOST_UNSEEN = 0.02
+_MOST_UNSEEN = 0.02  # of the pixels; motion leaves a rim of about this much unseen
 # Faint activity and waves both measure as wider than any cell is.
 _WIDEST_CELL_PX = 4.0
+# A wave is a run of outliers in the field's level, and its margin covers its rise and its tail.
 _WAVE_SIGMAS, _WAVE_MARGIN_FRAMES = 5.0, 5
+# Waves are left out if they hold most of the level's variance, and most of the lines then remain.
 _LEAST_WAVE_SHARE, _LEAST_CALM = 0.5, 0.5
 _LEVEL_COLUMNS = 48
+# The level's variance counts as a change of gain if it is this many times the local activity's,
+# which responding neuropil is not, and at least this share of the noise's.
 _SHARED_OVER_LOCAL, _LEAST_SHARED = 6.0, 0.2
 
 
@@ -47,8 +53,8 @@ def choose_used(lines: int) -> Array:
 
 def assess(
     trial: HeldOut, scales: Scales, blur: Blur, noise: NoiseModel, variance: float
-) -> tuple[HeldOutCheck | None, dict[str, float], list[str]]:
-    """Return the check in units in which the noise has `variance`, details, and warnings."""
+) -> tuple[HeldOutCheck | None, dict[str, float], list[Diagnostic]]:
+    """Return the check in units in which the noise has `variance`, details, and diagnostics."""
     lines = trial.residual
     speedup = lines.frames * lines.height / len(lines)
     if (calm := _without_waves(trial)) is not None:
@@ -56,7 +62,7 @@ def assess(
     if (steady := _without_steps(trial, scales)) is not None:
         trial, scales = steady, measure_scales(steady.residual, blur, noise)
     check = score_held_out(trial, scales, variance)
-    return check, _describe_activity(scales, speedup), doubts(trial, lines, scales, check)
+    return check, describe_activity(scales, speedup), _diagnose_fit(trial, lines, scales, check)
 
 
 def _field_levels(lines: PlacedLines, *, by_median: bool = True) -> Array:
@@ -122,9 +128,9 @@ def score_held_out(trial: HeldOut, scales: Scales, variance: float) -> HeldOutCh
     # The activity in a few lines is their excess over the noise when it is strong. When it is
     # faint, their own noise hides that, and the excess in all lines is the better guess.
     overall = max(power - level, 0)
-    unevenness = (_ACTIVITY_SPREAD * overall) ** 2
-    trust = unevenness / (unevenness + 2 * level**2 / len(actual) + 1e-30)
-    activity = trust * (mean_image_error - level) + (1 - trust) * overall
+    unevenness = (_ACTIVITY_CV * overall) ** 2
+    weight = unevenness / (unevenness + 2 * level**2 / len(actual) + 1e-30)
+    activity = weight * (mean_image_error - level) + (1 - weight) * overall
     floor = np.clip(mean_image_error - activity, 0, min(error, mean_image_error))
     errors = (float(value * variance) for value in (error, mean_image_error, floor))
     return HeldOutCheck(len(held_out), *errors)
@@ -136,7 +142,7 @@ def _seen_power(lines: PlacedLines) -> tuple[float, float]:
     return float(squares / count), float(count / lines.values.size)
 
 
-def _describe_activity(scales: Scales, speedup: float) -> dict[str, float]:
+def describe_activity(scales: Scales, speedup: float) -> dict[str, float]:
     """Return the details that the verdict reads.
 
     `transient_evidence` is the variance of local activity over the noise's, times the samples that
@@ -150,36 +156,24 @@ def _describe_activity(scales: Scales, speedup: float) -> dict[str, float]:
     }
 
 
-def doubts(
+def _diagnose_fit(
     trial: HeldOut, lines: PlacedLines, scales: Scales, check: HeldOutCheck | None
-) -> list[str]:
-    """Return a sentence for each way in which the scan cannot support the reconstruction."""
+) -> list[Diagnostic]:
+    """Report each way in which the scan cannot support the fit."""
     found = []
     if (visits := len(lines) / lines.height) < limits.VISITS.bad:
-        found.append(
-            f"Each row was scanned only {visits:.1f} times on average, too few to tell activity "
-            "from the mean image; record more frames or lower the speedup."
-        )
+        found.append(diagnose("few_visits", visits=visits))
     if lines.slope.any() and (unseen := np.mean(_coverage(lines) == 0)) > _MOST_UNSEEN:
-        found.append(
-            f"The tilted lines never come near {unseen:.0%} of the pixels, whose values are "
-            "guesses; use a schedule from nora plan --mirror ramp."
-        )
+        found.append(diagnose("unscanned_pixels", share=unseen))
     brief = scales.terms[0].decay_frames < limits.BRIEF_FRAMES
     least_explained = limits.LEAST_HELD_OUT_IF_BRIEF if brief else limits.HELD_OUT.bad
     strength = sum(term.variance for term in scales.terms)
     values = trial.residual.values
     power = np.einsum("ij,ij->i", values, values).mean() / lines.width
     if scales.significance < _LEAST_SIGNIFICANCE or power < _NOISE_FREE:
-        found.append(
-            "No activity stands out from the noise, so the movie is little more than its mean "
-            "image; collect more light or lower the speedup."
-        )
+        found.append(diagnose("no_activity"))
     elif check is not None and max(check.explained, _best_case(trial, strength)) < least_explained:
-        found.append(
-            f"The scan {CANNOT_SUPPORT}: it predicts only {check.explained:.0%} "
-            "of the activity on held-out lines; check the schedule, or lower the speedup."
-        )
+        found.append(diagnose("poor_prediction", explained=check.explained))
     return found
 
 

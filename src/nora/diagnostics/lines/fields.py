@@ -3,28 +3,27 @@
 import numpy as np
 
 from nora.core.arrays import Array
+from nora.core.diagnostic import Diagnostic
+from nora.diagnostics.rules import diagnose
 from nora.recovery.placement import PlacedLines
 
 _MOST_FIELDS = 32
 _MOST_VISITS = 48
 _MOST_ROWS = 128
-_FEWEST_PAIRS = 30
+_FEWEST_PAIRS = 30  # for a mean that is roughly Gaussian
+# Visits to one field stay more alike than this, even if its activity is periodic.
 _MOST_LIKENESS = 0.6
+# Pairs share visits, so their standard error is too small, and the bar is set high.
 _SIGMAS = 10.0
 
 
-def field_doubts(detail: PlacedLines) -> list[str]:
+def check_fields(detail: PlacedLines) -> list[Diagnostic]:
     fields = count_fields(detail)
-    if fields == 1:
-        return []
-    return [
-        f"The lines look as if {fields} fields take turns, and the result mixes them; "
-        f"give --fields {fields}."
-    ]
+    return [] if fields == 1 else [diagnose("interleaved_fields", fields=fields)]
 
 
 def count_fields(detail: PlacedLines) -> int:
-    """Return the period in frames at which visits to a row resemble each other, and only then."""
+    """Return the number of interleaved fields: the period at which visits to a row correlate."""
     apart, likeness = _compare_visits(detail)
     best, strongest = 1, _SIGMAS
     for period in range(2, _MOST_FIELDS + 1):

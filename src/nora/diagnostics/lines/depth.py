@@ -9,20 +9,23 @@ import numpy as np
 from scipy import ndimage
 
 from nora.core.arrays import Array
+from nora.core.diagnostic import Diagnostic
+from nora.diagnostics.rules import diagnose
 from nora.recovery.placement import PlacedLines, fill_mean
 
-_FEWEST_STRETCHES, _MOST_STRETCHES = 3, 8
-_LEAST_VISITS = 8
-_SMALLEST_SIDE, _LARGEST_SIDE = 48, 192
-_TILES = 4
-_LEAST_RELIABILITY = 0.5
-_STEADY = 0.85
-_CHANGED = 0.6
+_FEWEST_STRETCHES, _MOST_STRETCHES = 3, 8  # three give one steady pair beside a changed one
+_LEAST_VISITS = 8  # to each row in a stretch, so that both of its halves give an image
+_SMALLEST_SIDE, _LARGEST_SIDE = 48, 192  # a tile must hold a cell; the second bounds the work
+_TILES = 4  # along each side
+_LEAST_RELIABILITY = 0.5  # a tile with more noise than signal cannot be corrected for its noise
+# Correlations of two stretches. Activity alone leaves the median tile above the second.
+_STEADY, _CHANGED = 0.85, 0.6
+# Depth trades bright cells for dim ones, whereas gain and bleaching change the mean as well.
 _MOST_NET_CHANGE = 0.4
 
 
-def depth_doubts(registered: PlacedLines) -> list[str]:
-    """Return a sentence if the picture in two stretches of the scan is not of one plane."""
+def check_depth(registered: PlacedLines) -> list[Diagnostic]:
+    """Report two stretches of the scan whose mean images are not of one plane."""
     stretches = min(len(registered) // (_LEAST_VISITS * registered.height), _MOST_STRETCHES)
     if stretches < _FEWEST_STRETCHES or min(registered.height, registered.width) < _SMALLEST_SIDE:
         return []
@@ -38,11 +41,7 @@ def depth_doubts(registered: PlacedLines) -> list[str]:
     ):
         return []
     early, late = (int(np.median(registered.frame[stretch == at])) for at in (first, second))
-    return [
-        f"The tissue looks different around frame {late} than around frame {early}, as after "
-        "motion in depth, so cells may fade or appear without firing; check the focus, and "
-        "analyse those parts apart."
-    ]
+    return [diagnose("depth_drift", early, late)]
 
 
 def _half_images(lines: PlacedLines, stretches: int) -> Array:
