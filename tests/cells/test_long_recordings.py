@@ -5,8 +5,8 @@ import tifffile
 from scipy import ndimage
 
 import nora
+from nora.cells import estimator
 from nora.core.cells import SERIES
-from nora.pipeline.cells import batched
 
 # A worker loads cached kernels, whose last bit may differ from that of freshly compiled ones.
 ROUNDING = {"rtol": 1e-5, "atol": 1e-4}
@@ -48,7 +48,7 @@ def test_the_command_carries_on_with_workers_and_gives_the_same(
 ):
     nora.save_scan(case.scan, tmp_path / "scan.h5")
     command = "cells", tmp_path / "scan.h5", "-o", tmp_path / "cells.h5", "--batch-frames", 330
-    trace, calls = batched.Tracer.trace, []
+    trace, calls = estimator.Tracer.trace, []
 
     def interrupted(*arguments):
         if calls:
@@ -56,10 +56,10 @@ def test_the_command_carries_on_with_workers_and_gives_the_same(
         calls.append(1)
         return trace(*arguments)
 
-    monkeypatch.setattr(batched.Tracer, "trace", interrupted)
+    monkeypatch.setattr(estimator.Tracer, "trace", interrupted)
     stopped = run_nora(*command)
     assert (stopped.status, "carries on" in stopped.err) == (130, True)
-    monkeypatch.setattr(batched, "Learner", None)  # the model must come from the folder
+    monkeypatch.setattr(estimator, "Learner", None)  # the model must come from the folder
 
     assert run_nora(*command, "--workers", 2).status == 0
 

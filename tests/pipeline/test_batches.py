@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -6,8 +8,9 @@ from hypothesis import strategies as st
 import nora
 from nora.core.model.blend import Blend, Selection
 from nora.core.movie import ArrayMovie
-from nora.pipeline.batches import batches_to_learn_from, plan_batches, plan_stretches
-from nora.pipeline.reconstruction import RunSettings
+from nora.pipeline.batches import plan_batches, plan_stretches
+from nora.pipeline.settings import RunSettings
+from nora.recovery.method import training_batches
 
 
 def blank_scan(frames, side=8, lines=1):
@@ -64,19 +67,20 @@ def test_the_default_batch_is_as_long_as_the_budget_allows(side, longest):
 def test_the_nuclear_methods_default_batch_is_short_and_epsilon_warns_of_it():
     scan = blank_scan(3000, 40, 4)
     assert len(RunSettings().plan(scan, nora.Local()).batches) == 1
-    with pytest.warns(nora.NoraWarning, match="epsilon bounds the residual of each batch of 680"):
-        RunSettings().plan(scan, nora.Nuclear(epsilon=5))
+    with warnings.catch_warnings(), pytest.raises(nora.NoraWarning, match="each batch of 680"):
+        warnings.simplefilter("error")
+        nora.reconstruct(scan, nora.Nuclear(epsilon=5))
     assert len(RunSettings(batch_frames=3000).plan(scan, nora.Nuclear(epsilon=5)).batches) == 1
 
 
 @pytest.mark.parametrize(
-    ("rate", "stretches", "teachers"), [(30, 22, 2), (300, 3, 16), (None, 12, 4)]
+    ("rate", "stretches", "training"), [(30, 22, 2), (300, 3, 16), (None, 12, 4)]
 )
-def test_stretches_last_minutes_and_learn_from_enough_seconds(rate, stretches, teachers):
+def test_stretches_last_minutes_and_learn_from_enough_seconds(rate, stretches, training):
     scan = blank_scan(200_000, 400, 40).replace(frame_rate_hz=rate)
     batches = plan_batches(scan, 1000, 0)
     planned = plan_stretches(scan, batches)
     assert [batch for stretch in planned for batch in stretch] == batches
-    chosen = batches_to_learn_from(scan, planned[0])
-    assert (len(planned), len(set(chosen))) == (stretches, teachers)
+    chosen = training_batches(scan, planned[0]).batches
+    assert (len(planned), len(set(chosen))) == (stretches, training)
     assert chosen[0] in planned[0][: len(planned[0]) // 2] and chosen[-1] in planned[0][-3:]

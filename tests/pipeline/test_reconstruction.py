@@ -11,8 +11,9 @@ import nora
 from nora.core.held_out import HeldOutCheck
 from nora.core.movie import ArrayMovie
 from nora.diagnostics.rules import diagnose
+from nora.recovery.estimator import Fit
 from nora.recovery.interpolation import Interpolation
-from nora.recovery.method import Fit, Method
+from nora.recovery.method import Method
 
 BATCHES = {"batch_frames": 60, "overlap_frames": 20}  # of 200 frames: five, 36 frames apart
 
@@ -29,10 +30,10 @@ class Telling(Method):
         shifts = np.outer(start + np.arange(scan.frames), [0.5, -1]) + self.shift_per_frame * start
         return Fit(
             ArrayMovie(np.full(scan.movie_shape, start, np.float32)),
-            shifts,
-            HeldOutCheck(int(start) + 1, start, 500.0, 1.0),
-            {"first": start},
-            (diagnose("tracking_lost", 5, share=start / 200),) * (start > 50),
+            shifts=shifts,
+            check=HeldOutCheck(int(start) + 1, start, 500.0, 1.0),
+            details={"first": start},
+            diagnostics=(diagnose("tracking_lost", 5, share=start / 200),) * (start > 50),
         )
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import nora
-from nora.pipeline.reconstruction import RunSettings
+from nora.pipeline.settings import RunSettings
 from nora.pipeline.to_files import Destination, reconstructed_to_files
 from nora.recovery.interpolation import Interpolation
 

@@ -249,7 +249,7 @@ def test_motion_in_depth_is_told_from_shared_activity(change):
     other = still()[:, ::-1].transpose(0, 2, 1)
     spots = ndimage.gaussian_filter(30000.0 * (random(3).random((SIDE, SIDE)) < 0.012), 2.5)
     later = {"another plane": 0.3 * still() + 0.7 * other, "an assembly": still() + spots}
-    prepared, warnings = checked(
+    _, warnings = checked(
         cut(np.where(TIME[:, None, None] < 133, still(), later.get(change, still())))
     )
     assert any("in depth" in text for text in warnings) == (change == "another plane")

@@ -72,14 +72,11 @@ def run(
     from nora.io.atomic import check_outputs
     from nora.io.cells import cells_output_paths, check_cells_output
     from nora.io.movies import frame_range
-    from nora.pipeline.cells import given_profiles
-    from nora.pipeline.cells.batched import Job
-    from nora.pipeline.cells.resuming import cell_finder
-    from nora.pipeline.reconstruction import RunSettings
+    from nora.pipeline.cells import find_cells, given_profiles
+    from nora.pipeline.folder import resumable
 
     describing, reading = describing or ScanOptions(), reading or MovieOptions()
     channels = channels or ChannelOptions()
-    settings = RunSettings(batch_frames=batch_frames, workers=workers, scheduler=scheduler)
     opener = _ScansOrRecording(**vars(describing))
     by_channel = channels.open(scan, opener, replace(reading, frames=None))
     fields = len(by_channel[reading.channel])
@@ -112,15 +109,20 @@ def run(
 
     for channel, wholes in by_channel.items():
         wanted = [frame_range(reading.frames, whole.frames) for whole in wholes]
-        jobs = [
-            Job.plan(whole.window(*frames), given, motion, batch_frames, dimming)
-            for whole, frames, given in zip(wholes, wanted, known, strict=True)
-        ]
+        scans = [whole.window(*frames) for whole, frames in zip(wholes, wanted, strict=True)]
         *kinds, pages = names[channel]
-        with (
-            show_progress() as progress,
-            cell_finder(jobs, kinds[0][0], settings, progress) as found,
-        ):
+        with show_progress() as progress, resumable(kinds[0][0]) as folder:
+            found = find_cells(
+                scans,
+                known,
+                motion=motion,
+                dimming=dimming,
+                batch_frames=batch_frames,
+                workers=workers,
+                scheduler=scheduler,
+                checkpoints=folder,
+                progress=progress,
+            )
             for field, cells in enumerate(found):
                 own = {"field": field, "options": options | {"channel": channel}}
                 cells = replace(
@@ -132,7 +134,7 @@ def run(
                 _write(cells, paths, pages[field] if pages else None, overwrite, progress)
                 # A second channel has the same motion, and is traced under the same cells.
                 known[field] = _accepted(cells)
-    frames = sum(job.scan.frames for job in jobs)
+    frames = sum(each.frames for each in scans)
     say(f"Took {time.monotonic() - started:.1f} s for {frames} frames.")
 
 

@@ -46,8 +46,8 @@ def run(
     from nora.io.atomic import check_outputs
     from nora.io.files.model import MODEL_SUFFIX, is_model_file, open_model
     from nora.io.movies import check_movie_output, save_movie
-    from nora.pipeline.checkpoints import check_free_space
     from nora.pipeline.excerpt import Excerpt
+    from nora.pipeline.folder import check_free_space
 
     options = options or MovieOptions()
     check_outputs([output], inputs=[movie], overwrite=overwrite)

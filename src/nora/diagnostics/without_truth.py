@@ -1,11 +1,12 @@
 """The verdict on a result that has no truth to be compared with."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 from nora.core.diagnostic import Diagnostic
 from nora.core.scan import Scan
 from nora.diagnostics.coverage import check_coverage
-from nora.diagnostics.limits import BRIEF_FRAMES, EVIDENCE
+from nora.diagnostics.limits import BRIEF_FRAMES, EVIDENCE, LEVELS
 from nora.diagnostics.record import Record, section, stored_check, stored_detail, stored_findings
 from nora.diagnostics.rules import Product, diagnose
 from nora.diagnostics.verdict import Finding, Verdict
@@ -27,8 +28,8 @@ def judge_record(record: Record, scan: Scan | None = None, product: Product = "m
     `scan` holds the frames that the result shows, if they are on hand. No lines are read.
     """
     figures = [held_out_figure(record), *_evidence(record), *_length(record)]
-    figures += [check_coverage(scan)] if scan else []
     findings = [Finding.of(figure, product) for figure in figures]
+    findings += [Finding.of(check_coverage(scan))] if scan else _stored_coverage(record)
     verdict = Verdict.of(findings[0], findings + stored_findings(record, product), product, "lines")
     if verdict.level == "bad":
         return verdict
@@ -49,6 +50,13 @@ def held_out_figure(record: Record) -> Diagnostic:
     if found.level != "good" and decay is not None and decay < BRIEF_FRAMES:
         return diagnose("held_out_brief", **found.values)
     return found
+
+
+def _stored_coverage(record: Record) -> list[Finding]:
+    with suppress(LookupError, TypeError, ValueError):
+        if (coverage := Diagnostic.from_record(record["coverage"])).level in LEVELS:
+            return [Finding.of(coverage)]
+    return []
 
 
 def _evidence(record: Record) -> list[Diagnostic]:

@@ -1,36 +1,51 @@
 """How a long scan is cut into batches, and which of them share what is learned."""
 
 import math
+from dataclasses import dataclass
 from itertools import pairwise
 
 from nora.core.checks import check_count
 from nora.core.errors import NoraError
-from nora.core.model.blend import Batch as Batch
+from nora.core.model.blend import Batch, Selection
 from nora.core.scan import Scan
-from nora.recovery.method import MIN_FRAMES, Method
+from nora.recovery.estimator import MIN_FRAMES, Estimator
 
-# A fit's memory grows with pixels times frames, and its quality with the visits to each row.
-_BATCH_PIXELS = 160_000_000
-_SHORTEST_BATCH = 200
+# A batch's ends are fitted poorly, so batches share this many visits to each row.
 _OVERLAP_VISITS = 10
-_SHORTEST_OVERLAP = 50
-# Tissue drifts over minutes, and most cells show themselves within one.
-_STRETCH_S = 300.0
-_LEARNING_S = 60.0
+_SHORTEST_OVERLAP = 50  # frames; a slow transient lasts about as long
+_STRETCH_S = 300.0  # tissue drifts over minutes
 _STRETCH_BATCHES = (4, 16, 64)  # the fewest, those at an unknown frame rate, and the most
-_CHEAP_SAMPLES = 40_000_000
 
 
-def default_batch_frames(scan: Scan, method: Method) -> int:
-    """Return the longest batch that memory allows, or a shorter one if the method prefers it."""
-    affordable = max(_BATCH_PIXELS // (scan.height * scan.width), _SHORTEST_BATCH)
-    return min(affordable, method.longest_batch(scan))
+@dataclass(frozen=True)
+class BatchPlan:
+    """A scan, its estimator, its batches, and the frames that are wanted of it."""
+
+    scan: Scan
+    estimator: Estimator
+    batches: list[Batch]
+    selection: Selection
+
+    @property
+    def needed(self) -> list[Batch]:
+        """The batches that count in the wanted frames."""
+        return [batch for batch in self.batches if batch.share_of(self.selection.frames)]
+
+    @property
+    def stretches(self) -> list[list[Batch]]:
+        """The runs of batches that share a model."""
+        if self.estimator.has_one_model:
+            return [self.batches]
+        return plan_stretches(self.scan, self.batches)
+
+    def scan_of(self, batch: Batch) -> Scan:
+        return self.scan.window(batch.frames.start, batch.frames.stop)
 
 
 def plan_batches(scan: Scan, batch_frames: int, overlap_frames: int | None = None) -> list[Batch]:
     """Cut a scan into as few batches of at most `batch_frames` as will cover it.
 
-    The plan depends on the scan's shape alone, so that every machine gives the same movie.
+    The plan depends on the scan's shape alone, so that every machine gives the same result.
     """
     longest = check_count("The frames in a batch", batch_frames, at_least=2 * MIN_FRAMES)
     if overlap_frames is None:
@@ -50,7 +65,7 @@ def plan_batches(scan: Scan, batch_frames: int, overlap_frames: int | None = Non
 
 
 def plan_stretches(scan: Scan, batches: list[Batch]) -> list[list[Batch]]:
-    """Divide batches into stretches of a few minutes, which each have one template and lesson."""
+    """Divide batches into stretches of a few minutes, which each have one reference and model."""
     fewest, usual, most = _STRETCH_BATCHES
     if scan.frame_rate_hz:
         usual = min(
@@ -59,16 +74,6 @@ def plan_stretches(scan: Scan, batches: list[Batch]) -> list[list[Batch]]:
     count = max(round(len(batches) / usual), 1)
     edges = [index * len(batches) // count for index in range(count + 1)]
     return [batches[first:last] for first, last in pairwise(edges)]
-
-
-def batches_to_learn_from(scan: Scan, stretch: list[Batch]) -> list[Batch]:
-    """Pick a minute's batches across a stretch, but at most a quarter unless that is cheap."""
-    frames = len(stretch[0].frames)
-    count = max(len(stretch) // 4, _CHEAP_SAMPLES // (frames * scan.lines_per_frame * scan.width))
-    if scan.frame_rate_hz:
-        count = min(count, math.ceil(_LEARNING_S * scan.frame_rate_hz / frames))
-    count = min(max(count, 1), len(stretch))
-    return [stretch[(2 * index + 1) * len(stretch) // (2 * count)] for index in range(count)]
 
 
 def _plain_batches(frames: int, length: int) -> list[Batch]:

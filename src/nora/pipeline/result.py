@@ -116,16 +116,11 @@ class Result:
         return f"<Result of {type(self.method).__name__}: {self.movie!r}>"
 
 
-def settings_of(method: Method) -> dict[str, Any]:
-    """Return a method's settings by name."""
-    return dict(vars(method))
-
-
 def describe_settings(method: Method) -> dict[str, Any]:
     """Return a method's settings, with a few words in place of any that is a whole movie."""
     return {
         name: f"a movie of shape {value.shape}" if isinstance(value, Movie) else value
-        for name, value in settings_of(method).items()
+        for name, value in vars(method).items()
     }
 
 

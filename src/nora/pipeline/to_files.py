@@ -1,26 +1,27 @@
 """Reconstructing from disk to disk, so that a run that is cut short can be carried on."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from nora.core.errors import NoraError, warn
+from nora.core.errors import NoraError
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
-from nora.io.atomic import atomic_output, check_not_in_use, long_path, make_scratch, writing
+from nora.io.atomic import atomic_output, check_not_in_use, make_scratch, writing
 from nora.io.files.model import MODEL_SUFFIX
 from nora.io.movies import check_movie_output, save_movie
 from nora.io.provenance import Provenance
-from nora.pipeline.batched import reconstruct_in_batches
-from nora.pipeline.checkpoints import check_free_space, claim, discard_batches, finished_digests
-from nora.pipeline.reconstruction import RunSettings, fit_at_once, make_result
+from nora.pipeline.folder import check_free_space, partial_folder, resumable
+from nora.pipeline.reconstruction import reconstruct
 from nora.pipeline.result import Result
 from nora.pipeline.runners import Runner
+from nora.pipeline.settings import RunSettings
 from nora.recovery.method import Method
 
 _HUGE_BYTES = 5e9
@@ -37,7 +38,7 @@ class Destination:
 
     @property
     def checkpoints(self) -> Path:
-        return long_path(f"{self.paths[0].absolute()}.partial")
+        return partial_folder(self.paths[0])
 
     def check(self) -> None:
         for path in self.paths:
@@ -60,39 +61,37 @@ def reconstructed_to_files(
     """
     destination.check()
     plans = [settings.plan(scan, method) for scan in scans]
-    compact = sum(plan.model_bytes(method, plan.needed) for plan in plans)
-    size = sum(plan.output_pixels for plan in plans) * np.dtype(destination.dtype).itemsize
+    compact = sum(
+        method.stored_bytes(plan.scan, len(batch.frames), None)
+        for plan in plans
+        for batch in plan.needed
+    )
+    pixels = sum(len(plan.selection) * plan.scan.height * plan.scan.width for plan in plans)
+    size = pixels * np.dtype(destination.dtype).itemsize
     size = compact if destination.paths[0].suffix.lower() == MODEL_SUFFIX else size
-    folder = destination.checkpoints
-    if settings.is_one_fit(plans):
-        if finished_digests(folder):
-            warn(f"The batches in {folder} came from other input or settings; delete that folder.")
-        check_free_space(folder.parent, size)
-        result = fit_at_once(plans[0], method, progress)
-        result.save(
-            destination.paths[0],
-            dtype=destination.dtype,
-            overwrite=destination.overwrite,
-            provenance=destination.provenance,
-            progress=progress,
-        )
-        yield [result]
-        return
-    with claim(folder), _kept_until_success(folder):
-        with closing(settings.start_runner(folder)) as runner:
+    with resumable(destination.paths[0]) as folder:
+        folder.spare_bytes = size
+        if settings.is_one_fit(plans):
+            check_free_space(folder.path.parent, size)
+        else:
+            folder.open(settings.start_runner)
             if notify:
                 notify(_describe_size(size, compact, destination.paths[0]))
-            fitted = reconstruct_in_batches(
-                plans, method, runner, folder, progress, spare_bytes=size
+        options: dict[str, Any] = vars(settings) | {"checkpoints": folder, "progress": progress}
+        results = reconstruct(list(scans), method, **options)
+        if folder.runner is None:
+            results[0].save(
+                destination.paths[0],
+                dtype=destination.dtype,
+                overwrite=destination.overwrite,
+                provenance=destination.provenance,
+                progress=progress,
             )
-            results = [
-                make_result(plan, method, *fitted[field], f"Field {field}: " * (len(plans) > 1))
-                for field, plan in enumerate(plans)
-            ]
-            drafts = _write_drafts(results, destination, runner, progress)
-        for draft, path in zip(drafts, destination.paths, strict=True):
-            with atomic_output(path, overwrite=destination.overwrite) as staged:
-                draft.replace(staged)
+        else:
+            drafts = _write_drafts(results, destination, folder.runner, progress)
+            for draft, path in zip(drafts, destination.paths, strict=True):
+                with atomic_output(path, overwrite=destination.overwrite) as staged:
+                    draft.replace(staged)
         yield results
 
 
@@ -109,19 +108,6 @@ def _describe_size(size: int, compact: int, path: Path) -> str:
 def _in_units(size: int) -> str:
     unit, name = (1e9, "GB") if size >= 1e9 else (1e6, "MB")
     return f"{float(f'{size / unit:.2g}'):g} {name}"
-
-
-@contextmanager
-def _kept_until_success(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except BaseException:
-        if finished_digests(folder):
-            warn(f"The finished batches are kept in {folder}; the same command carries on.")
-        else:
-            discard_batches(folder)
-        raise
-    discard_batches(folder)
 
 
 def _write_drafts(

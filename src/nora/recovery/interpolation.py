@@ -8,7 +8,8 @@ from nora.core.arrays import Array
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
-from nora.recovery.method import Fit, Method
+from nora.recovery.estimator import Fit
+from nora.recovery.method import Method
 from nora.recovery.placement import PlacedLines
 from nora.recovery.screening import screen_scan
 

@@ -1,77 +1,77 @@
-"""What a reconstruction method is, and what it returns."""
+"""What the estimators of a movie have in common."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+import math
+from abc import abstractmethod
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from nora.core.arrays import Array
-from nora.core.diagnostic import Diagnostic
 from nora.core.errors import NoraError
-from nora.core.held_out import HeldOutCheck
-from nora.core.movie import Movie
+from nora.core.model.blend import Batch
+from nora.core.movie import FactoredMovie, Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
-from nora.diagnostics.rules import sentence
+from nora.diagnostics.rules import diagnose
+from nora.recovery.estimator import MIN_FRAMES, Estimate, Estimator, Fit, Training
 
-MIN_FRAMES = 8
-_LONGEST_BATCH = 4000
-
-
-@dataclass(frozen=True)
-class Fit:
-    """One method's answer for one scan that fits in memory.
-
-    Attributes:
-        movie: `(frames, height, width)` float32 in the lines' units, deblurred, and registered if
-            motion was compensated.
-        shifts: `(frames, 2)`, how far the tissue lay from its place in `movie`, as (rows, columns)
-            in pixels. None if motion was not tracked.
-        check: The held-out check, where the method made one.
-        details: What the method chose and found, as values that JSON can hold.
-        diagnostics: What the checks found. The caller issues their sentences as warnings.
-        flagged: `(frames, lines_per_frame)` bool, the lines that showed no tissue and were left
-            out. None if the method does not look for them.
-    """
-
-    movie: Movie
-    shifts: Array | None = None
-    check: HeldOutCheck | None = None
-    details: dict[str, Any] = field(default_factory=dict)
-    diagnostics: tuple[Diagnostic, ...] = ()
-    flagged: Array | None = None
-
-    @property
-    def warnings(self) -> tuple[str, ...]:
-        return tuple(map(sentence, self.diagnostics))
+# A fit's memory grows with pixels times frames, and its quality with the visits to each row.
+_BATCH_PIXELS = 160_000_000
+_BATCH_FRAMES = 200, 4000
+_TRAINING_S = 60.0  # most cells fire within a minute
+_CHEAP_SAMPLES = 40_000_000  # a few seconds of work
 
 
-class Method(ABC):
-    """A frozen dataclass of settings that can reconstruct a scan.
+class Method(Estimator):
+    """An estimator of the whole movie."""
 
-    Attributes:
-        motion: Whether the method tracks motion, and so has use for a reference.
-    """
-
-    motion: bool
+    product = "movie"
+    stages = "Learning the tissue", "Reconstructing frames"
 
     def check_scan(self, scan: Scan) -> None:
-        """Refuse a scan that this method cannot model, before any long work starts."""
         if scan.frames < MIN_FRAMES:
             raise NoraError(
                 f"The scan has {scan.frames} frames, but a reconstruction needs at least "
                 f"{MIN_FRAMES} and works best with hundreds; give a longer recording."
             )
 
-    def longest_batch(self, scan: Scan) -> int:
-        """Return the most frames worth fitting at once, if memory allows."""
-        return _LONGEST_BATCH
+    def batch_frames(self, scan: Scan) -> int:
+        return int(np.clip(_BATCH_PIXELS // (scan.height * scan.width), *_BATCH_FRAMES))
 
     def batching_warnings(self, batch_frames: int) -> tuple[str, ...]:
         """Return what a user should know whose scan was cut into batches without their asking."""
         return ()
+
+    def stored_bytes(self, scan: Scan, frames: int, model: Estimate | None) -> int:
+        return 4 * frames * scan.height * scan.width
 
     @abstractmethod
     def fit(
         self, scan: Scan, *, reference: Array | None = None, progress: Progress = silent
     ) -> Fit:
         """Reconstruct `scan`, registered to `reference` (from `build_reference`) if given."""
+
+    def blank(self, scan: Scan) -> Fit:
+        zeros = FactoredMovie(np.zeros((scan.frames, 1)), np.zeros((1, scan.height, scan.width)))
+        return Fit(zeros, diagnostics=(diagnose("no_lines"),))
+
+    def for_batch(self, batch: Batch) -> "Method":
+        settings: Any = self
+        cut = {
+            name: value.window(batch.frames.start, batch.frames.stop)
+            for name, value in vars(self).items()
+            if isinstance(value, Movie)
+        }
+        return replace(settings, **cut) if cut else self
+
+
+def training_batches(scan: Scan, stretch: list[Batch]) -> Training:
+    """Pick a minute's batches across a stretch, but at most a quarter unless that is cheap."""
+    frames = len(stretch[0].frames)
+    count = max(len(stretch) // 4, _CHEAP_SAMPLES // (frames * scan.lines_per_frame * scan.width))
+    if scan.frame_rate_hz:
+        count = min(count, math.ceil(_TRAINING_S * scan.frame_rate_hz / frames))
+    count = min(max(count, 1), len(stretch))
+    places = [(2 * index + 1) * len(stretch) // (2 * count) for index in range(count)]
+    return Training([stretch[place] for place in places], count)

@@ -24,7 +24,7 @@ from nora.report.style import as_uri, report_style
 from nora.report.tables import plain_number, setting_rows, shorten
 
 STAGE = "Writing the report"
-_SHOWN_ELSEWHERE = "check", "warnings", "diagnostics", "flagged"
+_SHOWN_ELSEWHERE = "check", "warnings", "diagnostics", "coverage", "flagged"
 
 
 class Picture(NamedTuple):

@@ -21,12 +21,11 @@ from nora.evaluation.cell_verdict import judge_cells
 from nora.io.cells import cells_output_paths, check_cells_output
 from nora.io.profiles import Profiles
 from nora.pipeline.cells import as_scan, find_cells
-from nora.pipeline.cells.batched import Job
-from nora.pipeline.cells.resuming import cell_finder
+from nora.pipeline.folder import resumable
 from nora.pipeline.opening import scans_of_lines
 from nora.pipeline.origin import recorded_scan
-from nora.pipeline.reconstruction import RunSettings
 from nora.pipeline.result import describe_scan
+from nora.pipeline.settings import RunSettings
 from nora.pipeline.to_files import Destination, reconstructed_to_files
 from nora.recovery.method import Method
 from nora.viewer.curation import State
@@ -91,8 +90,9 @@ def find_cells_to(
         raise NoraError(f"Cells are edited in a cells file, so {output.name} needs to end in .h5.")
     _refuse_existing([output])
     check_cells_output(output)
-    job = Job.plan(as_scan(source.content), None, motion, None)
-    with cell_finder([job], output, RunSettings(), progress) as [cells]:
+    with resumable(output) as folder:
+        scan = as_scan(source.content)
+        cells = find_cells(scan, motion=motion, checkpoints=folder, progress=progress)
         cells = replace(cells, first_frame=source.first_frame)
         cells.save(output, provenance=_record("cells", source), progress=progress)
     [opened] = open_path(output)
@@ -203,6 +203,6 @@ def _check_same_recording(earlier: Cells, found: Cells, rows: Sequence[int | Non
 
 
 def _light(cells: Cells, row: int) -> Array:
-    """Return all light under a cell, which does not hang on how a fit shares it out."""
+    """Return all light under a cell, which does not depend on how a fit shares it out."""
     part = slice(row, row + 1), slice(_COMPARED_FRAMES)
     return np.asarray(cells.series["traces"][part][0] + cells.series["neuropil"][part][0])

@@ -51,7 +51,7 @@ def run(
     """
     started = time.monotonic()
     from nora.io.atomic import check_outputs
-    from nora.pipeline.reconstruction import RunSettings
+    from nora.pipeline.settings import RunSettings
     from nora.pipeline.to_files import Destination, reconstructed_to_files
 
     describing, reading = describing or ScanOptions(), reading or MovieOptions()

@@ -12,15 +12,16 @@ from nora.core.blur import Blur
 from nora.core.checks import check_count, check_flag, check_number
 from nora.core.diagnostic import Diagnostic
 from nora.core.kernels import ahead, one_blas_thread
+from nora.core.model.blend import Batch
 from nora.core.model.movie import Model
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.diagnostics.held_out import assess
 from nora.diagnostics.scan import prepare_and_check
-from nora.recovery.learning import LearningMethod, Lesson
+from nora.recovery.estimator import BatchFitter, Estimate, Fit, Training
 from nora.recovery.local.layers import Fitter, Learned, Tuning
 from nora.recovery.local.scales import Scales, Term
-from nora.recovery.method import Fit
+from nora.recovery.method import Method, training_batches
 from nora.recovery.motion.tracking import STILL_PX
 from nora.recovery.preparation import Prepared
 
@@ -31,7 +32,7 @@ _SMOOTHING_PER_SIZE = 0.6
 
 
 @dataclass(frozen=True, kw_only=True)
-class Local(LearningMethod):
+class Local(Method):
     """The default method: a mean image, low-rank patches and a smooth remainder.
 
     All three are fitted in the tissue's frame, so the movie comes out registered. A setting left
@@ -82,16 +83,30 @@ class Local(LearningMethod):
         self.check_scan(scan)
         return self._begin(scan, reference, None, progress)()
 
-    def learn(self, scans: Iterable[Scan], reference: Array | None) -> Lesson:
+    def stored_bytes(self, scan: Scan, frames: int, model: Estimate | None) -> int:
+        # The remainder grows with the samples, the patches' traces with the pixels, and their
+        # footprints with the pixels alone.
+        pixels, samples = (rows * scan.width for rows in (scan.height, scan.lines_per_frame))
+        return round(frames * (0.7 * samples + 0.11 * pixels) + 40 * pixels)
+
+    def training(self, scan: Scan, stretch: list[Batch], batches: int) -> Training | None:
+        return training_batches(scan, stretch) if batches > 1 else None
+
+    def learn(
+        self, scans: Iterable[Scan], wanted: int, reference: Array | None, progress: Progress
+    ) -> Estimate:
         learned = None
         batches = ahead(map(partial(self._prepare, reference=reference), scans))
         with one_blas_thread(), closing(batches):
             for prepared, _ in batches:
                 learned = self._fitter(prepared, learned).learn() if prepared else learned
-        return {"size_px": np.array(learned.size_px), **learned.patches} if learned else {}
+        arrays = {"size_px": np.array(learned.size_px), **learned.patches} if learned else {}
+        return Estimate(arrays=arrays)
 
-    def follow(self, scan: Scan, reference: Array | None, lesson: Lesson) -> Callable[[], Fit]:
-        return self._begin(scan, reference, _unpacked(lesson), silent)
+    def apply(self, model: Estimate, reference: Array | None) -> BatchFitter:
+        patches = {name: values for name, values in model.arrays.items() if name != "size_px"}
+        learned = Learned(float(model.arrays["size_px"]), patches) if model.arrays else None
+        return partial(self._begin, reference=reference, learned=learned, progress=silent)
 
     def _prepare(
         self, scan: Scan, reference: Array | None
@@ -127,7 +142,7 @@ class Local(LearningMethod):
         flat = np.full(scan.movie_shape[1:], level / float(scan.blur.kernel.sum()), np.float32)
         return Fit(
             Model(flat, np.zeros_like(flat), (), np.full(scan.frames, np.nan, np.float32)),
-            np.zeros((scan.frames, 2)) if self.motion else None,
+            shifts=np.zeros((scan.frames, 2)) if self.motion else None,
             diagnostics=faults,
         )
 
@@ -164,8 +179,14 @@ class Local(LearningMethod):
             "smoothing_px": fit.tuning.smoothing_px,
             "remainder_strength": sum(term.variance for term in fit.tuning.terms),
         }
-        shifts = prepared.displacement.frames if self.motion else None
-        return Fit(movie, shifts, check, details, (*faults, *weaknesses), prepared.flagged)
+        return Fit(
+            movie,
+            shifts=prepared.displacement.frames if self.motion else None,
+            check=check,
+            details=details,
+            diagnostics=(*faults, *weaknesses),
+            flagged=prepared.flagged,
+        )
 
     def _tune(self, scales: Scales) -> Tuning:
         """Fill in the settings that were left at None."""
@@ -187,8 +208,3 @@ class Local(LearningMethod):
 
 def _unit_blur(prepared: Prepared) -> Blur:
     return Blur(prepared.blur.kernel / prepared.blur.kernel.sum())
-
-
-def _unpacked(lesson: Lesson) -> Learned | None:
-    patches = {name: values for name, values in lesson.items() if name != "size_px"}
-    return Learned(float(lesson["size_px"]), patches) if lesson else None

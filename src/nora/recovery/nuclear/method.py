@@ -16,7 +16,8 @@ from nora.core.movie import FactoredMovie, Movie, as_movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.diagnostics.rules import diagnose
-from nora.recovery.method import Fit, Method
+from nora.recovery.estimator import Estimate, Fit
+from nora.recovery.method import Method
 from nora.recovery.noise import fit_noise
 from nora.recovery.nuclear.anchor import Anchor
 from nora.recovery.nuclear.operator import LineOperator
@@ -84,10 +85,13 @@ class Nuclear(Method):
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
-    def longest_batch(self, scan: Scan) -> int:
+    def batch_frames(self, scan: Scan) -> int:
         """Return the most frames worth fitting at once: time grows up to their cube."""
         fewest, most = _BATCH_FRAMES
-        return min(max(int(_BATCH_VISITS * scan.speedup), fewest), most)
+        return min(max(int(_BATCH_VISITS * scan.speedup), fewest), most, super().batch_frames(scan))
+
+    def stored_bytes(self, scan: Scan, frames: int, model: Estimate | None) -> int:
+        return 8 * frames * scan.lines_per_frame * scan.width
 
     def batching_warnings(self, batch_frames: int) -> tuple[str, ...]:
         if not self.epsilon:
@@ -149,7 +153,14 @@ class Nuclear(Method):
         # x0 may have been made from these very lines, and would then flatter the check.
         check = _check(solution, problem) if self.x0 is None else None
         details = solution.details | whole.details
-        return Fit(movie, whole.shifts, check, details, tuple(found), whole.flagged)
+        return Fit(
+            movie,
+            shifts=whole.shifts,
+            check=check,
+            details=details,
+            diagnostics=tuple(found),
+            flagged=whole.flagged,
+        )
 
     def _anchor(self, operator: LineOperator) -> Anchor | None:
         if self.x0 is None:

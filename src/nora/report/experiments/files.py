@@ -18,7 +18,7 @@ from nora.evaluation.experiments.sweeps import plan_sweeps, run_sweeps
 from nora.io.atomic import atomic_output, check_output
 from nora.io.files.figure import save_figure
 from nora.io.files.record import write_json
-from nora.pipeline.checkpoints import claim
+from nora.pipeline.folder import claim
 from nora.report.experiments import figures
 from nora.report.experiments.sweeps import draw_sweep
 from nora.report.experiments.tables import paper_tables, sweep_table, transition_table

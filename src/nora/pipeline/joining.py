@@ -1,82 +1,69 @@
-"""What a fit learned besides its movie, and how the findings of batches add up."""
+"""Joining the estimates of overlapping batches into those of the whole recording."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.diagnostic import Diagnostic
 from nora.core.held_out import HeldOutCheck
+from nora.core.model.blend import Batch
 from nora.diagnostics.limits import LEVELS
 from nora.diagnostics.rules import diagnose, in_batch
-from nora.io.provenance import encode_provenance
-from nora.pipeline.batches import Batch
-from nora.recovery.method import Fit
+from nora.recovery.estimator import Estimate
 
 _VISIBLE_JUMP_PX = 1.0  # a smaller one is within the optical blur
 
-
-@dataclass(frozen=True)
-class Findings:
-    """A `Fit` without its movie: small enough to send back from a worker."""
-
-    shifts: Array | None
-    check: HeldOutCheck | None
-    details: dict[str, Any]
-    diagnostics: tuple[Diagnostic, ...]
-    flagged: Array | None = None
-
-    @classmethod
-    def of(cls, fit: Fit) -> "Findings":
-        return cls(fit.shifts, fit.check, fit.details, fit.diagnostics, fit.flagged)
-
-    def to_json(self) -> str:
-        check = None if self.check is None else vars(self.check)
-        flagged = None
-        if self.flagged is not None:
-            flagged = {"shape": self.flagged.shape, "lines": np.flatnonzero(self.flagged)}
-        plain = {
-            "check": check,
-            "flagged": flagged,
-            "diagnostics": list(map(vars, self.diagnostics)),
-        }
-        return encode_provenance(vars(self) | plain)
-
-    @classmethod
-    def from_record(cls, record: dict[str, Any]) -> "Findings":
-        shifts, check = record["shifts"], record["check"]
-        flagged = None
-        if stored := record.get("flagged"):
-            flagged = np.zeros(stored["shape"], bool)
-            flagged.flat[stored["lines"]] = True
-        return cls(
-            None if shifts is None else np.array(shifts),
-            None if check is None else HeldOutCheck(**check),
-            record["details"],
-            tuple(map(Diagnostic.from_record, record["diagnostics"])),
-            flagged,
-        )
+Finished = Sequence[tuple[Batch, Estimate]]
 
 
-Finished = Sequence[tuple[Batch, Findings]]
-
-
-def combine_findings(finished: Finished, wanted: range) -> Findings:
-    """Return the findings for the wanted frames, from those of the batches that cover them."""
-    shifts, flagged = _blend_shifts(finished, wanted), _join_flags(finished, wanted)
+def join_findings(finished: Finished, wanted: range) -> Estimate:
+    """Return the shifts, flags, check, details and diagnostics of the wanted frames."""
+    joined = Estimate(shifts=_blend_shifts(finished, wanted), flagged=_join_flags(finished, wanted))
     (first, alone), *others = finished
     if not others and first.frames.start == 0 and not first.fade_out:
-        return Findings(shifts, alone.check, alone.details, alone.diagnostics, flagged)
+        return replace(
+            joined, check=alone.check, details=alone.details, diagnostics=alone.diagnostics
+        )
     details = [
         {"start": batch.frames.start, "stop": batch.frames.stop, **found.details}
         for batch, found in finished
     ]
-    checks = [found.check for _, found in finished if found.check and found.check.lines]
-    diagnostics = (*_grouped(finished), *_check_jumps(finished))
-    return Findings(shifts, _pool_checks(checks), {"batches": details}, diagnostics, flagged)
+    return replace(
+        joined,
+        check=_pool_checks([each.check for _, each in finished if each.check and each.check.lines]),
+        details={"batches": details},
+        diagnostics=(*_grouped(finished), *_check_jumps(finished)),
+    )
+
+
+class JoinedSeries:
+    """One `(cells, frames)` series of stored batches, which are joined as they are read."""
+
+    def __init__(self, finished: Finished, name: str, shape: tuple[int, int]) -> None:
+        self._parts = [(batch, estimate.series[name]) for batch, estimate in finished]
+        self._is_blended, self.shape = name not in ("events", "raw"), shape
+
+    def __getitem__(self, key: tuple[slice, slice], /) -> Array:
+        cells, frames = key
+        start, stop, step = frames.indices(self.shape[1])
+        if step != 1:
+            return self[cells, :][:, frames]
+        values = np.zeros((len(range(self.shape[0])[cells]), max(stop - start, 0)), np.float32)
+        handed_over = np.zeros(values.shape[1], np.float32)
+        for batch, table in self._parts:
+            if share := batch.share_of(range(start, stop)):
+                first = share.start - batch.frames.start
+                place = slice(share.start - start, share.stop - start)
+                weights: Array = batch.weights(share).astype(np.float32)
+                if not self._is_blended:  # each frame comes whole from the nearer batch
+                    weights = (handed_over[place] < 0.5) & (handed_over[place] + weights >= 0.5)
+                    handed_over[place] += batch.weights(share)
+                part = table[cells, first : first + len(share)]
+                values[:, place] += np.where(weights > 0, part * weights, 0)
+        return values
 
 
 def _join_flags(finished: Finished, wanted: range) -> Array | None:

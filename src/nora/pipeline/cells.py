@@ -1,0 +1,158 @@
+"""From a scan of any length to its cells."""
+
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nora.cells.estimator import CellEstimator, describe_cells
+from nora.cells.result import Cells
+from nora.core.checks import check_flag
+from nora.core.errors import NoraError, warn
+from nora.core.movie import Movie, as_movie
+from nora.core.progress import Progress, silent
+from nora.core.scan import Scan
+from nora.diagnostics.coverage import check_coverage
+from nora.diagnostics.record import describe_diagnostics
+from nora.io.files.scan import is_scan_file, open_scan
+from nora.io.movies import open_movie
+from nora.io.profiles import Profiles, as_profiles, read_reference
+from nora.io.reading import AnyPath
+from nora.pipeline.driver import Outcome, is_fields, run
+from nora.pipeline.joining import JoinedSeries, join_findings
+from nora.pipeline.result import describe_flags, describe_scan
+from nora.pipeline.settings import RunSettings
+
+
+@overload
+def find_cells(scan: list[Scan], profiles: Any = None, **options: Any) -> list[Cells]: ...
+@overload
+def find_cells(
+    scan: Scan | Movie | ArrayLike | AnyPath, profiles: Any = None, **options: Any
+) -> Cells: ...
+def find_cells(  # type: ignore[misc]
+    scan: Scan | Movie | ArrayLike | AnyPath | list[Scan],
+    profiles: Any = None,
+    *,
+    reference: ArrayLike | AnyPath | None = None,
+    motion: bool = True,
+    dimming: bool | None = None,
+    batch_frames: int | None = None,
+    workers: int = 1,
+    scheduler: str | None = None,
+    checkpoints: AnyPath | None = None,
+    progress: Progress = silent,
+) -> Cells | list[Cells]:
+    """Find the cells in a scan, and their activity, straight from its lines.
+
+    Args:
+        scan: A scan, an ordinary recording as `(frames, height, width)`, or the path of either.
+            A list of scans, such as the fields of one recording, gives a list of cells, and
+            `profiles` and `reference` are then lists too.
+        profiles: Cells that are known already: a label image, a binary mask, a stack, other cells,
+            or the path of any of these or of ImageJ's, Cellpose's, Suite2p's or CaImAn's results.
+            They alone are returned, in their order and with their ids.
+        reference: The image that `profiles` were drawn on, by which they are laid on the scan. By
+            default the one that their source carries.
+        motion: Whether to track and undo motion.
+        dimming: Whether activity dims the indicator. By default the lines decide.
+        batch_frames: The most frames to fit at once. By default as many as make 16 million
+            samples, between 300 and 6000.
+        workers, scheduler, checkpoints, progress: As in `reconstruct`.
+    """
+    settings = RunSettings(batch_frames=batch_frames, workers=workers, scheduler=scheduler)
+    if is_fields(scan):
+        scans = scan
+        known = zip(_for_each(profiles, scan), _for_each(reference, scan), scan, strict=True)
+        given = [given_profiles(*each) for each in known]
+    else:
+        scans = [as_scan(scan)]
+        given = [given_profiles(profiles, reference, scans[0])]
+    estimator = CellEstimator(
+        motion=check_flag("motion", motion),
+        dimming=None if dimming is None else check_flag("dimming", dimming),
+    )
+    plans = [
+        settings.plan(each, replace(estimator, given=cells))
+        for each, cells in zip(scans, given, strict=True)
+    ]
+    found = []
+    for outcome, cells in zip(run(plans, settings, checkpoints, progress), given, strict=True):
+        found.append(_cells(outcome, replace(estimator, given=cells)))
+        for message in found[-1].warnings:
+            warn(outcome.label + message)
+    return found if is_fields(scan) else found[0]
+
+
+def _cells(outcome: Outcome, estimator: CellEstimator) -> Cells:
+    scan, model, batches = outcome.plan.scan, outcome.model, outcome.batches
+    assert model is not None
+    found = join_findings(batches, range(scan.frames))
+    fields, details = describe_cells(model, [estimate for _, estimate in batches])
+    series = batches[0][1].series
+    if not outcome.is_in_memory:
+        shape = len(fields["ids"]), scan.frames
+        series = {name: JoinedSeries(batches, name, shape) for name in series}
+    provenance = {
+        "method": "Cells",
+        "settings": {
+            "motion": estimator.motion,
+            "dimming": estimator.dimming,
+            "given_cells": estimator.given is not None,
+        },
+        "scan": describe_scan(scan),
+        "details": found.details | details,
+        "check": None if found.check is None else vars(found.check),
+        "coverage": vars(check_coverage(scan)),
+        "flagged": describe_flags(found.flagged),
+        **describe_diagnostics([*model.diagnostics, *found.diagnostics], "cells"),
+    }
+    return Cells(
+        **fields,
+        series=series,
+        shifts=found.shifts,
+        flagged=None if found.flagged is None else np.asarray(found.flagged.any(axis=1)),
+        frame_rate_hz=scan.frame_rate_hz,
+        pixel_size_um=scan.pixel_size_um,
+        provenance=provenance,
+    )
+
+
+def _for_each(values: Any, scans: list[Scan]) -> list[Any]:
+    if values is None:
+        return [None] * len(scans)
+    if not isinstance(values, list | tuple) or len(values) != len(scans):
+        raise NoraError(
+            f"There are {len(scans)} scans, so give profiles and references as lists as long."
+        )
+    return list(values)
+
+
+def as_scan(source: Any) -> Scan:
+    """Return a scan as it is, and an ordinary recording as a scan of every line."""
+    if isinstance(source, str | os.PathLike):
+        source = open_scan(source) if is_scan_file(Path(source)) else open_movie(source)
+    source = getattr(source, "scan", source)  # a simulation's, or a reconstruction's
+    if isinstance(source, Scan):
+        return source
+    movie = as_movie(source, "The recording")
+    frames, height, _ = movie.shape
+    return Scan(movie, np.broadcast_to(np.arange(height, dtype=np.int32), (frames, height)), height)
+
+
+def given_profiles(profiles: Any, reference: Any, scan: Scan) -> Profiles | None:
+    """Read the user's cells, and the image that they were drawn on."""
+    if profiles is None:
+        if reference is not None:
+            raise NoraError(
+                "A reference is the image that given cells were drawn on; give their profiles "
+                "too, or leave it out."
+            )
+        return None
+    given = as_profiles(profiles, scan.movie_shape[1:])
+    if reference is None:
+        return given
+    return replace(given, reference=read_reference(reference, scan.movie_shape[1:]))
