@@ -12,7 +12,7 @@ import pytest
 import tifffile
 
 import nora
-from nora.core.cells import SERIES
+from nora.core.series import SERIES
 from nora.io.live.messages import Info, Picture, Stop, Values
 from nora.io.live.publishing import Publisher
 from nora.viewer import work
@@ -173,7 +173,7 @@ def test_a_dropped_file_shows_its_cells_and_a_click_their_trace(user, files):
     assert plot.heading.text().startswith("Cell 6: accepted")
     np.testing.assert_allclose(plot.trace.getData()[0][::2], cells.times)
     np.testing.assert_array_equal(plot.trace.getData()[1][::2], cells.traces[5])
-    np.testing.assert_array_equal(plot.neuropil.getData()[1][::2], cells.neuropil[5])
+    np.testing.assert_array_equal(plot.lower.getData()[1][::2], cells.neuropil[5])
     np.testing.assert_array_equal(plot.raw.getData()[1], cells.raw[5][np.isfinite(cells.raw[5])])
     np.testing.assert_allclose(plot.events.getData()[0][::2], cells.times[cells.events[5] != 0])
     assert np.diff(plot.band.getData()[1][:2]) == pytest.approx(4 * cells.errors[5, 0], rel=1e-3)
@@ -304,6 +304,21 @@ def test_finding_cells_can_be_cancelled_and_replaces_nothing(user, files, monkey
     user.finish()
     assert user.editor.isVisible() and user.editor.summary.text().startswith("found.h5")
     assert nora.open_cells(files.folder / "found.h5").provenance["input"] == str(files.scan)
+
+
+def test_the_lower_plot_shows_the_series_that_is_picked(user, files):
+    cells = nora.open_cells(files.cells)
+    levels = {name: np.full_like(cells.traces, level) for level, name in enumerate(SERIES)}
+    canvas.add_layers(user.viewer, [Opened(files.cells, replace(cells, series=levels), "flat")])
+    user.open()
+    user.click(user.on_canvas(36, 36))
+    plot = user.bench.trace_plot
+    assert [plot.picker.itemText(at) for at in range(plot.picker.count())] == list(SERIES)
+    assert set(plot.lower.getData()[1]) == {levels["neuropil"][0, 0]}
+    QTest.keyClick(plot.picker, Qt.Key.Key_Down)
+    user.wait()
+    assert set(plot.lower.getData()[1]) == {levels["dff"][0, 0]}
+    assert plot.plots[1].getAxis("left").labelText == "ΔF/F"
 
 
 def test_an_hour_of_trace_is_drawn_with_few_points_and_keeps_its_peak(user, files):

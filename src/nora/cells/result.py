@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.cells import SERIES, CellRecord
+from nora.core.cells import CellRecord
 from nora.core.errors import NoraError, import_extra
 from nora.core.held_out import HeldOutCheck
 from nora.core.progress import Progress, silent
+from nora.core.series import MissingSeries
 from nora.core.session import Session
-from nora.core.wording import listed
 from nora.diagnostics.record import stored_check
 from nora.io.cells import read_cells, save_cells
 from nora.io.provenance import Provenance
@@ -27,10 +27,10 @@ _MEASURES = "accepted", "probability", "snr", "decay_frames"
 class Cells(CellRecord):
     """Cells and their activity.
 
-    `traces`, `raw`, `errors`, `neuropil`, `dff` and `events` are `(cells, frames)` arrays, loaded
-    on first use; `series[name][cells, frames]` reads a part of one. `ids`, `accepted`,
-    `probability`, `kinds`, `snr` and `decay_frames` are `(cells,)`. `profiles` is sparse,
-    `(cells, height * width)`, and lies on `mean_image`.
+    Each series, such as `traces`, `dff` or `events`, is a `(cells, frames)` attribute that is
+    loaded on first use. `series` has them all by name, and `series[name][cells, frames]` reads a
+    part of one. `ids`, `accepted`, `probability`, `kinds`, `snr` and `decay_frames` are `(cells,)`.
+    `profiles` is sparse, `(cells, height * width)`, and lies on `mean_image`.
     """
 
     @classmethod
@@ -64,7 +64,7 @@ class Cells(CellRecord):
         The index is `time_s`, or `frame` if the frame rate is unknown.
 
         Args:
-            series: `dff`, `traces`, `raw`, `errors`, `neuropil` or `events`.
+            series: The name of a series, such as `dff`, `traces` or `events`.
             rejected: Whether to give the rejected sources too.
         """
         pandas = import_extra("pandas", "tables")
@@ -95,8 +95,8 @@ class Cells(CellRecord):
 
     def _columns(self, series: str, rejected: bool) -> tuple[Array, Array]:
         """Return the indices of the cells, and a copy of their series as `(frames, cells)`."""
-        if series not in SERIES:
-            raise NoraError(f"Cells have no series {series!r}; choose one of {listed(SERIES)}.")
+        if series not in self.series:
+            raise MissingSeries.named(series, self.series)
         chosen = np.flatnonzero(self.accepted | bool(rejected))
         values = np.empty((self.frames, len(chosen)), np.float32)
         for frames, block in self.blocks(series):

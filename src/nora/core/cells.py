@@ -3,14 +3,15 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from nora.core import series as series_table
 from nora.core.arrays import Array
 from nora.core.kernels import spans
 
-SERIES = ("traces", "raw", "errors", "neuropil", "dff", "events")
+SERIES = tuple(series_table.SERIES)
 KINDS = ("soma", "process")
 
 _BLOCK_VALUES = 2**22
@@ -23,6 +24,11 @@ class Table(Protocol):
     def shape(self) -> tuple[int, ...]: ...
 
     def __getitem__(self, key: tuple[slice, slice], /) -> Array: ...
+
+
+class _Tables(dict[str, Table]):
+    def __missing__(self, name: str) -> Table:
+        raise series_table.MissingSeries.named(name, self)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -38,7 +44,8 @@ class CellRecord:
         kinds: `(cells,)` text, each `soma` or `process`.
         snr: `(cells,)`, the height of a cell's large transients over their standard error.
         decay_frames: `(cells,)`, the time constant with which a transient fades.
-        series: A table for each name in `SERIES`. The attribute of that name loads it whole.
+        series: A table for each series of `nora.core.series`, except those that are newer than
+            the cells' file. The attribute of the same name loads it whole.
         polarity: 1 if activity brightens the indicator, and -1 if it dims it.
         shifts: `(frames, 2)`, how far the tissue lay from its place in `mean_image`, as (rows,
             columns) in pixels. None if motion was not tracked.
@@ -67,6 +74,13 @@ class CellRecord:
     provenance: Mapping[str, Any] = field(default_factory=dict)
     model: Mapping[str, Array] = field(default_factory=dict)
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "series", _Tables(self.series))
+
+    if TYPE_CHECKING:  # stands for the attributes that `define_series_attributes` adds
+
+        def __getattr__(self, name: str) -> Array: ...
+
     def __len__(self) -> int:
         return len(self.ids)
 
@@ -83,40 +97,23 @@ class CellRecord:
     def warnings(self) -> tuple[str, ...]:
         return tuple(self.provenance.get("warnings", ()))
 
-    @cached_property
-    def traces(self) -> Array:
-        """Each cell's own light, denoised and without neuropil, in the lines' units."""
-        return self._load("traces")
-
-    @cached_property
-    def raw(self) -> Array:
-        """The same light as each frame's lines alone measure it; NaN where none crossed it."""
-        return self._load("raw")
-
-    @cached_property
-    def errors(self) -> Array:
-        """The standard error of `traces`."""
-        return self._load("errors")
-
-    @cached_property
-    def neuropil(self) -> Array:
-        """All other light under the cell's profile, which was taken out of `traces`."""
-        return self._load("neuropil")
-
-    @cached_property
-    def dff(self) -> Array:
-        """`traces` less its slow baseline, over the slow baseline of all light under the cell."""
-        return self._load("dff")
-
-    @cached_property
-    def events(self) -> Array:
-        """The size of each rise that stands out of the noise, in the lines' units, and else 0."""
-        return self._load("events")
-
     def blocks(self, name: str) -> Iterator[tuple[slice, Array]]:
         """Yield `(frames, values of all cells)` through one series, some MB at a time."""
         for frames in spans(self.frames, max(1, _BLOCK_VALUES // max(len(self), 1))):
             yield frames, self.series[name][:, frames]
 
-    def _load(self, name: str) -> Array:
-        return np.asarray(self.series[name][:, :], np.float32)
+
+def define_series_attributes() -> None:
+    """Give `CellRecord` an attribute for each series, which loads it on first use."""
+    for series in series_table.SERIES.values():
+
+        def load(record: CellRecord, name: str = series.name) -> Array:
+            return np.asarray(record.series[name][:, :], np.float32)
+
+        load.__doc__ = f"`(cells, frames)` float32. {series.meaning}."
+        attribute = cached_property(load)
+        attribute.__set_name__(CellRecord, series.name)
+        setattr(CellRecord, series.name, attribute)
+
+
+define_series_attributes()

@@ -136,5 +136,6 @@ def _summarise_cells(path: AnyPath, frames: Frames) -> dict[str, Any]:
         "pixel_size_um": cells.pixel_size_um,
         "cells": len(cells),
         "accepted": int(cells.accepted.sum()),
+        "series": list(cells.series),
         "provenance": cells.provenance,
     }

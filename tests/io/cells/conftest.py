@@ -3,7 +3,8 @@ import pytest
 from scipy import sparse
 
 from nora.core import cells as core_cells
-from nora.core.cells import SERIES, CellRecord
+from nora.core.cells import CellRecord
+from nora.core.series import SERIES
 
 
 @pytest.fixture(autouse=True)

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from nora import NoraError, __version__
-from nora.core.cells import SERIES
+from nora.core.series import SERIES
 from nora.io.cells import is_cells_file, read_cells, save_cells
 from nora.io.profiles import as_profiles
 
@@ -42,7 +42,7 @@ def test_a_file_is_replaced_only_when_asked_and_can_replace_itself(tmp_path, mak
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda file: file.attrs.modify("format_version", 2), "upgrade"),
+        (lambda file: file.attrs.modify("format_version", 99), "upgrade"),
         (lambda file: file.pop("errors"), "errors is missing"),
         (lambda file: (file.pop("ids"), file.create_dataset("ids", data=[1])), "ids has the wrong"),
         (lambda file: file["profiles/indices"].write_direct(np.full(1, 240), 0, 0), "outside"),

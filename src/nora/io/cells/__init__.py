@@ -8,9 +8,10 @@ from pathlib import Path
 from nora.core.cells import CellRecord
 from nora.core.errors import NoraError, import_extra
 from nora.core.progress import Progress, silent
+from nora.core.series import SERIES, series_of
 from nora.core.session import Session
 from nora.core.wording import listed
-from nora.io.atomic import atomic_output, check_output
+from nora.io.atomic import atomic_output, check_output, long_path, writing
 from nora.io.cells import suite2p
 from nora.io.cells.csv import check_csv_files, csv_files, write_csv
 from nora.io.cells.hdf5 import is_cells_file, read_cells, write_hdf5
@@ -46,7 +47,7 @@ def cells_output_paths(path: AnyPath, *, format: str | None = None) -> list[Path
     target = Path(path)
     kind = _format_of(target, format)
     if kind == "csv":
-        return csv_files(target)
+        return csv_files(target, SERIES.values())
     if kind != "suite2p":
         return [target]
     plane = suite2p.plane_folder(target)
@@ -93,6 +94,10 @@ def save_cells(
     """
     target = check_cells_output(path, overwrite=overwrite, format=format)
     kind, places = _format_of(target, format), cells_output_paths(target, format=format)
+    outdated: set[Path] = set()
+    if kind == "csv":
+        # Cells from an earlier file lack some series, whose tables would describe other cells.
+        outdated, places = set(places), csv_files(target, series_of(record.series))
     if session is not None:
         record = replace(record, provenance={**record.provenance, **session.to_provenance()})
     with ExitStack() as stack:
@@ -109,6 +114,9 @@ def save_cells(
             suite2p.write_plane(record, dict(zip(suite2p.FILES, drafts, strict=True)), progress)
         else:
             _SINGLE_FILES[kind](record, drafts[0], progress)
+    for place in outdated.difference(places) if overwrite else ():
+        with writing(place):
+            long_path(place).unlink(missing_ok=True)
 
 
 def _format_of(path: Path, format: str | None) -> str:

@@ -15,15 +15,6 @@ from nora.core.progress import Progress
 from nora.io.provenance import encode_provenance
 from nora.io.shielded_file import stop_if_write_failed
 
-MEANINGS = {
-    "traces": "Each cell's own light, denoised and without neuropil",
-    "raw": "The same light as each frame's lines alone measure it; NaN where none crossed the cell",
-    "errors": "The standard error of the traces",
-    "neuropil": "All other light under the cell's profile, which was taken out of the traces",
-    "dff": "The traces less their slow baseline, over the baseline of all light under the cell",
-    "events": "The size of each rise that stands out of the noise, and else 0",
-}
-
 
 def provenance_text(record: CellRecord) -> str:
     """Return the provenance as JSON. Saved again, cells keep the version that found them."""

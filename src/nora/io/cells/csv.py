@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 
-from nora.core.cells import SERIES, CellRecord
+from nora.core.cells import CellRecord
 from nora.core.errors import NoraError, warn
 from nora.core.progress import Progress
-from nora.io.cells.content import MEANINGS, provenance_text, stream
+from nora.core.series import SERIES, Series, series_of
+from nora.io.cells.content import provenance_text, stream
 from nora.io.cells.outlines import accepted_bodies
 from nora.io.provenance import decode_provenance
 from nora.io.reading import reading
@@ -17,19 +18,21 @@ from nora.io.reading import reading
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
 
 
-def csv_files(path: Path) -> list[Path]:
+def csv_files(path: Path, series: Iterable[Series]) -> list[Path]:
     """Return the file of each series, starting with `path` for the traces, then the other two."""
-    tables = [path.with_stem(f"{path.stem}.{name}") for name in (*SERIES[1:], "info")]
+    _, *others = (each.name for each in series)
+    tables = [path.with_stem(f"{path.stem}.{name}") for name in (*others, "info")]
     return [path, *tables, path.with_suffix(".json")]
 
 
 def check_csv_files(path: Path) -> None:
     """Refuse to replace a file that only happens to have the name of one beside `path`."""
-    _, *tables, record = csv_files(path)
+    _, *tables, record = csv_files(path, SERIES.values())
+    own: list[Path] = []
     with reading(record, "a record"):
-        if record.is_file() and decode_provenance(record.read_bytes()):
-            return
-    if taken := next((file for file in (record, *tables) if file.exists()), None):
+        if record.is_file() and (earlier := decode_provenance(record.read_bytes())):
+            own = csv_files(path, series_of(earlier.get("series", ())))
+    if taken := next((f for f in (record, *tables) if f not in own and f.exists()), None):
         raise NoraError(
             f"{taken} would be replaced along with {path.name}, but NORA did not write it; "
             "move it, or choose another name."
@@ -38,15 +41,16 @@ def check_csv_files(path: Path) -> None:
 
 def write_csv(record: CellRecord, drafts: Sequence[Path], progress: Progress) -> None:
     *tables, info, sidecar = drafts
+    written = series_of(record.series)
     if record.frames >= _EXCEL_ROWS or np.sum(record.accepted) + 2 > _EXCEL_COLUMNS:
         warn("The tables are too large for Excel, which would cut them; pandas reads them whole.")
-    for name, draft in zip(SERIES, tables, strict=True):
-        _write_lines(draft, _series_lines(record, name, progress))
+    for series, draft in zip(written, tables, strict=True):
+        _write_lines(draft, _series_lines(record, series.name, progress))
     _write_lines(info, _info_lines(record))
     flagged = [] if record.flagged is None else np.flatnonzero(record.flagged).tolist()
     # JSON proper has no NaN.
     content = json.loads(provenance_text(record), parse_constant=lambda _: None) | {
-        "series": MEANINGS,
+        "series": {series.name: series.meaning for series in written},
         "frame_rate_hz": record.frame_rate_hz and float(record.frame_rate_hz),
         "pixel_size_um": record.pixel_size_um and float(record.pixel_size_um),
         "polarity": int(record.polarity),

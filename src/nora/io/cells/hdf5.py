@@ -9,18 +9,18 @@ import numpy as np
 from scipy import sparse
 
 from nora.core.arrays import Array
-from nora.core.cells import KINDS, SERIES, CellRecord
+from nora.core.cells import KINDS, CellRecord
 from nora.core.checks import check_count, check_number
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_FRAME_PIXELS, MAX_FRAMES
 from nora.core.progress import Progress
+from nora.core.series import SERIES, Series, series_of, series_of_version, version_of
 from nora.io.cells.content import chunk_shape, provenance_text, stream
 from nora.io.hdf5 import Hdf5Array, as_text, check_written, create_hdf5, open_hdf5
 from nora.io.provenance import decode_provenance
 from nora.io.reading import AnyPath, existing_path, reading
 
 FORMAT = "nora-cells"
-FORMAT_VERSION = 1
 _KIND = "a cells file"
 _MEASURES = ("probability", "snr", "decay_frames")
 
@@ -37,7 +37,8 @@ def is_cells_file(path: AnyPath) -> bool:
 def write_hdf5(record: CellRecord, path: Path, progress: Progress) -> None:
     with create_hdf5(path, checksums=True) as file:
         file.attrs["format"] = np.bytes_(FORMAT)
-        file.attrs["format_version"] = FORMAT_VERSION
+        # Cells from an earlier file keep its version, since they lack the later series.
+        file.attrs["format_version"] = version_of(record.series)
         file.attrs["provenance"] = np.bytes_(provenance_text(record))
         for name in ("polarity", "first_frame", "frame_rate_hz", "pixel_size_um"):
             if (value := getattr(record, name)) is not None:
@@ -53,8 +54,8 @@ def write_hdf5(record: CellRecord, path: Path, progress: Progress) -> None:
         model = file.create_group("model")
         for name, values in record.model.items():
             _store(model, name, values)
-        for name in SERIES:
-            _store_series(file, name, record, progress)
+        for series in series_of(record.series):
+            _store_series(file, series, record, progress)
 
 
 def _store(group: Any, name: str, values: Array) -> None:
@@ -62,8 +63,8 @@ def _store(group: Any, name: str, values: Array) -> None:
     group.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
 
 
-def _store_series(file: Any, name: str, record: CellRecord, progress: Progress) -> None:
-    shape = len(record), record.frames
+def _store_series(file: Any, series: Series, record: CellRecord, progress: Progress) -> None:
+    name, shape = series.name, (len(record), record.frames)
     if 0 in shape:
         file.create_dataset(name, shape, np.float32)
         return
@@ -79,7 +80,7 @@ def _store_series(file: Any, name: str, record: CellRecord, progress: Progress) 
         rdcc_nbytes=2 * across * math.prod(chunks) * 4,
         rdcc_nslots=100 * across + 1,
         rdcc_w0=1.0,
-        **({"compression": "gzip", "compression_opts": 1} if name == "events" else {}),
+        **({"compression": "gzip", "compression_opts": 1} if series.sparse else {}),
     )
     for frames, values in stream(record, name, progress):
         dataset[:, frames] = values
@@ -91,18 +92,19 @@ def read_cells(path: AnyPath) -> CellRecord:
         raise NoraError(f"{path} is not a cells file; make one with nora cells SCAN -o cells.h5.")
     with open_hdf5(path, _KIND) as file:
         version = int(file.attrs["format_version"])
-        if version > FORMAT_VERSION:
+        if version > (newest := version_of(SERIES)):
             raise NoraError(
                 f"{path} has format version {version}, but this NORA reads up to "
-                f"{FORMAT_VERSION}; upgrade with: pip install --upgrade nora-microscopy"
+                f"{newest}; upgrade with: pip install --upgrade nora-microscopy"
             )
         try:
-            return _read_record(file)
+            return _read_record(file, version)
         except NoraError as error:
             raise NoraError(f"In {path}: {error}") from error
 
 
-def _read_record(file: Any) -> CellRecord:
+def _read_record(file: Any, version: int) -> CellRecord:
+    names = [series.name for series in series_of_version(check_count("format_version", version))]
     cells, frames = _dataset(file, "traces", None, None).shape
     check_count("The number of frames", frames, at_least=0, at_most=MAX_FRAMES)
     mean_image = _dataset(file, "mean_image", None, None)
@@ -123,7 +125,7 @@ def _read_record(file: Any) -> CellRecord:
         accepted=_dataset(file, "accepted", cells)[()].astype(bool),
         kinds=kinds,
         **{name: _dataset(file, name, cells)[()] for name in _MEASURES},
-        series={name: Hdf5Array(_dataset(file, name, cells, frames)) for name in SERIES},
+        series={name: Hdf5Array(_dataset(file, name, cells, frames)) for name in names},
         polarity=int(file.attrs["polarity"]),
         shifts=_dataset(file, "shifts", frames, 2)[()] if "shifts" in file else None,
         flagged=_dataset(file, "flagged", frames)[()] if "flagged" in file else None,

@@ -13,8 +13,9 @@ from scipy import io as scipy_io
 from scipy import sparse
 
 from nora.core.arrays import Array
-from nora.core.cells import SERIES, CellRecord
+from nora.core.cells import CellRecord
 from nora.core.progress import Progress
+from nora.core.series import series_of
 from nora.io.cells.content import provenance_text, stream, tidy_profiles
 from nora.io.shielded_file import shielded_file
 
@@ -61,15 +62,15 @@ def _write_classic(record: CellRecord, path: Path, progress: Progress) -> None:
     size = 4 * len(record) * record.frames
     with path.open("wb") as file:
         scipy_io.savemat(file, _variables(record))
-        for name in SERIES:
+        for series in series_of(record.series):
             head = (
                 _element(_UINT32, struct.pack("=II", _SINGLE_CLASS, 0))
                 + _element(_INT32, struct.pack("=ii", len(record), record.frames))
-                + _element(_INT8, name.encode())
+                + _element(_INT8, series.name.encode())
                 + struct.pack("=II", _SINGLE, size)
             )
             file.write(struct.pack("=II", _MATRIX, len(head) + size + -size % 8) + head)
-            for _, values in stream(record, name, progress):
+            for _, values in stream(record, series.name, progress):
                 file.write(values.astype(np.float32, copy=False).tobytes(order="F"))
             file.write(bytes(-size % 8))
 
@@ -83,10 +84,10 @@ def _write_hdf5(record: CellRecord, path: Path, progress: Progress) -> None:
     with shielded_file(path) as shielded, h5py.File(shielded, "w", userblock_size=512) as file:
         for name, value in _variables(record).items():
             (_store_sparse if sparse.issparse(value) else _store)(file, name, value)
-        for name in SERIES:
-            dataset = file.create_dataset(name, (record.frames, len(record)), np.float32)
+        for series in series_of(record.series):
+            dataset = file.create_dataset(series.name, (record.frames, len(record)), np.float32)
             dataset.attrs["MATLAB_class"] = np.bytes_("single")
-            for frames, values in stream(record, name, progress):
+            for frames, values in stream(record, series.name, progress):
                 dataset[frames] = values.T
     with path.open("r+b") as written:
         written.write(_HEADER_73)

@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from nora.core.cells import SERIES, CellRecord
+from nora.core.cells import CellRecord
 from nora.core.errors import import_extra
 from nora.core.progress import Progress
+from nora.core.series import series_of
 from nora.core.session import Session
-from nora.io.cells.content import MEANINGS, chunk_shape, provenance_text, stream, tidy_profiles
+from nora.io.cells.content import chunk_shape, provenance_text, stream, tidy_profiles
 from nora.io.nwb_file import new_nwb_file, written_nwb
 
 _PIXEL = np.dtype([("x", "u4"), ("y", "u4"), ("weight", "f4")])
@@ -31,30 +32,30 @@ def write_nwb(record: CellRecord, path: Path, progress: Progress) -> None:
     module.add(pynwb.base.Images(name="SegmentationImages", images=[mean], description="As (x, y)"))
     start = float(record.times[0]) if record.frame_rate_hz and record.frames else 0.0
     timing = {"rate": plane.imaging_rate, "starting_time": start}
-    module.add(fluorescence := pynwb.ophys.Fluorescence())
-    module.add(df_over_f := pynwb.ophys.DfOverF())
-    homes = dict.fromkeys(SERIES, fluorescence) | {"dff": df_over_f}
+    homes = {series: series.nwb_container for series in series_of(record.series)}
+    for home in dict.fromkeys(homes.values()):
+        module.add(getattr(pynwb.ophys, home)())
     shape = record.frames, len(record)
-    for name, home in homes.items():
+    for series, home in homes.items():
         data = np.zeros(shape, np.float32) if 0 in shape else None
         if data is None:
             chunks = chunk_shape(len(record), record.frames)[::-1]
             data = pynwb.H5DataIO(shape=shape, dtype=np.dtype(np.float32), chunks=chunks)
-        home.create_roi_response_series(
-            name=name,
-            description=MEANINGS[name],
+        module[home].create_roi_response_series(
+            name=series.name,
+            description=series.meaning,
             comments=provenance_text(record),
             data=data,
             rois=table.create_roi_table_region("Every source", region=list(range(len(record)))),
-            unit="n.a." if name == "dff" else "a.u.",
+            unit=series.unit or "n.a.",
             **timing,
         )
     for course in _courses(record):
         module.add(pynwb.TimeSeries(**course, **timing))
     with written_nwb(file, path) as written:
-        for name, home in homes.items():
-            dataset = written[f"processing/ophys/{home.name}/{name}/data"]
-            for frames, values in stream(record, name, progress):
+        for series, home in homes.items():
+            dataset = written[f"processing/ophys/{home}/{series.name}/data"]
+            for frames, values in stream(record, series.name, progress):
                 dataset[frames] = values.T
 
 

@@ -16,6 +16,7 @@ from nora.core.arrays import Array
 from nora.core.cells import CellRecord
 from nora.core.errors import NoraError, warn
 from nora.core.progress import Progress, silent
+from nora.core.series import series_of
 from nora.io.cells.content import provenance_text, stream, tidy_profiles
 from nora.io.inert_pickle import load_plain_data
 
@@ -49,10 +50,13 @@ def write_plane(record: CellRecord, drafts: Mapping[str, Path], progress: Progre
     if record.frame_rate_hz is None:
         warn("The frame rate is unknown, so the Suite2p folder gives it as 1.")
     shape = len(record), record.frames
-    both = zip(stream(record, "traces", progress), stream(record, "neuropil", silent), strict=True)
+    names = {series.suite2p_file: series.name for series in series_of(record.series)}
+    both = zip(
+        stream(record, names["F"], progress), stream(record, names["Fneu"], silent), strict=True
+    )
     mixed = (own + np.float32(_NEUROPIL_SHARE) * other for (_, own), (_, other) in both)
     _write_columns(drafts["F.npy"], shape, mixed)
-    for file, name in (("Fneu.npy", "neuropil"), ("spks.npy", "events")):
+    for file, name in (("Fneu.npy", names["Fneu"]), ("spks.npy", names["spks"])):
         _write_columns(drafts[file], shape, (part for _, part in stream(record, name, progress)))
     verdicts = np.column_stack([record.accepted, record.probability])
     _write_columns(drafts["iscell.npy"], verdicts.shape, [verdicts], "<f8")

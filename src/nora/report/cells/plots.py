@@ -13,6 +13,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from nora.core.arrays import Array
 from nora.core.cells import CellRecord
 from nora.core.progress import Progress, silent
+from nora.core.series import SERIES, Mark, drawn_as
 from nora.evaluation.cell_scores import CellScores
 from nora.io.cells.content import tidy_profiles
 from nora.io.cells.outlines import bodies
@@ -24,6 +25,7 @@ from nora.report.style import COLOURS, INK, INVENTED, MUTED
 TRACE_FRAMES = 600
 PROCESS, REJECTED, MISSED = "#4fd8ff", "#b9a0ff", "#ff5a5a"
 _TRACE, _EVENT = COLOURS["reconstruction"], COLOURS["interpolation"]
+_RASTER_SERIES = "dff"
 _RASTER_COLUMNS = 1400
 _GOLDEN_TURN = 0.618034
 
@@ -97,7 +99,7 @@ class Raster:
         cells, step = ranked_cells(record), max(1, -(-record.frames // _RASTER_COLUMNS))
         peaks = np.full((len(cells), -(-record.frames // step)), np.nan, np.float32)
         reduce = np.fmax if record.polarity > 0 else np.fmin
-        for frames, values in record.blocks("dff"):
+        for frames, values in record.blocks(_RASTER_SERIES):
             columns, starts = np.unique(np.arange(frames.start, frames.stop) // step, True)
             block = reduce.reduceat(values, starts, axis=1)[cells]
             peaks[:, columns] = reduce(peaks[:, columns], block)
@@ -129,7 +131,7 @@ def plot_raster(axes: Axes, record: CellRecord, raster: Raster | None = None) ->
     bar = axes.inset_axes((0.7, 1.02, 0.3, 0.025))
     axes.figure.colorbar(image, bar, orientation="horizontal", ticks=[0, top], format="%.2g")
     bar.xaxis.tick_top()
-    name = "ΔF/F" if record.polarity > 0 else "−ΔF/F"
+    name = ("" if record.polarity > 0 else "−") + SERIES[_RASTER_SERIES].label
     bar.set_ylabel(name, rotation=0, ha="right", va="bottom", y=0)
     return image
 
@@ -149,7 +151,7 @@ def plot_traces(
     """
     cells = sample_cells(record, scores) if cells is None else np.asarray(cells, np.intp)
     if not isinstance(frames, range):
-        whole = np.array([_read(record, "traces", cell, slice(None)) for cell in cells])
+        whole = np.array([_read(record, "line", cell, slice(None)) for cell in cells])
         frames = busiest_frames(record.polarity * whole.reshape(len(cells), record.frames), frames)
     window = slice(frames.start, frames.stop, frames.step)
     times = time_axis(axes, record.first_frame + np.array(frames), record.frame_rate_hz)
@@ -167,7 +169,8 @@ def plot_traces(
     shade_flagged(axes, flagged_runs(record), record.frame_rate_hz)
 
 
-def _read(record: CellRecord, name: str, cell: int, frames: slice) -> Array:
+def _read(record: CellRecord, mark: Mark, cell: int, frames: slice) -> Array:
+    name = drawn_as(mark, record.series).name
     return np.asarray(record.series[name][cell : cell + 1, frames][0], np.float64)
 
 
@@ -180,9 +183,9 @@ def _plot_cell(
     base: float,
     scores: CellScores | None,
 ) -> None:
-    trace, raw, errors, events = (
-        _read(record, name, cell, window) for name in ("traces", "raw", "errors", "events")
-    )
+    drawn: tuple[Mark, ...] = "line", "points", "band", "ticks"
+    trace, raw, errors, events = (_read(record, mark, cell, window) for mark in drawn)
+    labels = {mark: drawn_as(mark, record.series).label for mark in drawn}
     true = None
     if scores is not None and len(match := np.flatnonzero(scores.partners == cell)):
         true = scores.true_traces[match[0], window]
@@ -199,21 +202,20 @@ def _plot_cell(
         return np.asarray(base + 0.12 + 0.8 * (values - low) / span)
 
     inside = (raw >= low) & (raw <= low + span)
-    axes.plot(
-        times[inside], height(raw[inside]), ".", color=MUTED, ms=2.6, mew=0, alpha=0.7, label="Raw"
-    )
+    dots = times[inside], height(raw[inside])
+    axes.plot(*dots, ".", color=MUTED, ms=2.6, mew=0, alpha=0.7, label=labels["points"])
     lower, upper = (height(np.clip(trace + side * errors, low, low + span)) for side in (-2, 2))
     axes.fill_between(
         times, lower, upper, color=_TRACE, alpha=0.22, linewidth=0, label="± 2 errors"
     )
     if true is not None:
         axes.plot(times, height(true), color=INK, linewidth=0.7, label="Truth")
-    axes.plot(times, height(trace), color=_TRACE, linewidth=1.1, label="Trace")
+    axes.plot(times, height(trace), color=_TRACE, linewidth=1.1, label=labels["line"])
     invented = np.zeros(record.frames, bool)
     if scores is not None:
         invented[scores.invented[scores.invented[:, 0] == cell, 1]] = True
     marks = (
-        ("Event", (events != 0) & ~invented[window], _EVENT),
+        (labels["ticks"], (events != 0) & ~invented[window], _EVENT),
         ("Invented", invented[window], INVENTED),
     )
     for label, marked, colour in marks:

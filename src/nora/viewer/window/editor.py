@@ -62,6 +62,7 @@ class Editor(QWidget):
         self._is_drawing = False
         viewer.bind_key("Escape", lambda _: self._set_drawing(False), overwrite=True)
         viewer.mouse_drag_callbacks.append(self._on_press)
+        plot.picker.activated.connect(tasks.guarded(self._refresh))
         self.attend(None)
 
     @property

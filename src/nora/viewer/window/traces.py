@@ -1,20 +1,21 @@
 """The plot of a cell's trace, with a cursor on the frame that the canvas shows."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pyqtgraph as pg
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QGridLayout, QLabel, QWidget
+from qtpy.QtWidgets import QComboBox, QGridLayout, QLabel, QWidget
 
 from nora.core.arrays import Array
 from nora.core.cells import CellRecord
+from nora.core.series import SERIES, Mark, drawn_as, series_of
 from nora.viewer.envelope import Envelope, Points
 from nora.viewer.window.tasks import plain_label
 
 OTHERS = "#ff8ad8", "#7ee787", "#ffd23f", "#b9a0ff", "#ff7b72", "#79c0ff"
-_TRACE, _BAND, _RAW, _EVENT, _NEUROPIL = "#6fe9ff", "#1f5a6b", "#9aa4b2", "#ffa23e", "#b9a0ff"
+_TRACE, _BAND, _RAW, _EVENT, _LOWER = "#6fe9ff", "#1f5a6b", "#9aa4b2", "#ffa23e", "#b9a0ff"
 _KEY = {"trace": _TRACE, "± 2 errors": "#3f8fa5", "raw": _RAW, "events": _EVENT}
 _MOST_POINTS = 2000
 _FEWEST_FRAMES = 8
@@ -23,7 +24,7 @@ _FEWEST_FRAMES = 8
 class StackedPlots(QWidget):
     """A heading and a key, over two plots that share their time axis."""
 
-    def __init__(self, labels: Sequence[str]) -> None:
+    def __init__(self, labels: Sequence[str], picker: QWidget | None = None) -> None:
         super().__init__()
         self.heading, self._key, self.area = plain_label(), QLabel(), pg.GraphicsLayoutWidget()
         self.area.setMinimumHeight(190)
@@ -47,7 +48,9 @@ class StackedPlots(QWidget):
         layout.setContentsMargins(6, 0, 6, 0)
         layout.addWidget(self.heading, 0, 0)
         layout.addWidget(self._key, 0, 1)
-        layout.addWidget(self.area, 1, 0, 1, 2)
+        if picker is not None:
+            layout.addWidget(picker, 0, 2)
+        layout.addWidget(self.area, 1, 0, 1, -1)
         layout.setColumnStretch(0, 1)
         layout.setRowStretch(1, 1)
 
@@ -69,17 +72,25 @@ class TracePlot(StackedPlots):
 
     Args:
         seek: Is told the time that the user moves the cursor to.
+
+    Attributes:
+        picker: Chooses the series of the lower plot, from the next `show_cells` on.
     """
 
     def __init__(self, seek: Callable[[float], None]) -> None:
-        super().__init__(["Cell", "Neuropil"])
+        picker = QComboBox()
+        picker.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        picker.setSizeAdjustPolicy(QComboBox.SizeAdjustPolicy.AdjustToContents)
+        super().__init__(["Cell", ""], picker)
+        self.picker = picker
+        self._offer_series(SERIES)
         upper, lower = self.plots
         self.band = add_curve(upper, _BAND, "pairs")
         self.raw = pg.ScatterPlotItem(size=2.5, pen=None, brush=_RAW)
         upper.addItem(self.raw)
         self.events = add_curve(upper, _EVENT, "pairs")
         self._others = [add_curve(upper, colour) for colour in OTHERS]
-        self.trace, self.neuropil = add_curve(upper, _TRACE), add_curve(lower, _NEUROPIL)
+        self.trace, self.lower = add_curve(upper, _TRACE), add_curve(lower, _LOWER)
         self.show_key(_KEY)
         self.cursors = [pg.InfiniteLine(movable=True, pen="w") for _ in self.plots]
         for plot, cursor in zip(self.plots, self.cursors, strict=True):
@@ -96,17 +107,18 @@ class TracePlot(StackedPlots):
     def show_cells(self, cells: CellRecord, rows: Sequence[int]) -> list[float]:
         """Show one cell whole and others' traces. Return how each of those correlates with it."""
         self.clear()
-        trace, raw, errors, neuropil, events = (
-            _read(cells, name, rows[0])
-            for name in ("traces", "raw", "errors", "neuropil", "events")
+        marks: tuple[Mark, ...] = "line", "points", "band", "ticks"
+        names = [drawn_as(mark, cells.series).name for mark in marks]
+        trace, raw, errors, events, lower = (
+            _read(cells, name, rows[0]) for name in (*names, self._offer_series(cells.series))
         )
-        others = [_read(cells, "traces", row) for row in rows[1 : 1 + len(OTHERS)]]
+        others = [_read(cells, names[0], row) for row in rows[1 : 1 + len(OTHERS)]]
         # Each cell rests at its own level, which would set the scale.
         others = [other - np.median(other) + np.median(trace) for other in others]
         self._band, self._raw = Envelope(trace - 2 * errors, trace + 2 * errors), Points(raw)
         self._events = Envelope(np.abs(events))
-        curves = [self.trace, self.neuropil, *self._others]
-        self._lines = list(zip(curves, map(Envelope, [trace, neuropil, *others]), strict=False))
+        curves = [self.trace, self.lower, *self._others]
+        self._lines = list(zip(curves, map(Envelope, [trace, lower, *others]), strict=False))
 
         # A line that grazes a cell gives a wild raw value, and a dark frame a wide band.
         margin, crossed = 2 * np.median(errors), raw[np.isfinite(raw)]
@@ -118,7 +130,7 @@ class TracePlot(StackedPlots):
         low, high = _span(np.r_[ends, np.quantile(crossed, [0.03, 0.97]) if len(crossed) else ()])
         self._ticks = low - 0.12 * (high - low), low - 0.02 * (high - low)
         self.plots[0].setYRange(self._ticks[0], high, padding=0.02)
-        self.plots[1].setYRange(*_span(neuropil))
+        self.plots[1].setYRange(*_span(lower))
 
         step = 1 / (cells.frame_rate_hz or 1.0)
         if self._extent != (extent := (cells.first_frame * step, step, cells.frames)):
@@ -134,7 +146,7 @@ class TracePlot(StackedPlots):
 
     def clear(self) -> None:
         self._lines = []
-        for item in (self.band, self.raw, self.events, self.trace, self.neuropil, *self._others):
+        for item in (self.band, self.raw, self.events, self.trace, self.lower, *self._others):
             item.setData([], [])
 
     def move_cursor(self, time: float) -> None:
@@ -144,6 +156,17 @@ class TracePlot(StackedPlots):
         left, right = self.plots[0].viewRange()[0]
         if self._lines and not left <= time <= right:
             self.plots[0].vb.translateBy(x=time - left - 0.1 * (right - left))
+
+    def _offer_series(self, held: Container[str]) -> str:
+        """List the series in the picker, keep the choice if it is among them, and return it."""
+        names, chosen = [series.name for series in series_of(held)], self.picker.currentText()
+        series = SERIES[chosen] if chosen in names else drawn_as("below", held)
+        self.picker.clear()
+        self.picker.addItems(names)
+        self.picker.setCurrentText(series.name)
+        self.picker.setToolTip(f"The lower plot. {series.meaning}.")
+        self.plots[1].setLabel("left", series.label)
+        return series.name
 
     def _clicked(self, event: Any) -> None:
         if self._lines and event.button() == Qt.MouseButton.LeftButton:
