@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import signal
 
-from nora.cells.events import find_events
+from nora.cells.events import event_threshold, find_events
 
 FRAMES = 200
 
@@ -11,7 +11,8 @@ def events_of(kicks, decay, others=0):
     fast = signal.lfilter([1], [1, -np.exp(-1 / decay)], kicks).astype("f4")
     others = np.array(np.broadcast_to(others, (1, *fast.shape)), "f4")
     ones = np.ones(len(fast))
-    return find_events(fast, np.full_like(fast, 0.1), others, decay * ones, 0.1 * ones)
+    least = event_threshold(0.1 * ones, 0 * ones, decay * ones)
+    return find_events(fast, np.full_like(fast, 0.1), others, decay * ones, least)
 
 
 def test_clear_rises_keep_their_frames_and_sizes_up_to_the_ends():

@@ -6,9 +6,9 @@ from scipy import ndimage
 
 import nora
 from nora.cells.model import CellModel
-from nora.core.cells import SERIES
 from nora.core.kernels import use_threads
 from nora.core.operator import ScanOperator
+from nora.core.series import SERIES
 from nora.evaluation.cell_scores import score_cells
 
 

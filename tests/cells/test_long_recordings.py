@@ -6,7 +6,7 @@ from scipy import ndimage
 
 import nora
 from nora.cells import estimator
-from nora.core.cells import SERIES
+from nora.core.series import SERIES
 
 # A worker loads cached kernels, whose last bit may differ from that of freshly compiled ones.
 ROUNDING = {"rtol": 1e-5, "atol": 1e-4}

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
+import nora.recovery.local  # noqa: F401  (it and `diagnostics.held_out` import each other)
 from nora.core.arrays import Array
 from nora.core.diagnostic import Diagnostic
 from nora.core.held_out import HeldOutCheck

@@ -14,13 +14,14 @@ from nora.cells.finding.learning import Learner
 from nora.cells.model import CellModel
 from nora.cells.tracing import Tracer
 from nora.core.arrays import Array
-from nora.core.cells import KINDS, SERIES
+from nora.core.cells import KINDS
 from nora.core.diagnostic import Diagnostic
 from nora.core.errors import NoraError
 from nora.core.kernels import ahead, one_blas_thread
 from nora.core.model.blend import Batch
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
+from nora.core.series import SERIES
 from nora.diagnostics.scan import prepare_and_check
 from nora.io.profiles import Profiles
 from nora.recovery.estimator import BatchFitter, Estimate, Estimator, Training
@@ -150,7 +151,7 @@ class CellEstimator(Estimator):
         traced = tracer.trace_nothing(shape[0]) if prepared is None else tracer.trace(prepared)
         found = Estimate(
             arrays={"snr": traced.snr, "dynamics": traced.dynamics},
-            series=dict(zip(SERIES, traced.series, strict=True)),
+            series=traced.series,
             check=traced.checked.check,
             diagnostics=(*faults, *traced.checked.diagnostics),
         )
@@ -173,7 +174,7 @@ def describe_cells(
     for name in ("decay", "kick_variance", "unit", "shares", "excess"):
         dynamics[name] = np.mean([each.arrays["dynamics"][name] for each in batches], axis=0)
     model = replace(model, dynamics=dynamics)
-    decays = dynamics["decay"][model.cell_courses]
+    decays = dynamics["decay"][model.cell_rows]
     details = learned.details | {
         "sources": len(model.sources),
         "decay_frames": float(np.median(decays)) if len(decays) else None,

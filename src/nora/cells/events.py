@@ -13,21 +13,32 @@ _REACH = 2.5
 _SMOOTHING_REACH = 4.0
 
 
-def find_events(fast: Array, errors: Array, others: Array, decays: Array, noises: Array) -> Array:
+def event_threshold(error: Array, clutter: Array, decays: Array | None = None) -> Array:
+    """Return the `(cells,)` least size of an event, in units of the trace.
+
+    Args:
+        error, clutter: The standard error of one innovation, and the neuropil's standard deviation.
+        decays: In frames. Live tracing gives none, and so gets the lowest threshold.
+    """
+    log_decays, sigmas = _SIGMAS_BY_DECAY
+    factor = sigmas[0] if decays is None else np.interp(np.log(decays), log_decays, sigmas)
+    return np.asarray(factor * np.hypot(error, clutter))
+
+
+def find_events(fast: Array, errors: Array, others: Array, decays: Array, least: Array) -> Array:
     """Return the size of each clear rise at its frame, and 0 elsewhere.
 
     Args:
         fast, errors: `(cells, frames)`, courses without their baselines, and their standard errors.
         others: `(kinds, cells, frames)`, other light at the same place. A rise must also exceed
             what these change by meanwhile, so each is weighted by how much of it may leak.
-        decays, noises: `(cells,)`; the second is the standard error of the size of a lone rise.
+        decays, least: `(cells,)`, the decay times in frames and the `event_threshold`.
     """
     events, kicks = np.zeros(fast.shape, np.float32), np.zeros(fast.shape)
-    least = noises * np.interp(np.log(decays), *_SIGMAS_BY_DECAY)
     kicks[:, 1:] = fast[:, 1:] - np.exp(-1 / decays)[:, None] * fast[:, :-1]
     # The lines leave a rise's frame in doubt, so the fit spreads it over several.
     spreads = np.maximum(decays * _WINDOW_PER_DECAY, 0.5)
-    margin = int(_SMOOTHING_REACH * spreads.max() + 0.5)
+    margin = int(_SMOOTHING_REACH * spreads.max(initial=0) + 0.5)
     mirrored = np.pad(kicks, [(0, 0), (margin, margin)], "symmetric")
     active = np.flatnonzero(fast.max(axis=1) >= least)
     _find(active, mirrored, errors, others, spreads, least, np.empty(fast.shape[1]), events)

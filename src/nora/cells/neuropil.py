@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import ndimage
 
-from nora.cells.fitting.courses import new_dynamics
+from nora.cells.components import NEUROPIL_BASIS, WHOLE_NEUROPIL, Component, TracePrior
 from nora.cells.footprint import Footprint
 from nora.core.arrays import Array
 
@@ -12,23 +12,19 @@ _SPACING = 0.6  # of a soma's diameter
 _LEAST_SPACING_PX = 5.0
 
 
-def bumps(image: Array, diameter_px: float) -> list[Footprint]:
-    """Return the whole image, and then its bumps, which add up to it."""
+def components(image: Array, diameter_px: float) -> tuple[Component, ...]:
+    """Return the whole image as one component, and as another its basis, which adds up to it."""
     spacing = max(_SPACING * diameter_px, _LEAST_SPACING_PX)
     downs, acrosses = (_hats(size, spacing) for size in image.shape)
-    found = [Footprint(0, 0, image)]
+    basis = []
     for top, down in downs:
         for left, across in acrosses:
             part = image[top : top + len(down), left : left + len(across)]
-            found.append(Footprint(top, left, part * down[:, None] * across))
-    return found
-
-
-def dynamics(count: int, decay_frames: float) -> Array:
-    """Return how `count` bumps start out."""
-    started = new_dynamics(count, decay_frames, sparse=False)
-    started["pooled"][1:] = True
-    return started
+            basis.append(Footprint(top, left, part * down[:, None] * across))
+    return (
+        Component(WHOLE_NEUROPIL, "neuropil", [Footprint(0, 0, image)], TracePrior.GAUSSIAN),
+        Component(NEUROPIL_BASIS, "neuropil", basis, TracePrior.POOLED),
+    )
 
 
 def surroundings(light: Array, diameter_px: float) -> Array:

@@ -27,12 +27,12 @@ class Traced:
     """One batch's results, in the lines' recorded units.
 
     Attributes:
-        series: `(len(SERIES), cells, frames)`.
+        series: Each `(cells, frames)` series by its name.
         snr: `(cells,)`.
         dynamics: Of every footprint, as this batch shows them.
     """
 
-    series: Array
+    series: dict[str, Array]
     snr: Array
     dynamics: Array
     checked: Checked

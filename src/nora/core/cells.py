@@ -11,7 +11,6 @@ from nora.core import series as series_table
 from nora.core.arrays import Array
 from nora.core.kernels import spans
 
-SERIES = tuple(series_table.SERIES)
 KINDS = ("soma", "process")
 
 _BLOCK_VALUES = 2**22

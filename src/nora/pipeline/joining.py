@@ -10,6 +10,7 @@ from nora.core.arrays import Array
 from nora.core.diagnostic import Diagnostic
 from nora.core.held_out import HeldOutCheck
 from nora.core.model.blend import Batch
+from nora.core.series import SERIES
 from nora.diagnostics.limits import LEVELS
 from nora.diagnostics.rules import diagnose, in_batch
 from nora.recovery.estimator import Estimate
@@ -44,7 +45,7 @@ class JoinedSeries:
 
     def __init__(self, finished: Finished, name: str, shape: tuple[int, int]) -> None:
         self._parts = [(batch, estimate.series[name]) for batch, estimate in finished]
-        self._is_blended, self.shape = name not in ("events", "raw"), shape
+        self._is_blended, self.shape = SERIES[name].join == "blend", shape
 
     def __getitem__(self, key: tuple[slice, slice], /) -> Array:
         cells, frames = key

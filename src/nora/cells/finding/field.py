@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from nora.cells import neuropil
+from nora.cells.components import SOURCES, Component, Components
 from nora.cells.finding.source import Source, reshape_sources
 from nora.cells.finding.stacks import Stack, boxes_around, in_stacks
 from nora.cells.fitting.courses import Courses, new_dynamics
@@ -28,7 +29,7 @@ class Field:
     """Sources over a neuropil, fitted to one stretch of samples after another.
 
     Attributes:
-        courses: Of the neuropil's bumps, and then of the sources.
+        courses: Of all the `components`.
         mean_change: What has been added to the mean image since the samples were made.
         weighted: The residual of the last fit, times the samples' weights.
     """
@@ -37,10 +38,10 @@ class Field:
         self, samples: Samples, image: Array, shot: Array, decay: float, diameter_px: float
     ) -> None:
         self.shot, self.decay, self.diameter_px = shot, decay, diameter_px
-        self.bumps = neuropil.bumps(image, diameter_px)
+        self._background = neuropil.components(image, diameter_px)
         self._room = Workspace()
         self.sources: list[Source] = []
-        self.courses = Courses.start(neuropil.dynamics(len(self.bumps), decay), 1)
+        self.courses = Courses.start(new_dynamics(self.components.priors, decay), 1)
         self.move_to(samples)
 
     def leave(self) -> None:
@@ -62,44 +63,47 @@ class Field:
         self._coverage = splat(samples, samples.weights, samples.weights)
 
     @property
-    def own(self) -> slice:
-        """The courses that belong to sources."""
-        return slice(len(self.bumps), None)
+    def components(self) -> Components:
+        """The sources come last, so that new ones add rows at the end."""
+        footprints = [source.footprint for source in self.sources]
+        return Components(*self._background, Component.of_sources(footprints))
+
+    @property
+    def source_rows(self) -> slice:
+        return self.components.rows(SOURCES)
 
     def add(self, sources: Sequence[Source]) -> None:
         if not sources:
             return
         self.sources += sources
-        dynamics = new_dynamics(len(sources), self.decay, sparse=True)
+        dynamics = new_dynamics(self.components.priors[-len(sources) :], self.decay)
         self.courses = self.courses.joined(Courses.start(dynamics, self.samples.frames))
 
     def keep(self, kept: Array) -> None:
         self.sources = [each for each, keep in zip(self.sources, kept, strict=True) if keep]
-        self.courses = self.courses.without(len(self.bumps) + np.flatnonzero(~kept))
+        self.courses = self.courses.without(self.source_rows.start + np.flatnonzero(~kept))
 
     def fit(self, sweeps: int) -> None:
         """Fit the courses, then the mean image, and leave the residual in `weighted`."""
-        samples, footprints = self.samples, [source.footprint for source in self.sources]
-        layout = Layout(
-            [*self.bumps, *footprints], samples.shape, samples.steepest, room=self._room
-        )
+        samples, components = self.samples, self.components
+        rows = components.rows(SOURCES)
+        layout = Layout(components.footprints, samples.shape, samples.steepest, room=self._room)
         evidence = layout.project(samples)
-        self.courses.dynamics["shot"][self.own] = [
-            each.mean_of(self.shot, 2) for each in footprints
-        ]
+        shots = [source.footprint.mean_of(self.shot, 2) for source in self.sources]
+        self.courses.dynamics["shot"][rows] = shots
         Solver(layout, self._room).sweep(evidence, self.courses, sweeps)
-        information = evidence.coupling[: layout.count][self.own].mean(axis=1)
+        information = evidence.coupling[rows].mean(axis=1)
         # Courses are kept centred, so that a change of footprint leaves the mean image alone.
         levels = self.courses.mean.mean(axis=1, keepdims=True)
         self.courses.mean[:] -= levels
-        self.courses.slow[self.own] -= levels[self.own]
+        self.courses.slow[rows] -= levels[rows]
         residual = layout.residual(samples, self.courses.mean, out=self.weighted)
         change = take_mean(samples, residual, self._coverage)
         subtract_image(samples, change, residual)
         self.mean_change += change
         np.multiply(residual, samples.weights, out=self.weighted)
 
-        activity, dynamics = self.activity(), self.courses.dynamics[self.own]
+        activity, dynamics = self.activity(), self.courses.dynamics[rows]
         signals = np.einsum("ij,ij->i", activity, activity) * information / dynamics["excess"]
         skews = np.mean(activity**2 * activity, axis=1) / (activity.std(axis=1) ** 3 + 1e-30)
         for source, signal, skew in zip(self.sources, signals, skews, strict=True):
@@ -111,7 +115,8 @@ class Field:
 
     def activity(self) -> Array:
         """Return the sources' courses without their baselines, centred."""
-        fast = self.courses.mean[self.own] - self.courses.slow[self.own]
+        rows = self.source_rows
+        fast = self.courses.mean[rows] - self.courses.slow[rows]
         return np.asarray(fast - fast.mean(axis=1, keepdims=True))
 
     def reshape(self) -> None:

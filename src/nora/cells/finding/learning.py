@@ -91,7 +91,7 @@ class Learner:
             self._improve(seeking)
             progress("Finding cells", number, len(_FIRST_ROUNDS))
         self._mean = scene.mean + self._polarity * field.mean_change
-        resting = field.courses.slow[field.own].mean(axis=1)
+        resting = field.courses.slow[field.source_rows].mean(axis=1)
         self._resting = dict(zip(field.sources, resting.tolist(), strict=True))
 
     def extend(self, prepared: Prepared) -> None:

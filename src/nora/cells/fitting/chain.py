@@ -10,6 +10,7 @@ hold for a whole course, is float64 `(TERMS, LANES)`.
 
 import numpy as np
 
+from nora.cells.formulas import kalman_update
 from nora.core.arrays import Array
 from nora.core.kernels import inner_kernel
 from nora.core.lanes import (
@@ -61,15 +62,12 @@ def smooth(series: Array, terms: Array, filtered: Array) -> None:
     for t in range(len(filtered)):
         fast, ff, fs = a * fast + own[KICK_MEAN, t], a * a * ff + own[KICK_VARIANCE, t], a * fs
         ss += drift
-        to_fast, to_slow, precision = ff + fs, fs + ss, widened(own[PRECISION, t])
-        shrink = 1 / (1 + precision * (to_fast + to_slow))
-        weight, surprise = precision * shrink, (own[PULL, t] - precision * (fast + slow)) * shrink
         kept[t, _LEVEL], kept[t, _SLOW], kept[t, _CROSS] = fast + slow, slow, fs
-        kept[t, _FAST_GAIN], kept[t, _SLOW_GAIN] = to_fast, to_slow
+        kept[t, _FAST_GAIN], kept[t, _SLOW_GAIN] = ff + fs, fs + ss
+        predicted, precision = (fast, slow, ff, fs, ss), widened(own[PRECISION, t])
+        updated, weight, surprise = kalman_update(predicted, precision, own[PULL, t])
         kept[t, _WEIGHT], kept[t, _SURPRISE] = weight, surprise
-        fast, slow = fast + to_fast * surprise, slow + to_slow * surprise
-        ff, fs = ff - to_fast * to_fast * weight, fs - to_fast * to_slow * weight
-        ss -= to_slow * to_slow * weight
+        fast, slow, ff, fs, ss = updated
     fast = slow = ff = fs = ss = zero
     for index in range(SCORES, TERMS):
         term[index] = 0

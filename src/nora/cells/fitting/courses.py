@@ -11,8 +11,7 @@ from nora.core.lanes import LANES, lane_array
 
 DYNAMICS = np.dtype(
     [
-        ("sparse", bool),  # whether its kicks are rare rises, as a cell's are, or Gaussian
-        ("pooled", bool),  # whether it is one of the many bumps of neuropil, which are much alike
+        ("prior", np.int8),  # the `TracePrior` of its component
         ("decay", float),  # in frames
         ("usual_decay", float),  # what the decay is taken to be until the lines show otherwise
         ("kick_variance", float),
@@ -23,6 +22,9 @@ DYNAMICS = np.dtype(
         ("age", np.int64),  # the sweeps that its course has had
     ]
 )
+DYNAMICS_DEFAULTS: dict[str, float] = {"age": 0}
+"""The fields that a stored model may lack. Any that is added to `DYNAMICS` needs an entry."""
+
 # A baseline is slow, unless it plainly wanders, as it does with motion in depth.
 BASELINE_DECAYS = 4.0, 100.0
 
@@ -68,8 +70,11 @@ class Courses:
         return Courses(*map(np.concatenate, parts))
 
 
-def new_dynamics(count: int, decay_frames: float, *, sparse: bool) -> Array:
-    dynamics = np.zeros(count, DYNAMICS)
-    dynamics["sparse"], dynamics["excess"] = sparse, 1
+def new_dynamics(priors: Array, decay_frames: float) -> Array:
+    """Return the starting dynamics of traces that have these `(traces,)` priors."""
+    dynamics = np.zeros(len(priors), DYNAMICS)
+    for name, default in DYNAMICS_DEFAULTS.items():
+        dynamics[name] = default
+    dynamics["prior"], dynamics["excess"] = priors, 1
     dynamics["decay"] = dynamics["usual_decay"] = decay_frames
     return dynamics

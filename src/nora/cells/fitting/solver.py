@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nora.cells.components import TracePrior
 from nora.cells.fitting import chain
 from nora.cells.fitting.courses import Courses
 from nora.cells.fitting.crossing import FIRST, TOP
@@ -54,7 +55,8 @@ class Solver:
             alike = [group[kind[group]] for kind in kinds]
             return [some[span] for some in alike for span in spans(len(some), size)]
 
-        sparse, pooled = courses.dynamics["sparse"], courses.dynamics["pooled"]
+        priors = courses.dynamics["prior"]
+        sparse, pooled = priors == TracePrior.SPARSE, priors == TracePrior.POOLED
         everything = [tasks_of(group, ~pooled, pooled) for group in self._groups]
         cells = [tasks_of(group, sparse) for group in self._groups]
         for left in reversed(range(count)):
@@ -94,7 +96,8 @@ def _pool(courses: Courses) -> None:
     A bump left to itself learns to be as lively as the cell on top of it, and takes its light.
     """
     dynamics = courses.dynamics
-    chosen = np.flatnonzero(dynamics["pooled"] & (dynamics["kick_variance"] > 0))
+    pooled = dynamics["prior"] == TracePrior.POOLED
+    chosen = np.flatnonzero(pooled & (dynamics["kick_variance"] > 0))
     if len(chosen):
         logs = np.log(dynamics["kick_variance"][chosen])
         middle = np.median(logs)

@@ -4,21 +4,24 @@ from typing import Any
 
 import numpy as np
 
+from nora.cells.components import TracePrior
 from nora.cells.fitting import chain
 from nora.cells.fitting.chain import RISES
 from nora.cells.fitting.courses import BASELINE_DECAYS
+from nora.cells.formulas import quiet_variance, shot_noise_weight
 from nora.core.arrays import Array
 from nora.core.kernels import bare_kernel, inner_kernel
 from nora.core.lanes import LANES, turn_in, turn_out
 
 _DAMPING = 0.5
-_QUIET = 0.15  # a quiet course's spread, in standard errors of a lone kick
 _WANDER_EVIDENCE = 1.5
 _DECAY_SPREAD = 0.35  # of a decay's logarithm, about the usual one
 _GAUSSIAN_SWEEPS = 2
 _PRIOR_KICKS = 1.0  # of each kind, added to those that are seen
 # Two more terms: the information about the persistence, and the standard error of a lone kick.
 _KNOWN, _ERROR = chain.TERMS, chain.TERMS + 1
+
+_quiet_variance = inner_kernel(quiet_variance)
 
 
 @bare_kernel
@@ -92,7 +95,7 @@ def fit_sources(
             )
             if information > 0:
                 _set_terms(own, information, frames, baseline_decays[source], terms, count)
-                if not own.pooled and (not own.sparse or own.age < _GAUSSIAN_SWEEPS):
+                if own.prior != TracePrior.POOLED and not _has_mixture(own):
                     for t in range(frames):
                         kick_variances[source, t] = own.kick_variance
                 chosen[count], count = source, count + 1
@@ -106,7 +109,7 @@ def fit_sources(
                 terms[term, lane] = terms[term, model]
         turn_in(rows[0], in_rows, series[chain.PRECISION])
         turn_in(rows[1], in_rows, series[chain.PULL])
-        is_pooled = dynamics[chosen[0]].pooled
+        is_pooled = dynamics[chosen[0]].prior == TracePrior.POOLED
         if is_pooled:
             chain.smooth_plainly(series, terms)
         else:
@@ -139,11 +142,18 @@ def fit_sources(
 
 
 @inner_kernel
+def _has_mixture(own: Any) -> bool:
+    """Whether a trace has the sparse prior, and is past the Gaussian sweeps that start it."""
+    has_mixture: bool = own.prior == TracePrior.SPARSE and own.age >= _GAUSSIAN_SWEEPS
+    return has_mixture
+
+
+@inner_kernel
 def _trust(own: Any, mean: Array, coupling: Array, precision: Array, pull: Array) -> float:
     """Weight the evidence by the noise that the source's own light adds. Return its mean."""
     total, shot, excess = np.float32(0), np.float32(own.shot), np.float32(own.excess)
     for t in range(len(pull)):
-        trust = np.float32(1) / (excess * max(np.float32(1) + shot * mean[t], np.float32(0.7)))
+        trust = shot_noise_weight(excess, shot, mean[t])
         precision[t], pull[t] = coupling[t] * trust, pull[t] * trust
         total += precision[t]
     return float(total) / len(pull)
@@ -158,7 +168,7 @@ def _set_terms(
     noise = max(fading, 1 / frames) / information
     if own.kick_variance == 0:
         own.kick_variance = 10 * fading * noise
-    doubt = own.kick_variance / fading + (0 if own.pooled else noise)
+    doubt = own.kick_variance / fading + (0 if own.prior == TracePrior.POOLED else noise)
     lasting = baseline_decays * max(own.usual_decay, 3.0)
     terms[chain.PERSISTENCE, lane], terms[_ERROR, lane] = a, np.sqrt(noise)
     terms[chain.DRIFT, lane] = 1 / (information * lasting * lasting)
@@ -178,15 +188,15 @@ def _refit_kicks(own: Any, terms: Array, lane: int) -> None:
 def _learn(own: Any, baseline_decays: Array, terms: Array, lane: int) -> None:
     """Refit a source's dynamics, and the first of the `baseline_decays`."""
     term = terms[:, lane]
-    a = term[chain.PERSISTENCE]
+    a, is_sparse = term[chain.PERSISTENCE], own.prior == TracePrior.SPARSE
     own.age += 1
-    if own.sparse and own.age > _GAUSSIAN_SWEEPS:
+    if is_sparse and own.age > _GAUSSIAN_SWEEPS:
         change = term[chain.SLOW_SCORES] / max(
             _WANDER_EVIDENCE * term[chain.SLOW_CURVATURES], 1e-30
         )
         lasting = baseline_decays[0] / np.sqrt(min(max(change, 0.25), 16.0))
         baseline_decays[0] = min(max(lasting, BASELINE_DECAYS[0]), BASELINE_DECAYS[1])
-    if own.sparse and own.age > 1:
+    if is_sparse and own.age > 1:
         misfit = term[chain.MISFIT] / max(term[chain.SEEN], 1e-30)
         own.excess = max(own.excess * misfit**0.7, 1.0)
     if own.age % 2 == 0:
@@ -194,9 +204,9 @@ def _learn(own: Any, baseline_decays: Array, terms: Array, lane: int) -> None:
         slope = term[chain.SLOPE] * by_decay - np.log(own.decay / own.usual_decay) * firmness
         step = slope / (term[_KNOWN] * by_decay * by_decay + firmness)
         own.decay = max(own.decay * np.exp(min(max(1.5 * step, -0.4), 0.4)), 0.2)
-    if not own.sparse or own.age <= _GAUSSIAN_SWEEPS:
+    if not is_sparse or own.age <= _GAUSSIAN_SWEEPS:
         _refit_kicks(own, terms, lane)
-    if own.sparse and own.age >= _GAUSSIAN_SWEEPS:
+    if _has_mixture(own):
         own.unit = max(term[_ERROR], term[chain.TOP] / (2 * RISES[-1]))
         if own.shares[0] == 0:
             for kind in range(len(RISES)):
@@ -206,10 +216,10 @@ def _learn(own: Any, baseline_decays: Array, terms: Array, lane: int) -> None:
 @inner_kernel
 def _set_mixture(own: Any, a: float, mixtures: Array, lane: int) -> None:
     """A source whose kicks are still Gaussian gets a harmless mixture, and takes no step."""
-    is_mixed = own.sparse and own.age >= _GAUSSIAN_SWEEPS
+    is_mixed = _has_mixture(own)
     mixtures[chain.UNIT, lane] = own.unit if is_mixed else 0.0
     mixtures[chain.DAMPING, lane] = _DAMPING if is_mixed else 0.0
-    mixtures[chain.QUIET_VARIANCE, lane] = _QUIET * _QUIET * (1 - a * a)
+    mixtures[chain.QUIET_VARIANCE, lane] = _quiet_variance(1 - a * a)
     for kind in range(len(RISES)):
         mixtures[chain.SHARES + kind, lane] = own.shares[kind] if is_mixed else 1.0
 

@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from nora.cells.components import TracePrior
 from nora.cells.fitting.chain import RISE_SPREAD, RISES
+from nora.cells.formulas import Moments, kalman_update, quiet_variance, shot_noise_weight
 from nora.core.arrays import Array
 from nora.core.kernels import bare_kernel
-
-Gaussian = tuple[float, float, float, float, float]
-"""The means of `fast` and `slow`, the variance of `fast`, their covariance, and that of `slow`."""
 
 # Rises of one standard error never stand out before they fade, and would only dilute `risen`.
 _KINDS = 2
@@ -24,7 +23,6 @@ _BRANCHES = 2 + len(_SIZES)
 _MEAN, _GAIN, _PRIOR, _CHANCE = range(4)
 # With no later frames to refute a rise, fewer must be expected than the smoother expects.
 _LEAST_RATE = 0.3
-_QUIET = 0.15  # what a resting source wanders, in standard errors of a lone rise
 _MISFIT = 0.1  # of a transient's height, since none fades at exactly the learned pace
 _BASELINE_DOUBT = 0.2
 _BASELINE_DECAYS = 30.0
@@ -69,7 +67,8 @@ def start_beliefs(dynamics: Array, rests: Array, information: Array, pace: float
         pace: Frames now, for each frame of the recording that `dynamics` were learned from.
     """
     beliefs = np.zeros(len(dynamics), BELIEF)
-    sparse, unit = dynamics["sparse"] & (dynamics["shares"][:, 0] > 0), dynamics["unit"]
+    sparse = (dynamics["prior"] == TracePrior.SPARSE) & (dynamics["shares"][:, 0] > 0)
+    unit = dynamics["unit"]
     decay = pace * dynamics["decay"]
     fading = -np.expm1(-2 / decay)
     for name in ("unit", "excess", "shot"):
@@ -84,7 +83,7 @@ def start_beliefs(dynamics: Array, rests: Array, information: Array, pace: float
         _GRAZING * information * np.minimum(decay / 20, 1),
     )
     gaussian = dynamics["kick_variance"] / pace
-    beliefs["kick_variance"] = np.where(sparse, fading * (_QUIET * unit) ** 2, gaussian)
+    beliefs["kick_variance"] = np.where(sparse, quiet_variance(fading) * unit**2, gaussian)
     memory = _BASELINE_DECAYS * np.maximum(pace * dynamics["usual_decay"], 10.0)
     beliefs["drift"] = np.divide(
         1, information * memory**2, np.zeros(len(unit)), where=information > 0
@@ -125,7 +124,7 @@ def advance(own: Any, frames: int) -> None:
 def branch(own: Any, precision: float, noise: float) -> None:
     """Get ready to `guess`, in a frame whose lines have this precision and relative noise."""
     is_grazed = own.sparse and precision < own.grazing
-    own.trust = 1 / (own.excess * noise * max(1 + own.shot * own.mean, 0.7))
+    own.trust = shot_noise_weight(own.excess * noise, own.shot, own.mean)
     own.precision = precision = precision * own.trust
     if not own.sparse:
         return
@@ -177,18 +176,18 @@ def observe(own: Any, pull: float) -> None:
     """Take in the pull of the last `guess`."""
     pull, precision, branches = pull * own.trust, own.precision, own.branches
     before = _load(own.calm)
-    calm = _observed(before, precision, pull)
+    calm = kalman_update(before, precision, pull)[0]
     _store(own.calm, calm)
     if own.sparse:
         fast, slow, ff, fs, ss = _blend(before, _load(own.risen), own.chance)
-        risen, total = _observed(_load(own.risen), precision, pull), branches[_CHANCE, 1]
+        risen, total = kalman_update(_load(own.risen), precision, pull)[0], branches[_CHANCE, 1]
         for index in range(2, _BRANCHES):
             chance = branches[_CHANCE, index]
             if chance > 0:
                 size = own.unit * _SIZES[index - 2]
                 kicked = fast + size, slow, ff + (RISE_SPREAD * size) ** 2, fs, ss
                 total += chance
-                risen = _blend(risen, _observed(kicked, precision, pull), chance / total)
+                risen = _blend(risen, kalman_update(kicked, precision, pull)[0], chance / total)
         _store(own.risen, risen)
         own.chance = total / (total + branches[_CHANCE, 0])
         calm = _blend(calm, risen, own.chance)
@@ -196,22 +195,22 @@ def observe(own: Any, pull: float) -> None:
 
 
 @bare_kernel
-def _summarise(own: Any, gaussian: Gaussian) -> None:
+def _summarise(own: Any, gaussian: Moments) -> None:
     own.fast, own.mean, own.variance = gaussian[0], gaussian[0] + gaussian[1], _variance(gaussian)
 
 
 @bare_kernel
-def _load(values: Array) -> Gaussian:
+def _load(values: Array) -> Moments:
     return values[0], values[1], values[2], values[3], values[4]
 
 
 @bare_kernel
-def _store(values: Array, gaussian: Gaussian) -> None:
+def _store(values: Array, gaussian: Moments) -> None:
     values[0], values[1], values[2], values[3], values[4] = gaussian
 
 
 @bare_kernel
-def _blend(first: Gaussian, second: Gaussian, share: float) -> Gaussian:
+def _blend(first: Moments, second: Moments, share: float) -> Moments:
     """Return the Gaussian with the moments of a mixture that has this `share` of `second`."""
     fast, slow, both = second[0] - first[0], second[1] - first[1], share * (1 - share)
     return (
@@ -224,7 +223,7 @@ def _blend(first: Gaussian, second: Gaussian, share: float) -> Gaussian:
 
 
 @bare_kernel
-def _aged(gaussian: Gaussian, a: float, kick_variance: float, drift: float) -> Gaussian:
+def _aged(gaussian: Moments, a: float, kick_variance: float, drift: float) -> Moments:
     fast, slow, ff, fs, ss = gaussian
     # Left to fade for ever, these would become subnormal numbers, which are very slow.
     fast, fs = fast + 1e-100, fs + 1e-100
@@ -232,20 +231,6 @@ def _aged(gaussian: Gaussian, a: float, kick_variance: float, drift: float) -> G
 
 
 @bare_kernel
-def _observed(gaussian: Gaussian, precision: float, pull: float) -> Gaussian:
-    fast, slow, ff, fs, ss = gaussian
-    to_fast, to_slow = ff + fs, fs + ss
-    shrink = 1 / (1 + precision * (to_fast + to_slow))
-    weight, surprise = precision * shrink, (pull - precision * (fast + slow)) * shrink
-    return (
-        fast + to_fast * surprise,
-        slow + to_slow * surprise,
-        ff - to_fast * to_fast * weight,
-        fs - to_fast * to_slow * weight,
-        ss - to_slow * to_slow * weight,
-    )
-
-
-@bare_kernel
-def _variance(gaussian: Gaussian) -> float:
-    return gaussian[2] + 2 * gaussian[3] + gaussian[4]
+def _variance(gaussian: Moments) -> float:
+    variance: float = gaussian[2] + 2 * gaussian[3] + gaussian[4]
+    return variance

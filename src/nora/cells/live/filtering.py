@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from nora.cells.components import TracePrior
 from nora.cells.fitting.crossing import BLOCKS, LEFT, START, TOP
 from nora.cells.fitting.projection import Layout
 from nora.cells.live.beliefs import advance, branch, guess, observe, start_beliefs
@@ -48,8 +49,8 @@ class Filter:
         self._expected = np.zeros(len(footprints), np.float32)
         self._sums = np.zeros(len(footprints), np.int32), np.zeros(len(footprints), np.float32)
         # The cells get a first guess, so that the neuropil's bumps do not take their rises.
-        pooled, sparse = model.dynamics["pooled"], self.beliefs["sparse"]
-        turns = [np.flatnonzero(kind) for kind in (~pooled, pooled & ~sparse, ~pooled)]
+        pooled = model.dynamics["prior"] == TracePrior.POOLED
+        turns = [np.flatnonzero(kind) for kind in (~pooled, pooled, ~pooled)]
         self._turns = np.concatenate(turns), len(turns[0])
         self._make_room(0)
 

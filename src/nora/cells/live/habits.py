@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from nora.cells.formulas import QUIET_QUANTILE
 from nora.cells.model import CellModel
 from nora.core.arrays import Array
 from nora.core.cells import CellRecord
 
-_QUIET_QUANTILE = 0.2
 _SURVEYED_FRAMES = 3000
 _MOST_SHARED_WOBBLE = 0.2
 _DETAIL_PX = 3
@@ -41,8 +41,8 @@ class Habits:
         )
         seen = model.brightness > 0
         courses = (traces - model.own_light[:, None])[seen] / model.brightness[seen, None]
-        sources, footprints = model.cell_courses[seen], model.footprints
-        quiet = np.quantile(model.polarity * courses, _QUIET_QUANTILE, axis=1)
+        sources, footprints = model.cell_rows[seen], model.footprints
+        quiet = np.quantile(model.polarity * courses, QUIET_QUANTILE, axis=1)
         rests = np.full(len(footprints), np.nan)
         rests[sources] = quiet
 

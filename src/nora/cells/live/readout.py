@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from nora.cells.components import NEUROPIL_BASIS
+from nora.cells.events import event_threshold
+from nora.cells.formulas import dff_of, light_of
 from nora.cells.model import CellModel
 from nora.core.arrays import Array
-from nora.core.kernels import bare_kernel
+from nora.core.kernels import bare_kernel, inner_kernel
 
-_SIGMAS = 5.0  # the least that `events.find_events` asks
 _LOCAL_SIGMAS = 2.5
 _RISE_DECAYS = 0.25
 _CELL = np.dtype(
@@ -21,22 +23,20 @@ _CELL = np.dtype(
     align=True,
 )
 
+_light_of, _dff_of = inner_kernel(light_of), inner_kernel(dff_of)
+
 
 class Readout:
     def __init__(self, model: CellModel, beliefs: Array) -> None:
         self._cells = cells = np.zeros(len(model.ids), _CELL)
         self._unit, self._polarity = float(model.unit), float(model.polarity)
-        own = beliefs[model.cell_courses]
-        cells["source"], cells["scale"] = model.cell_courses, model.brightness
+        own = beliefs[model.cell_rows]
+        cells["source"], cells["scale"] = model.cell_rows, model.brightness
         cells["own_light"], cells["all_light"] = model.own_light, model.all_light
-        least = 0.05 * np.maximum(model.all_light, 0.1 * np.mean(model.mean - model.dark))
-        cells["least_light"] = np.maximum(least, 1e-20)
+        cells["least_light"] = model.least_light
         # The local neuropil can pass for a rise of the cell on top of it.
-        wander = model.dynamics["pooled"] * beliefs["calm"][:, 2]
-        clutter = np.sqrt(model.overlaps.power(2) @ wander) / np.maximum(model.brightness, 1e-6)
-        cells["least_rise"] = np.where(
-            own["sparse"], _SIGMAS * np.hypot(own["unit"], clutter), np.inf
-        )
+        clutter = model.neuropil_clutter(beliefs["calm"][model.components.rows(NEUROPIL_BASIS), 2])
+        cells["least_rise"] = np.where(own["sparse"], event_threshold(own["unit"], clutter), np.inf)
         cells["fast"], self._gain = own["fast"], 1.0
 
     def read(self, beliefs: Array, gain: float, unseen: int) -> Array:
@@ -62,9 +62,9 @@ def _read(
     for index in range(len(cells)):
         cell = cells[index]
         own, scale = beliefs[cell.source], sign * cell.scale
-        resting = gain * cell.all_light + scale * (own.mean - own.fast)
-        out[0, index] = unit * (gain * cell.own_light + scale * own.mean)
-        out[1, index] = scale * own.fast / max(resting, gain * cell.least_light)
+        resting = _light_of(cell.all_light, gain, scale, own.mean - own.fast)
+        out[0, index] = unit * _light_of(cell.own_light, gain, scale, own.mean)
+        out[1, index] = _dff_of(scale, own.fast, resting, gain * cell.least_light)
         kick, cell.fast = own.fast - own.persistence * cell.fast, own.fast
         # What a step of the whole field's brightness could explain is no rise.
         kick -= gain_step * cell.all_light / max(cell.scale, 1e-6)
