@@ -7,6 +7,7 @@ line starts quickly.
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from nora import wiring as _wiring
 from nora.core.version import __version__ as __version__
 
 if TYPE_CHECKING:
@@ -76,6 +77,7 @@ _HOMES = {
     "write_report": "report.page",
 }
 __all__ = sorted(_HOMES)
+_wiring.connect()
 
 
 def __getattr__(name: str) -> Any:

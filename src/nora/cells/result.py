@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nora.core import hooks
 from nora.core.arrays import Array
 from nora.core.cells import CellRecord
 from nora.core.errors import NoraError, import_extra
@@ -89,9 +90,8 @@ class Cells(CellRecord):
 
     def plot(self) -> "Figure":
         """Draw the cells on the mean image, all their ΔF/F, and a few traces with their errors."""
-        from nora.report.notebook import plot_cells
-
-        return plot_cells(self)
+        figure: Figure = hooks.plot(self)
+        return figure
 
     def _columns(self, series: str, rejected: bool) -> tuple[Array, Array]:
         """Return the indices of the cells, and a copy of their series as `(frames, cells)`."""
@@ -104,9 +104,7 @@ class Cells(CellRecord):
         return chosen, values
 
     def _repr_html_(self) -> str:
-        from nora.report.notebook import cells_html
-
-        return cells_html(self)
+        return hooks.to_html(self)
 
     def __repr__(self) -> str:
         return f"<Cells {self.accepted.sum()} accepted of {len(self)}, {self.frames} frames>"

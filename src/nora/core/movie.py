@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from nora.core import hooks
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.limits import check_movie_shape
@@ -172,9 +173,8 @@ def check_frame_range(start: int, stop: int, total: int) -> None:
 def as_movie(source: MovieLike, name: str = "The movie") -> Movie:
     """Return a `Result`'s movie, a path's, or a 3-D array of real numbers as one, loading none."""
     if isinstance(source, str | os.PathLike):
-        from nora.io.movies import open_movie
-
-        return open_movie(source)
+        opened: Movie = hooks.open_movie(source)
+        return opened
     if isinstance(source, Movie):
         return source
     if isinstance(held := getattr(source, "movie", None), Movie):

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from nora.core import hooks
 from nora.core.arrays import Array
 from nora.core.blur import Blur
 from nora.core.checks import check_count, check_flag, check_number
@@ -107,9 +108,7 @@ class Scan:
         return Scan(**(vars(self) | changes))
 
     def _repr_html_(self) -> str:
-        from nora.report.notebook import scan_html
-
-        return scan_html(self)
+        return hooks.to_html(self)
 
     def __repr__(self) -> str:
         return (

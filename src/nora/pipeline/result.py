@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from nora.core import hooks
 from nora.core.arrays import Array
 from nora.core.diagnostic import Diagnostic
 from nora.core.held_out import HeldOutCheck
@@ -103,14 +104,11 @@ class Result:
 
         This reads the whole movie.
         """
-        from nora.report.notebook import plot_result
-
-        return plot_result(self)
+        figure: Figure = hooks.plot(self)
+        return figure
 
     def _repr_html_(self) -> str:
-        from nora.report.notebook import result_html
-
-        return result_html(self)
+        return hooks.to_html(self)
 
     def __repr__(self) -> str:
         return f"<Result of {type(self.method).__name__}: {self.movie!r}>"

@@ -39,7 +39,17 @@ _THUMBNAIL_PASSES = 12
 _TINT = np.array([1.0, 0.8, 0.1])
 
 
-def scan_html(scan: Scan) -> str:
+def to_html(shown: Scan | Result | CellRecord) -> str:
+    if isinstance(shown, Scan):
+        return _scan_html(shown)
+    return _result_html(shown) if isinstance(shown, Result) else _cells_html(shown)
+
+
+def plot(shown: Result | CellRecord) -> Figure:
+    return _plot_result(shown) if isinstance(shown, Result) else _plot_cells(shown)
+
+
+def _scan_html(scan: Scan) -> str:
     facts = _extent(scan.movie_shape, scan.frame_rate_hz, scan.pixel_size_um)
     facts["Lines a frame"] = f"{scan.lines_per_frame}, a speedup of {scan.speedup:.3g}"
     fwhm = scan.blur.fwhm_px
@@ -54,7 +64,7 @@ def scan_html(scan: Scan) -> str:
     return _card("Scan", facts, picture)
 
 
-def result_html(result: Result) -> str:
+def _result_html(result: Result) -> str:
     movie = result.movie
     facts = _extent(movie.shape, movie.frame_rate_hz, movie.pixel_size_um)
     facts["Method"] = f"{type(result.method).__name__}, at a speedup of {result.scan.speedup:.3g}"
@@ -63,7 +73,7 @@ def result_html(result: Result) -> str:
     return _card("Result", facts, _grey(_sampled_mean(movie)))
 
 
-def cells_html(cells: CellRecord) -> str:
+def _cells_html(cells: CellRecord) -> str:
     somata = int((cells.accepted & (cells.kinds == "soma")).sum())
     facts = {"Accepted": f"{cells.accepted.sum():,} of {len(cells):,}, {somata:,} of them somata"}
     shape = cells.frames, *cells.mean_image.shape
@@ -77,12 +87,12 @@ def cells_html(cells: CellRecord) -> str:
     return _card("Cells", facts | _trust(judge_cells(cells)), picture)
 
 
-def plot_cells(cells: CellRecord) -> Figure:
+def _plot_cells(cells: CellRecord) -> Figure:
     with matplotlib.rc_context(_SETTINGS):
         return draw_overview(cells, _shown_figure(8.5))
 
 
-def plot_result(result: Result) -> Figure:
+def _plot_result(result: Result) -> Figure:
     material = gather(Subject.of(result), silent)
     shown, size = material.best, material.pixel_size_um
     weights, width = material.cells.weights.tocsr(), material.cells.shape[1]
