@@ -7,11 +7,11 @@ import numpy as np
 from scipy import ndimage, optimize, special
 
 import nora
-from nora.cells.finding.classifier import ACCEPTED_FROM, WEIGHTS
-from nora.cells.finding.learning import Learner
-from nora.cells.footprint import to_matrix
-from nora.recovery.motion.alignment import image_offset
-from nora.recovery.preparation import prepare_lines
+from nora.estimators.cells.detection.classifier import ACCEPTED_FROM, WEIGHTS
+from nora.estimators.cells.detection.learning import Learner
+from nora.estimators.cells.footprint import to_matrix
+from nora.preprocess.motion.alignment import image_offset
+from nora.preprocess.preparation import prepare_lines
 
 SETTINGS = [
     {"speedup": 20},

@@ -13,8 +13,8 @@ from measure import NORA, measure_command, svd_unit
 from scipy import ndimage
 
 import nora
-from nora.cells.median import MedianFiltered
 from nora.core.movie import ArrayMovie
+from nora.estimators.pals.median import MedianFiltered
 from nora.io.movies import save_movie
 
 

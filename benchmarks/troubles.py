@@ -14,7 +14,7 @@ import tifffile
 from scipy import ndimage
 
 import nora
-from nora.recovery.preparation import build_reference, prepare_lines
+from nora.preprocess.preparation import build_reference, prepare_lines
 
 CASES = (
     "still moving round_field dead_columns nan_border nan_column dark_start stimulus_frames "

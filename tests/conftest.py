@@ -6,6 +6,8 @@ import pytest
 from hypothesis import settings
 from scipy import ndimage, signal
 
+from nora import Scan
+from nora.acquisition.schedules import make_schedule
 from nora.cli.app import main
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=30)
@@ -50,3 +52,64 @@ def tissue():
     clean = (texture + np.tensordot(traces.T, masks, 1)).astype(np.float32)
     noisy = clean + 5 * rng.standard_normal(clean.shape, np.float32)
     return SimpleNamespace(masks=masks, spikes=spikes, traces=traces, clean=clean, noisy=noisy)
+
+
+MARGIN = 24
+
+
+def make_phantom(
+    *,
+    frames=300,
+    shape=(48, 48),
+    cells=((14, 14), (30, 34), (36, 12)),
+    decay=10.0,
+    amplitude=1.5,
+    photons=30.0,
+    speedup=6,
+    pattern="comb",
+    blur=2.5,
+    tilt=0.0,
+    shifts=None,
+    line_offset=0.0,
+    seed=0,
+):
+    """Textured tissue with round cells, scanned with SciPy rather than our operator."""
+    rng = np.random.default_rng(seed)
+    y, x = np.indices(np.add(shape, 2 * MARGIN)) - MARGIN
+    texture = ndimage.gaussian_filter(rng.standard_normal(y.shape), 1.3)
+    masks = np.array([np.hypot(y - cy, x - cx) < 4.5 for cy, cx in cells]).reshape(-1, *y.shape)
+    somata = ndimage.gaussian_filter(masks.astype(float), (0, 0.7, 0.7))
+    kicks = rng.random((frames, len(cells))) < 0.3 / (decay + 5)
+    traces = amplitude * signal.lfilter([1], [1, -np.exp(-1 / decay)], kicks, axis=0)
+    sharp = photons * np.concatenate([[np.exp(0.3 * texture / texture.std())], somata])
+    courses = np.column_stack([np.ones(frames), 0.5 + traces])
+    if np.ndim(blur) == 0:
+        blurred = ndimage.gaussian_filter(sharp, (0, blur / 2.3548, 0))
+    else:
+        blurred = ndimage.convolve(sharp, np.reshape(blur, (1, len(blur), -1)))
+
+    rows = make_schedule(shape[0], frames, speedup, pattern, seed)
+    shifts = np.zeros((frames, 2)) if shifts is None else shifts
+    backward = (np.arange(rows.shape[1]) % 2)[:, None] - 0.5
+    columns = np.arange(shape[1])
+    down = rows[:, :, None] - 2 * backward * tilt * ((columns + 0.5) / shape[1] - 0.5)
+    across = np.broadcast_to(columns - line_offset * backward, down.shape)
+    at = [
+        axis + MARGIN - shift[:, None, None]
+        for axis, shift in zip((down, across), shifts.T, strict=True)
+    ]
+    seen = np.array([ndimage.map_coordinates(image, at, mode="nearest") for image in blurred])
+    expected = np.einsum("tk,ktlx->tlx", courses, seen).clip(0)
+    inside = np.s_[..., MARGIN:-MARGIN, MARGIN:-MARGIN]
+    return SimpleNamespace(
+        scan=Scan(rng.poisson(expected), rows, shape[0], blur, tilt=tilt),
+        expected=expected,
+        movie=np.tensordot(courses, sharp[inside], 1),
+        traces=traces,
+        read_traces=lambda movie: np.array([movie[:][:, m].mean(1) for m in masks[inside]]).T,
+    )
+
+
+@pytest.fixture(scope="session")
+def phantom():
+    return make_phantom

@@ -14,15 +14,17 @@ if TYPE_CHECKING:
     from nora.acquisition.theory import coherence as coherence
     from nora.acquisition.theory import error_bound as error_bound
     from nora.acquisition.theory import samples_needed as samples_needed
-    from nora.cells.extraction import extract_traces as extract_traces
-    from nora.cells.live.live import Live as Live
-    from nora.cells.result import Cells as Cells
-    from nora.cells.result import open_cells as open_cells
     from nora.core.errors import NoraError as NoraError
     from nora.core.errors import NoraWarning as NoraWarning
     from nora.core.movie import Movie as Movie
+    from nora.core.records.session import Session as Session
     from nora.core.scan import Scan as Scan
-    from nora.core.session import Session as Session
+    from nora.estimators.cells.online.live import Live as Live
+    from nora.estimators.cells.result import Cells as Cells
+    from nora.estimators.cells.result import open_cells as open_cells
+    from nora.estimators.local.method import Local as Local
+    from nora.estimators.nuclear import Nuclear as Nuclear
+    from nora.estimators.pals.extraction import extract_traces as extract_traces
     from nora.evaluation.comparison import evaluate as evaluate
     from nora.io.files.scan import save_scan as save_scan
     from nora.io.files.schedule import read_schedule as read_schedule
@@ -30,12 +32,10 @@ if TYPE_CHECKING:
     from nora.io.files.simulation import save_simulation as save_simulation
     from nora.io.movies import open_movie as open_movie
     from nora.pipeline.cells import find_cells as find_cells
-    from nora.pipeline.opening import open_scan as open_scan
+    from nora.pipeline.inputs.opening import open_scan as open_scan
+    from nora.pipeline.inputs.subsampling import subsample as subsample
     from nora.pipeline.reconstruction import reconstruct as reconstruct
     from nora.pipeline.result import Result as Result
-    from nora.pipeline.subsampling import subsample as subsample
-    from nora.recovery.local.method import Local as Local
-    from nora.recovery.nuclear import Nuclear as Nuclear
     from nora.report.forecast import forecast as forecast
     from nora.report.page import write_report as write_report
     from nora.rig.calibration import calibrate as calibrate
@@ -44,36 +44,36 @@ if TYPE_CHECKING:
     from nora.simulation.specimen import simulate as simulate
 
 _HOMES = {
-    "Cells": "cells.result",
-    "Session": "core.session",
+    "Cells": "estimators.cells.result",
+    "Session": "core.records.session",
     "calibrate": "rig.calibration",
     "plan": "rig.planning",
     "read_schedule": "io.files.schedule",
     "find_cells": "pipeline.cells",
     "forecast": "report.forecast",
-    "open_cells": "cells.result",
-    "Live": "cells.live.live",
-    "Local": "recovery.local.method",
+    "open_cells": "estimators.cells.result",
+    "Live": "estimators.cells.online.live",
+    "Local": "estimators.local.method",
     "Movie": "core.movie",
     "NoraError": "core.errors",
     "NoraWarning": "core.errors",
-    "Nuclear": "recovery.nuclear",
+    "Nuclear": "estimators.nuclear",
     "Result": "pipeline.result",
     "Scan": "core.scan",
     "Specimen": "simulation.specimen",
     "coherence": "acquisition.theory",
     "error_bound": "acquisition.theory",
     "evaluate": "evaluation.comparison",
-    "extract_traces": "cells.extraction",
+    "extract_traces": "estimators.pals.extraction",
     "open_movie": "io.movies",
-    "open_scan": "pipeline.opening",
+    "open_scan": "pipeline.inputs.opening",
     "open_simulation": "io.files.simulation",
     "reconstruct": "pipeline.reconstruction",
     "samples_needed": "acquisition.theory",
     "save_scan": "io.files.scan",
     "save_simulation": "io.files.simulation",
     "simulate": "simulation.specimen",
-    "subsample": "pipeline.subsampling",
+    "subsample": "pipeline.inputs.subsampling",
     "write_report": "report.page",
 }
 __all__ = sorted(_HOMES)

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from nora.core.compute.kernels import use_threads
 from nora.core.detector import DetectedMovie, Detector
-from nora.core.kernels import use_threads
 from nora.core.movie import ArrayMovie
 
 

@@ -8,7 +8,7 @@ import nora
 
 KERNEL = """
 from nora.constant import VALUE
-from nora.core.kernels import kernel
+from nora.core.compute.kernels import kernel
 
 @kernel
 def value():

@@ -3,7 +3,7 @@ import threading
 import pytest
 from threadpoolctl import threadpool_info
 
-from nora.core.kernels import ahead, one_blas_thread, thread_count, thread_map, use_threads
+from nora.core.compute.kernels import ahead, one_blas_thread, thread_count, thread_map, use_threads
 
 
 def blas_threads():

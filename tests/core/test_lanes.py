@@ -2,7 +2,7 @@ import numba
 import numpy as np
 import pytest
 
-from nora.core.lanes import (
+from nora.core.compute.lanes import (
     LANES,
     if_positive,
     lane_array,

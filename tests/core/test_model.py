@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from nora.core.kernels import use_threads
+from nora.core.compute.kernels import use_threads
 from nora.core.model.layers import Field, Patches
 from nora.core.model.movie import Model
 from nora.core.model.packed import Packed

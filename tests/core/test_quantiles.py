@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nora.core.quantiles import row_quantiles
+from nora.core.compute.quantiles import row_quantiles
 
 
 @pytest.mark.parametrize("length", [1, 2, 7, 100])

@@ -13,9 +13,9 @@ from nora.diagnostics.light import check_light, light_range
 from nora.diagnostics.lines import check_lines
 from nora.diagnostics.lines.blur import measure_blur, slow_width
 from nora.diagnostics.rules import sentence
-from nora.recovery.local.mean_image import fit_mean_image
-from nora.recovery.noise import NoiseModel
-from nora.recovery.placement import PlacedLines
+from nora.preprocess.noise import NoiseModel
+from nora.preprocess.placement import PlacedLines
+from nora.preprocess.statistics.mean_image import fit_mean_image
 
 SIDE, FRAMES = 96, 200
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from nora.core.movie import ArrayMovie
-from nora.evaluation.active_cells import find_active_cells
+from nora.evaluation.truth.active_cells import find_active_cells
 
 
 def overlaps(found, masks):
@@ -27,7 +27,7 @@ def test_photon_noise_bleaching_and_bright_silent_cells_are_no_cells(tissue):
 
 def test_most_cells_found_in_real_cortex_are_ones_that_its_providers_labelled(shared):
     from nora import open_movie
-    from nora.recovery.views import Filled
+    from nora.estimators.views import Filled
 
     found = find_active_cells(Filled(open_movie(shared / "bench/cortex/full.tif")))
     labelled = (

@@ -7,10 +7,10 @@ import pytest
 from scipy import ndimage, sparse
 
 import nora
-from nora.core.cells import CellRecord
+from nora.core.records.cells import CellRecord
 from nora.evaluation.cell_scores import score_cells
-from nora.evaluation.cell_verdict import judge_cells
-from nora.evaluation.reference import SimulatedReference
+from nora.evaluation.truth.reference import SimulatedReference
+from nora.evaluation.verdicts.cells import judge_cells
 from nora.io.cells import save_cells
 from nora.report.cells.summary import describe_cell_scores
 

@@ -7,12 +7,12 @@ from scipy import ndimage
 
 import nora
 from nora.core.movie import ArrayMovie
+from nora.estimators.interpolation import Interpolation
+from nora.estimators.views import Interpolated
 from nora.evaluation.comparison import Subject
-from nora.evaluation.reference import SimulatedReference
 from nora.evaluation.scoring import score_movies
-from nora.evaluation.verdict import judge
-from nora.recovery.interpolation import Interpolation
-from nora.recovery.views import Interpolated
+from nora.evaluation.truth.reference import SimulatedReference
+from nora.evaluation.verdicts.movie import judge
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +73,7 @@ def test_the_truth_scores_perfectly_and_above_both_baselines(simulation):
 
 
 def test_median_traces_are_those_of_the_filtered_movie(simulation):
-    from nora.cells.median import MedianFiltered
+    from nora.estimators.pals.median import MedianFiltered
 
     reference, noisy = SimulatedReference(simulation), ArrayMovie(simulation.truth.conventional[:])
     plain = score_movies(reference, {"it": MedianFiltered(noisy)}, in_place=["it"])["it"]

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from nora.evaluation.alignment import find_offset, undo_offset
 from nora.evaluation.events import SpikeDetector, compare_transients
 from nora.evaluation.metrics import correlate_rows, pair_correlations, psnr, ssim
+from nora.evaluation.truth.alignment import find_offset, undo_offset
 
 
 def test_correlations_are_pearsons_and_zero_for_a_constant():

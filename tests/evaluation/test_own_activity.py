@@ -7,7 +7,7 @@ from scipy import ndimage
 import nora
 from nora.core.movie import ArrayMovie
 from nora.evaluation.subject import Subject
-from nora.evaluation.verdict import judge
+from nora.evaluation.verdicts.movie import judge
 
 FRAME, COLUMN = np.ogrid[:300, :72]
 AGE = np.maximum(FRAME - 150 - COLUMN / 4, 0)

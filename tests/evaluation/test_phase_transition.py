@@ -1,7 +1,7 @@
 import json
 
 from nora.evaluation.phase_transition import TransitionGrid, measure_phase_transition
-from nora.report.phase_transition import draw_phase_transition
+from nora.report.rig.phase_transition import draw_phase_transition
 
 
 def test_recovery_works_well_below_the_count_of_unknowns_and_fails_above_it():

@@ -6,7 +6,7 @@ from nora.core.movie import ArrayMovie
 from nora.diagnostics.coverage import row_visits
 from nora.diagnostics.limits import EVIDENCE
 from nora.evaluation.comparison import Subject
-from nora.evaluation.verdict import judge
+from nora.evaluation.verdicts.movie import judge
 
 
 def verdict_on(tissue, traces):

@@ -7,7 +7,7 @@ import pytest
 
 from nora import NoraError, open_movie
 from nora.core.movie import ArrayMovie
-from nora.core.session import Session
+from nora.core.records.session import Session
 from nora.io.movies import save_movie
 
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from nora import NoraError, open_movie
-from nora.io import atomic, shielded_file
+from nora.io.access import atomic, shielded_file
 from nora.io.movies import save_movie
 
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX limits and modes")

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nora
 from nora import NoraError, NoraWarning, open_movie
 from nora.core.movie import ArrayMovie
-from nora.io.formats import tiff
+from nora.io.formats.tiff import generic as tiff
 from nora.io.movies import check_movie_output, save_movie
 
 pytestmark = pytest.mark.filterwarnings("error::nora.NoraWarning")

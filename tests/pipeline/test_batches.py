@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 import nora
 from nora.core.model.blend import Blend, Selection
 from nora.core.movie import ArrayMovie
+from nora.estimators.method import training_batches
 from nora.pipeline.batches import plan_batches, plan_stretches
 from nora.pipeline.settings import RunSettings
-from nora.recovery.method import training_batches
 
 
 def blank_scan(frames, side=8, lines=1):

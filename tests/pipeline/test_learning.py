@@ -7,11 +7,11 @@ import pytest
 
 import nora
 from nora.core.movie import FactoredMovie
+from nora.estimators.interface import Estimate, Fit
+from nora.estimators.method import Method, training_batches
 from nora.pipeline import to_files
 from nora.pipeline.settings import RunSettings
 from nora.pipeline.to_files import Destination, reconstructed_to_files
-from nora.recovery.estimator import Estimate, Fit
-from nora.recovery.method import Method, training_batches
 
 BATCHES = {"batch_frames": 20, "overlap_frames": 0}
 CALLS = []

@@ -3,7 +3,7 @@ import errno
 import pytest
 
 from nora import NoraError
-from nora.pipeline.locks import LOCK_NAME, locked
+from nora.pipeline.storage.locks import LOCK_NAME, locked
 
 
 def test_a_second_run_is_kept_out_until_the_first_ends(tmp_path):

@@ -8,7 +8,7 @@ import tifffile
 
 from nora import NoraError, NoraWarning, Scan, save_scan
 from nora.io.files.schedule import write_schedule
-from nora.pipeline.opening import open_scan
+from nora.pipeline.inputs.opening import open_scan
 from nora.rig.planning import plan
 
 DATA = Path(__file__).parents[1] / "io" / "data"

@@ -14,8 +14,8 @@ from scipy import ndimage
 
 import nora
 from nora.cli.reconstruct.settings import MethodOptions
-from nora.core.kernels import use_threads
-from nora.recovery.interpolation import Interpolation
+from nora.core.compute.kernels import use_threads
+from nora.estimators.interpolation import Interpolation
 
 BATCHES = {"batch_frames": 60, "overlap_frames": 20}
 FLAGS = ("--batch-frames", 60, "--overlap-frames", 20)

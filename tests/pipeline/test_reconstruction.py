@@ -8,12 +8,12 @@ import pytest
 from scipy import ndimage
 
 import nora
-from nora.core.held_out import HeldOutCheck
 from nora.core.movie import ArrayMovie
+from nora.core.records.held_out import HeldOutCheck
 from nora.diagnostics.rules import diagnose
-from nora.recovery.estimator import Fit
-from nora.recovery.interpolation import Interpolation
-from nora.recovery.method import Method
+from nora.estimators.interface import Fit
+from nora.estimators.interpolation import Interpolation
+from nora.estimators.method import Method
 
 BATCHES = {"batch_frames": 60, "overlap_frames": 20}  # of 200 frames: five, 36 frames apart
 

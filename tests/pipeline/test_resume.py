@@ -10,9 +10,9 @@ import numpy as np
 import pytest
 
 import nora
+from nora.estimators.interpolation import Interpolation
 from nora.pipeline.settings import RunSettings
 from nora.pipeline.to_files import Destination, reconstructed_to_files
-from nora.recovery.interpolation import Interpolation
 
 BATCHES = {"batch_frames": 60, "overlap_frames": 20}
 STARTS = [0, 36, 72, 108, 144]

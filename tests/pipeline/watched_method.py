@@ -9,8 +9,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from nora.recovery.interpolation import Interpolation
-from nora.recovery.method import Method
+from nora.estimators.interpolation import Interpolation
+from nora.estimators.method import Method
 
 PATIENCE_S = 120
 

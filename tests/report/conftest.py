@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from nora.core.cells import CellRecord
+from nora.core.records.cells import CellRecord
 
 
 @pytest.fixture(scope="session")

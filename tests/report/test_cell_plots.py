@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import nora
-from nora.core import cells as core_cells
+from nora.core.records import cells as core_cells
 from nora.report.cells import plots
 
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 from scipy.spatial import KDTree
 
-from nora.simulation.anatomy import AXON, DENDRITE, SOMA, grow_tissue
-from nora.simulation.geometry import Block, is_fine
 from nora.simulation.indicators import INDICATORS
 from nora.simulation.settings import TissueSettings
-from nora.simulation.vessels import Vessels
+from nora.simulation.tissue.anatomy import AXON, DENDRITE, SOMA, grow_tissue
+from nora.simulation.tissue.geometry import Block, is_fine
+from nora.simulation.tissue.vessels import Vessels
 
 
 @pytest.fixture(scope="module")

@@ -2,10 +2,10 @@ import numpy as np
 import pytest
 
 from nora.simulation import optics
-from nora.simulation.geometry import MARGIN_UM, Block, Points
 from nora.simulation.projection import Projector
 from nora.simulation.scanning import BeamPath, ScannedPhotons
 from nora.simulation.settings import OpticsSettings
+from nora.simulation.tissue.geometry import MARGIN_UM, Block, Points
 
 NO_SHADOW = np.ones((4, 4), np.float32)
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage, optimize
 
 import nora
-from nora.core.kernels import use_threads
+from nora.core.compute.kernels import use_threads
 from nora.core.operator import ScanOperator
 
 ROUND_PSF = {"psf_slow_um": 0.8, "psf_fast_um": 0.8, "psf_axial_um": 4.5}

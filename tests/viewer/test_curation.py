@@ -6,7 +6,7 @@ import tifffile
 
 import nora
 from nora.core.progress import silent
-from nora.pipeline.origin import recorded_scan
+from nora.pipeline.inputs.origin import recorded_scan
 from nora.viewer import work
 from nora.viewer.curation import Curation
 from nora.viewer.opening import open_path

@@ -12,7 +12,7 @@ import pytest
 import tifffile
 
 import nora
-from nora.core.series import SERIES
+from nora.core.records.series import SERIES
 from nora.io.live.messages import Info, Picture, Stop, Values
 from nora.io.live.publishing import Publisher
 from nora.viewer import work

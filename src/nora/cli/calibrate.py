@@ -83,7 +83,7 @@ def run(
         as_json: Print the result as JSON.
         overwrite: Replace outputs that exist.
     """
-    from nora.io.atomic import check_outputs
+    from nora.io.access.atomic import check_outputs
     from nora.io.files.figure import check_figure_name, save_figure
     from nora.rig.calibration import calibrate, check_blur_name
 
@@ -145,7 +145,7 @@ def _choose_lenses(lenses: LensOptions, measured_um: float | None) -> dict[str, 
 
 
 def _print(result: dict[str, Any], *, as_json: bool) -> None:
-    from nora.report.calibration_text import describe_calibration
+    from nora.report.rig.calibration_text import describe_calibration
 
     if as_json:
         answer_json(result)

@@ -15,8 +15,8 @@ from nora.core.errors import NoraError, warn
 from nora.core.progress import Progress
 
 if TYPE_CHECKING:
-    from nora.cells.result import Cells
     from nora.core.scan import Scan
+    from nora.estimators.cells.result import Cells
     from nora.io.profiles import Profiles
 
 _WIDEST_FRAME = 4.5
@@ -69,11 +69,11 @@ def run(
         scheduler: The address of a Dask scheduler, such as tcp://host:8786, to run on its cluster.
     """
     started = time.monotonic()
-    from nora.io.atomic import check_outputs
+    from nora.io.access.atomic import check_outputs
     from nora.io.cells import cells_output_paths, check_cells_output
     from nora.io.movies import frame_range
     from nora.pipeline.cells import find_cells, given_profiles
-    from nora.pipeline.folder import resumable
+    from nora.pipeline.storage.folder import resumable
 
     describing, reading = describing or ScanOptions(), reading or MovieOptions()
     channels = channels or ChannelOptions()
@@ -141,7 +141,7 @@ def run(
 def _write(
     cells: "Cells", paths: list[Path], page: Path | None, overwrite: bool, progress: Progress
 ) -> None:
-    from nora.evaluation.cell_verdict import judge_cells
+    from nora.evaluation.verdicts.cells import judge_cells
 
     for path in paths:
         cells.save(path, overwrite=overwrite, progress=progress)

@@ -38,7 +38,7 @@ def run(
     started = time.monotonic()
     from nora.evaluation.cell_scores import score_cells
     from nora.evaluation.comparison import Subject, evaluate
-    from nora.io.atomic import check_not_in_use, check_output
+    from nora.io.access.atomic import check_not_in_use, check_output
     from nora.io.files.simulation import save_simulation
     from nora.io.movies import open_movie
     from nora.pipeline.cells import find_cells

@@ -43,11 +43,11 @@ def run(
 
     import numpy as np
 
-    from nora.io.atomic import check_outputs
+    from nora.io.access.atomic import check_outputs
     from nora.io.files.model import MODEL_SUFFIX, is_model_file, open_model
     from nora.io.movies import check_movie_output, save_movie
     from nora.pipeline.excerpt import Excerpt
-    from nora.pipeline.folder import check_free_space
+    from nora.pipeline.storage.folder import check_free_space
 
     options = options or MovieOptions()
     check_outputs([output], inputs=[movie], overwrite=overwrite)

@@ -75,8 +75,8 @@ def run(
         as_json: Print the forecast as JSON.
         overwrite: Replace the plot if it exists.
     """
-    from nora.core.kernels import thread_count
-    from nora.io.atomic import check_outputs
+    from nora.core.compute.kernels import thread_count
+    from nora.io.access.atomic import check_outputs
     from nora.io.files.figure import check_figure_name
     from nora.report.forecast import forecast
 

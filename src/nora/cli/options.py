@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TypeAlias
 from cyclopts import Parameter
 
 from nora.core.errors import warn
-from nora.core.session import Session
+from nora.core.records.session import Session
 
 if TYPE_CHECKING:
     from nora.core.movie import Movie

@@ -41,13 +41,13 @@ def run(
     """
     import numpy as np
 
-    from nora.io.atomic import check_outputs
+    from nora.io.access.atomic import check_outputs
     from nora.io.files.scan import is_scan_file
     from nora.io.live.sinks import Appender, Sender
     from nora.io.live.sockets import is_address
     from nora.io.movies import frame_range
+    from nora.pipeline.inputs.opening import change_scan_file
     from nora.pipeline.live.replay import check_fits, play
-    from nora.pipeline.opening import change_scan_file
 
     reading = reading or MovieOptions()
     if is_scan_file(scan):

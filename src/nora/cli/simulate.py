@@ -9,7 +9,7 @@ from nora.cli.console import say, show_progress
 from nora.core.errors import NoraError
 
 if TYPE_CHECKING:
-    from nora.core.truth import Simulation
+    from nora.core.records.truth import Simulation
 
 
 def run(
@@ -76,7 +76,7 @@ def run(
             full.tif.
         overwrite: Replace outputs that exist.
     """
-    from nora.io.atomic import check_outputs
+    from nora.io.access.atomic import check_outputs
     from nora.io.files.scan import check_scan_output
     from nora.io.files.schedule import read_schedule
     from nora.io.files.simulation import save_simulation

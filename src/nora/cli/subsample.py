@@ -45,10 +45,10 @@ def run(
         pixel_size: In micrometres. By default the recording's, if it has one.
         overwrite: Replace the output if it exists.
     """
-    from nora.io.atomic import check_outputs
+    from nora.io.access.atomic import check_outputs
     from nora.io.files.blur import read_blur
     from nora.io.files.scan import check_scan_output, save_scan
-    from nora.pipeline.subsampling import measure_row_offset, subsample
+    from nora.pipeline.inputs.subsampling import measure_row_offset, subsample
 
     options = options or MovieOptions()
     check_outputs([output], inputs=[movie, blur], overwrite=overwrite)

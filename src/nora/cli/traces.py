@@ -37,8 +37,8 @@ def run(
     """
     from dataclasses import replace
 
-    from nora.cells.extraction import stream_traces
-    from nora.io.atomic import check_outputs
+    from nora.estimators.pals.extraction import stream_traces
+    from nora.io.access.atomic import check_outputs
     from nora.io.files.traces import check_traces_output, save_traces
     from nora.io.movies import frame_range
     from nora.io.profiles import as_profiles

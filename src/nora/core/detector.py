@@ -10,7 +10,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.checks import check_number
-from nora.core.kernels import thread_map
+from nora.core.compute.kernels import thread_map
 from nora.core.movie import Movie
 
 _BLEED_CHANCE = 0.3

@@ -3,9 +3,9 @@
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.diagnostic import Diagnostic
+from nora.core.compute.kernels import spans
 from nora.core.errors import NoraError
-from nora.core.kernels import spans
+from nora.core.records.diagnostic import Diagnostic
 from nora.core.scan import Scan
 from nora.core.wording import listed
 from nora.diagnostics.rules import diagnose

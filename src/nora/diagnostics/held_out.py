@@ -7,14 +7,14 @@ from scipy import ndimage
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
-from nora.core.diagnostic import Diagnostic
-from nora.core.held_out import HeldOutCheck
-from nora.core.quantiles import row_quantiles
+from nora.core.compute.quantiles import row_quantiles
+from nora.core.records.diagnostic import Diagnostic
+from nora.core.records.held_out import HeldOutCheck
 from nora.diagnostics import limits
 from nora.diagnostics.rules import diagnose
-from nora.recovery.local.scales import Scales, measure_scales
-from nora.recovery.noise import NoiseModel
-from nora.recovery.placement import OVERSAMPLING, PlacedLines
+from nora.preprocess.noise import NoiseModel
+from nora.preprocess.placement import OVERSAMPLING, PlacedLines
+from nora.preprocess.statistics.scales import Scales, measure_scales
 
 _HELD_OUT_SHARE = 0.05  # enough for a precise mean square, at little cost to the fit
 _ACTIVITY_CV = 0.2  # how far the activity in the held-out lines may differ from that in all lines

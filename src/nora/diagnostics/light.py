@@ -6,8 +6,8 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
-from nora.core.diagnostic import Diagnostic
 from nora.core.movie import Movie
+from nora.core.records.diagnostic import Diagnostic
 from nora.core.scan import zero_missing_lines
 from nora.diagnostics.rules import diagnose
 

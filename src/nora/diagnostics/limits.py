@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from nora.core.diagnostic import Level
+from nora.core.records.diagnostic import Level
 
 LEVELS: tuple[Level, ...] = "good", "unknown", "caution", "bad"  # by severity
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nora.core.diagnostic import Diagnostic
-from nora.core.held_out import HeldOutCheck
+from nora.core.records.diagnostic import Diagnostic
+from nora.core.records.held_out import HeldOutCheck
 from nora.diagnostics.legacy import parse_warning
 from nora.diagnostics.limits import LEVELS
 from nora.diagnostics.rules import RULES, Product, sentence

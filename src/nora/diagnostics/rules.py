@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
-from nora.core.diagnostic import Diagnostic, Level
+from nora.core.records.diagnostic import Diagnostic, Level
 from nora.diagnostics import limits
 from nora.diagnostics.limits import FIGURES, Limit, worst
 from nora.diagnostics.template import fill

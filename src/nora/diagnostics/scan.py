@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from nora.core.diagnostic import Diagnostic
-from nora.core.kernels import one_blas_thread
+from nora.core.compute.kernels import one_blas_thread
+from nora.core.records.diagnostic import Diagnostic
 from nora.core.scan import Scan
 from nora.diagnostics.lines import check_lines
 from nora.diagnostics.lines.depth import check_depth
 from nora.diagnostics.lines.schedule import check_schedule
 from nora.diagnostics.rules import diagnose
-from nora.recovery.motion.slips import Slips
-from nora.recovery.preparation import Prepared, Troubles, prepare_lines
+from nora.preprocess.motion.schedule.dropped_frames import Slips
+from nora.preprocess.preparation import Prepared, Troubles, prepare_lines
 
 # Fewer samples than this reach the digitiser's limit through noise alone.
 _MOST_CLIPPED = 1e-3

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
-from nora.core.diagnostic import Diagnostic, Level
+from nora.core.records.diagnostic import Diagnostic, Level
 from nora.diagnostics.limits import worst
 from nora.diagnostics.rules import RULES, THIS, Product, advice, sentence
 

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
-from nora.core.diagnostic import Diagnostic
+from nora.core.records.diagnostic import Diagnostic
 from nora.core.scan import Scan
 from nora.diagnostics.coverage import check_coverage
 from nora.diagnostics.limits import BRIEF_FRAMES, EVIDENCE, LEVELS

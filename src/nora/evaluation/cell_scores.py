@@ -7,13 +7,13 @@ import numpy as np
 from scipy import ndimage, optimize, sparse
 
 from nora.core.arrays import Array
-from nora.core.cells import CellRecord
 from nora.core.errors import NoraError
-from nora.core.truth import Simulation
+from nora.core.records.cells import CellRecord
+from nora.core.records.truth import Simulation
 from nora.core.version import __version__
-from nora.evaluation.alignment import find_offset, inner_region
 from nora.evaluation.events import SpikeDetector
 from nora.evaluation.metrics import correlate_rows, pair_correlations, standardise
+from nora.evaluation.truth.alignment import find_offset, inner_region
 
 FIGURES = (
     *("cells", "matched", "recovered", "precision"),

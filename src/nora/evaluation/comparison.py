@@ -9,23 +9,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nora.core.arrays import Array
-from nora.core.cells import CellRecord
+from nora.core.compute.kernels import spans
 from nora.core.errors import NoraError
-from nora.core.kernels import spans
 from nora.core.movie import Movie, frames_per_chunk
 from nora.core.progress import Progress, silent
+from nora.core.records.cells import CellRecord
+from nora.core.records.truth import Simulation
 from nora.core.scan import Scan
-from nora.core.truth import Simulation
 from nora.core.version import __version__
+from nora.estimators.views import Interpolated, Timeline
 from nora.evaluation.cell_scores import CellScores, score_cells
 from nora.evaluation.inputs import open_inputs, swapped
-from nora.evaluation.reference import RecordedReference, Reference, SimulatedReference
 from nora.evaluation.scoring import TRUTH, Score, check_same_shape, score_movies
 from nora.evaluation.subject import Subject as Subject
+from nora.evaluation.truth.reference import RecordedReference, Reference, SimulatedReference
+from nora.io.access.reading import AnyPath
 from nora.io.files.simulation import open_simulation
-from nora.io.reading import AnyPath
 from nora.pipeline.result import Result
-from nora.recovery.views import Interpolated, Timeline
 
 RECONSTRUCTION, INTERPOLATION, CONVENTIONAL = "reconstruction", "interpolation", "conventional"
 

@@ -5,18 +5,18 @@ from pathlib import Path, PureWindowsPath
 from typing import Any, TypeAlias
 
 from nora.core.errors import NoraError, NoraWarning, warn
+from nora.core.records.truth import Simulation
 from nora.core.scan import Scan
-from nora.core.truth import Simulation
 from nora.diagnostics.record import section
 from nora.evaluation.subject import Subject
+from nora.io.access.reading import reading
 from nora.io.detect import open_recording
 from nora.io.files.scan import is_scan_file, open_scan, read_scan_provenance
 from nora.io.files.simulation import is_simulation_file, open_simulation
 from nora.io.movies import frame_range
-from nora.io.reading import reading
 from nora.io.recording import Request
-from nora.pipeline.opening import scans_of_lines
-from nora.pipeline.origin import find_recorded, read_shifts
+from nora.pipeline.inputs.opening import scans_of_lines
+from nora.pipeline.inputs.origin import find_recorded, read_shifts
 
 Choices: TypeAlias = dict[str, Any]
 """Arguments of `open_movie`."""

@@ -12,7 +12,7 @@ from nora.core.arrays import Array
 from nora.core.blur import Blur
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
-from nora.recovery.nuclear import Nuclear
+from nora.estimators.nuclear import Nuclear
 
 RECOVERED_BELOW = 0.01
 _RESIDUAL = 1e-4

@@ -11,16 +11,16 @@ from nora.acquisition.theory import coherence, count_unknowns, samples_needed
 from nora.core.arrays import Array
 from nora.core.blur import Blur
 from nora.core.checks import check_count, check_number
+from nora.core.compute.kernels import spans
 from nora.core.errors import NoraError, warn
-from nora.core.kernels import spans
 from nora.core.movie import ArrayMovie, Movie
 from nora.core.progress import Progress, silent
 from nora.diagnostics.limits import FIGURES, grade_figures, worst
 from nora.diagnostics.record import describe_diagnostics, stored_findings
-from nora.evaluation.reference import RecordedReference
+from nora.estimators.local.method import Local
 from nora.evaluation.scoring import score_movies
-from nora.pipeline.subsampling import subsample
-from nora.recovery.local.method import Local
+from nora.evaluation.truth.reference import RecordedReference
+from nora.pipeline.inputs.subsampling import subsample
 
 _FEWEST_FRAMES = 50
 _FEW_CELLS = 5

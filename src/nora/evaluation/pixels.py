@@ -3,9 +3,9 @@
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.kernels import kernel
-from nora.evaluation.alignment import inner_region
+from nora.core.compute.kernels import kernel
 from nora.evaluation.metrics import psnr, ssim
+from nora.evaluation.truth.alignment import inner_region
 
 _SSIM_FRAMES = 16
 _SIGNAL_SIGMAS = 10.0

@@ -5,19 +5,19 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from nora.cells import median as median_filter
 from nora.core.arrays import Array
+from nora.core.compute.kernels import spans
 from nora.core.errors import NoraError
-from nora.core.kernels import spans
 from nora.core.movie import Movie, frames_per_chunk
 from nora.core.progress import Progress, silent
-from nora.evaluation.alignment import Aligned, find_offset, match
+from nora.estimators.pals import median as median_filter
+from nora.estimators.views import mean_image
 from nora.evaluation.events import Transients, compare_transients, trace_polarity
 from nora.evaluation.metrics import correlate_rows, pair_correlations
 from nora.evaluation.pixels import PixelSums, TruthSums
-from nora.evaluation.reference import Reference
-from nora.evaluation.shared_change import Steadied
-from nora.recovery.views import mean_image
+from nora.evaluation.truth.alignment import Aligned, find_offset, match
+from nora.evaluation.truth.reference import Reference
+from nora.evaluation.truth.shared_change import Steadied
 
 TRUTH = "truth"
 

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nora.core.arrays import Array
-from nora.core.held_out import HeldOutCheck
 from nora.core.movie import Movie, as_movie
+from nora.core.records.held_out import HeldOutCheck
 from nora.core.scan import Scan
 from nora.diagnostics.record import section, stored_check
 from nora.pipeline.result import Result

@@ -8,7 +8,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
-from nora.io.reading import OpenChoice
+from nora.io.access.reading import OpenChoice
 from nora.io.recording import Request, Sizes
 
 AXES = "tzcyx"

@@ -6,11 +6,12 @@ from pathlib import Path
 import h5py
 
 from nora.core.errors import NoraError
+from nora.io.access.reading import AnyPath, existing_path, first_bytes, is_zarr_store, reading
 from nora.io.cells.hdf5 import is_cells_file
 from nora.io.files.model import is_model_file, open_model_recording
 from nora.io.files.scan import is_scan_file
-from nora.io.formats import mat, npy, thorimage, tiff_pages
-from nora.io.formats.bruker import find_prairie_xml, open_bruker
+from nora.io.formats import mat, npy, thorimage
+from nora.io.formats.bruker.reader import find_prairie_xml, open_bruker
 from nora.io.formats.femtonics import open_femtonics
 from nora.io.formats.inscopix import open_inscopix
 from nora.io.formats.numbered import expand_glob, is_glob, list_folder
@@ -18,8 +19,8 @@ from nora.io.formats.nwb import is_nwb, open_nwb
 from nora.io.formats.plain_hdf5 import open_plain_hdf5
 from nora.io.formats.scanbox import open_scanbox
 from nora.io.formats.series import join_in_time, open_series, open_tiffs
+from nora.io.formats.tiff import pages as tiff_pages
 from nora.io.formats.zarr_store import open_zarr
-from nora.io.reading import AnyPath, existing_path, first_bytes, is_zarr_store, reading
 from nora.io.recording import Metadata, Recording, Request, check_sizes
 
 _READABLE = "TIFF, HDF5, NWB, MAT, npy, Zarr, Bruker, ThorImage, Scanbox, Femtonics or Inscopix"

@@ -12,18 +12,18 @@ from nora.core.checks import check_count
 from nora.core.errors import NoraError, import_extra
 from nora.core.movie import ArrayMovie, Movie, as_movie, check_frame_range
 from nora.core.progress import Progress, silent
-from nora.core.session import Session
-from nora.io.atomic import atomic_output, check_output
+from nora.core.records.session import Session
+from nora.io.access.atomic import atomic_output, check_output
+from nora.io.access.reading import AnyPath
 from nora.io.detect import open_recording
 from nora.io.encoding import EncodedMovie, check_dtype, choose_scale
 from nora.io.files.model import MODEL_SUFFIX, write_model
 from nora.io.formats.npy import write_npy
 from nora.io.formats.nwb import write_nwb
 from nora.io.formats.plain_hdf5 import write_hdf5
-from nora.io.formats.tiff import write_tiff
+from nora.io.formats.tiff.generic import write_tiff
 from nora.io.formats.zarr_store import write_zarr
 from nora.io.provenance import Provenance
-from nora.io.reading import AnyPath
 from nora.io.recording import Metadata, Request
 
 Frames: TypeAlias = str | slice | range | tuple[int | None, int | None] | None

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from nora.core.errors import import_extra, warn
-from nora.core.session import Session
-from nora.io.hdf5 import create_hdf5
+from nora.core.records.session import Session
+from nora.io.access.hdf5 import create_hdf5
 
 # A range from birth with no upper end, which is how NWB can say that the age is unknown.
 _ANY_AGE = "P0D/"

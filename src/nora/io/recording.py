@@ -12,8 +12,8 @@ from nora.core.errors import NoraError
 from nora.core.limits import MAX_FRAMES, check_movie_shape
 from nora.core.movie import Movie
 from nora.core.wording import counted, listed
+from nora.io.access.reading import positive
 from nora.io.provenance import Provenance, decode_provenance, encode_provenance
-from nora.io.reading import positive
 
 
 @dataclass(frozen=True)

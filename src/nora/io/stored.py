@@ -6,8 +6,8 @@ from pathlib import Path
 
 from nora.core.errors import NoraError
 from nora.core.wording import listed
+from nora.io.access.reading import OpenChoice
 from nora.io.axes import ArraySource, Sliceable, resolve_axes
-from nora.io.reading import OpenChoice
 from nora.io.recording import Metadata, Recording, Request, check_sizes
 
 # Beside a movie, a smaller 3-D array is metadata: a colour map, a transform for each frame.

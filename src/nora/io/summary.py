@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from nora.core.errors import NoraError
+from nora.io.access.reading import AnyPath, OpenChoice
 from nora.io.cells.hdf5 import is_cells_file, read_cells
 from nora.io.detect import open_recording
 from nora.io.files.scan import is_scan_file, open_scan, read_scan_provenance
 from nora.io.movies import Frames, frame_range
-from nora.io.reading import AnyPath, OpenChoice
 from nora.io.recording import Request
 
 _ALWAYS_GIVEN = ("frames", "height", "width", "channels", "planes", "dtype", "frame_rate")

@@ -9,8 +9,8 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_SCHEDULE_ENTRIES
 from nora.core.wording import listed
+from nora.io.access.reading import AnyPath, first_bytes, reading
 from nora.io.formats import mat, npy
-from nora.io.reading import AnyPath, first_bytes, reading
 from nora.io.stored import StoredArray
 from nora.io.text import read_text
 from nora.io.text_table import parse_table

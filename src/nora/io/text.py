@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 
 from nora.core.errors import NoraError
-from nora.io.reading import AnyPath, reading
+from nora.io.access.reading import AnyPath, reading
 
 MAX_TEXT_BYTES = 2**32
 

@@ -1,6 +1,6 @@
 """The units of length and time that headers use."""
 
-from nora.io.reading import positive
+from nora.io.access.reading import positive
 
 _MICROMETRES = {
     **dict.fromkeys(["nm", "nanometer"], 1e-3),

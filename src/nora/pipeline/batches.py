@@ -8,7 +8,7 @@ from nora.core.checks import check_count
 from nora.core.errors import NoraError
 from nora.core.model.blend import Batch, Selection
 from nora.core.scan import Scan
-from nora.recovery.estimator import MIN_FRAMES, Estimator
+from nora.estimators.interface import MIN_FRAMES, Estimator
 
 # A batch's ends are fitted poorly, so batches share this many visits to each row.
 _OVERLAP_VISITS = 10

@@ -8,8 +8,6 @@ from typing import Any, overload
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nora.cells.estimator import CellEstimator, describe_cells
-from nora.cells.result import Cells
 from nora.core.checks import check_flag
 from nora.core.errors import NoraError, warn
 from nora.core.movie import Movie, as_movie
@@ -17,10 +15,12 @@ from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.diagnostics.coverage import check_coverage
 from nora.diagnostics.record import describe_diagnostics
+from nora.estimators.cells.estimator import CellEstimator, describe_cells
+from nora.estimators.cells.result import Cells
+from nora.io.access.reading import AnyPath
 from nora.io.files.scan import is_scan_file, open_scan
 from nora.io.movies import open_movie
 from nora.io.profiles import Profiles, as_profiles, read_reference
-from nora.io.reading import AnyPath
 from nora.pipeline.driver import Outcome, is_fields, run
 from nora.pipeline.joining import JoinedSeries, join_findings
 from nora.pipeline.result import describe_flags, describe_scan

@@ -12,16 +12,16 @@ from nora.core.model.blend import Batch
 from nora.core.progress import Progress
 from nora.core.scan import Scan
 from nora.core.version import source_digest
-from nora.io.reading import AnyPath
+from nora.estimators.interface import Estimate
+from nora.io.access.reading import AnyPath
 from nora.pipeline import tasks
 from nora.pipeline.batches import BatchPlan
-from nora.pipeline.folder import RunFolder, check_free_space
-from nora.pipeline.runners import Runner, Staged
+from nora.pipeline.execution.runners import Runner, Staged
+from nora.pipeline.execution.sharing import readable_by_workers
 from nora.pipeline.settings import RunSettings
-from nora.pipeline.sharing import readable_by_workers
-from nora.pipeline.store import Checkpoint, TemporaryFolder, digest_of, finished_digests
+from nora.pipeline.storage.folder import RunFolder, check_free_space
+from nora.pipeline.storage.store import Checkpoint, TemporaryFolder, digest_of, finished_digests
 from nora.pipeline.tasks import BatchInput, BatchJob, LatestModel, Survey
-from nora.recovery.estimator import Estimate
 
 
 @dataclass(frozen=True)

@@ -12,9 +12,9 @@ from nora.core.checks import check_count
 from nora.core.errors import NoraError
 from nora.core.model.blend import Blend, Selection
 from nora.core.movie import Movie
+from nora.estimators.views import binned
 from nora.io.movies import Frames, frame_range
 from nora.io.provenance import Provenance
-from nora.recovery.views import binned
 
 
 @dataclass(frozen=True)

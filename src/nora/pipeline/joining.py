@@ -7,13 +7,13 @@ from itertools import pairwise
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.diagnostic import Diagnostic
-from nora.core.held_out import HeldOutCheck
 from nora.core.model.blend import Batch
-from nora.core.series import SERIES
+from nora.core.records.diagnostic import Diagnostic
+from nora.core.records.held_out import HeldOutCheck
+from nora.core.records.series import SERIES
 from nora.diagnostics.limits import LEVELS
 from nora.diagnostics.rules import diagnose, in_batch
-from nora.recovery.estimator import Estimate
+from nora.estimators.interface import Estimate
 
 _VISIBLE_JUMP_PX = 1.0  # a smaller one is within the optical blur
 

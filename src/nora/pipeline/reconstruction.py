@@ -7,15 +7,15 @@ from nora.core.model.blend import Blend, Selection
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.diagnostics.rules import sentence
+from nora.estimators.interface import Fit
+from nora.estimators.method import Method
+from nora.io.access.reading import AnyPath
 from nora.io.files.scan import scan_of
 from nora.io.movies import Frames
-from nora.io.reading import AnyPath
 from nora.pipeline.driver import Outcome, is_fields, run
 from nora.pipeline.joining import join_findings
 from nora.pipeline.result import Result
 from nora.pipeline.settings import RunSettings
-from nora.recovery.estimator import Fit
-from nora.recovery.method import Method
 
 
 @overload
@@ -85,7 +85,7 @@ def reconstruct(  # type: ignore[misc]
 def checked_method(method: Method | None) -> Method:
     """Return `method`, or the default one."""
     if method is None:
-        from nora.recovery.local.method import Local
+        from nora.estimators.local.method import Local
 
         return Local()
     if not isinstance(method, Method):

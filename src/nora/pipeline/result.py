@@ -7,17 +7,17 @@ import numpy as np
 
 from nora.core import hooks
 from nora.core.arrays import Array
-from nora.core.diagnostic import Diagnostic
-from nora.core.held_out import HeldOutCheck
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
+from nora.core.records.diagnostic import Diagnostic
+from nora.core.records.held_out import HeldOutCheck
+from nora.core.records.session import Session
 from nora.core.scan import Scan
-from nora.core.session import Session
 from nora.diagnostics.record import describe_diagnostics
+from nora.estimators.method import Method
+from nora.io.access.reading import AnyPath
 from nora.io.movies import save_movie
 from nora.io.provenance import Provenance
-from nora.io.reading import AnyPath
-from nora.recovery.method import Method
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

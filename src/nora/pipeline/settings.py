@@ -9,11 +9,11 @@ from nora.core.errors import NoraError
 from nora.core.model.blend import Selection
 from nora.core.scan import Scan
 from nora.diagnostics.coverage import check_height
+from nora.estimators.interface import Estimator
 from nora.io.movies import Frames, frame_range
 from nora.pipeline.batches import BatchPlan, plan_batches
-from nora.pipeline.cluster import ClusterRunner
-from nora.pipeline.runners import ProcessRunner, Runner
-from nora.recovery.estimator import Estimator
+from nora.pipeline.execution.cluster import ClusterRunner
+from nora.pipeline.execution.runners import ProcessRunner, Runner
 
 _MAX_WORKERS = 1024
 

@@ -14,10 +14,10 @@ from nora.core.progress import Progress, silent
 from nora.core.scan import Scan, present_lines
 from nora.diagnostics.coverage import check_unscanned_rows
 from nora.diagnostics.light import check_light, light_range
+from nora.estimators.interface import BatchFitter, Estimate, Estimator, Fit
+from nora.pipeline.execution.runners import Staged
 from nora.pipeline.result import describe_scan
-from nora.pipeline.runners import Staged
-from nora.pipeline.store import Checkpoint, digest_of
-from nora.recovery.estimator import BatchFitter, Estimate, Estimator, Fit
+from nora.pipeline.storage.store import Checkpoint, digest_of
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ def survey(scan: Scan) -> Staged[Survey]:
 
 def store_reference(lines: BatchInput, earlier: Checkpoint | None, target: Checkpoint) -> None:
     """Store the image to which a stretch is registered, lying on that of the one before it."""
-    from nora.recovery.preparation import build_reference
+    from nora.preprocess.preparation import build_reference
 
     target.save(Estimate(arrays={"image": build_reference(lines.load(), _image(earlier))}))
 

@@ -13,16 +13,16 @@ from nora.core.errors import NoraError
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
-from nora.io.atomic import atomic_output, check_not_in_use, make_scratch, writing
+from nora.estimators.method import Method
+from nora.io.access.atomic import atomic_output, check_not_in_use, make_scratch, writing
 from nora.io.files.model import MODEL_SUFFIX
 from nora.io.movies import check_movie_output, save_movie
 from nora.io.provenance import Provenance
-from nora.pipeline.folder import check_free_space, partial_folder, resumable
+from nora.pipeline.execution.runners import Runner
 from nora.pipeline.reconstruction import reconstruct
 from nora.pipeline.result import Result
-from nora.pipeline.runners import Runner
 from nora.pipeline.settings import RunSettings
-from nora.recovery.method import Method
+from nora.pipeline.storage.folder import check_free_space, partial_folder, resumable
 
 _HUGE_BYTES = 5e9
 

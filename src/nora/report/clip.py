@@ -10,9 +10,9 @@ from PIL import Image
 
 from nora.core.arrays import Array
 from nora.core.scan import Scan
+from nora.estimators.views import shrink
 from nora.evaluation.comparison import CONVENTIONAL, RECONSTRUCTION
 from nora.evaluation.scoring import TRUTH
-from nora.recovery.views import shrink
 from nora.report.material import Material
 
 _MOST_FRAMES = 240

@@ -18,8 +18,8 @@ from nora.core.wording import counted, listed
 from nora.diagnostics.record import stored_check
 from nora.diagnostics.verdict import Finding, Verdict
 from nora.diagnostics.without_truth import held_out_figure
-from nora.io.atomic import atomic_output, check_output
-from nora.io.reading import AnyPath
+from nora.io.access.atomic import atomic_output, check_output
+from nora.io.access.reading import AnyPath
 from nora.report.style import as_uri, report_style
 from nora.report.tables import plain_number, setting_rows, shorten
 

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from nora.cells.extraction import MaskMeans
 from nora.core.arrays import Array
 from nora.core.movie import Movie
 from nora.core.progress import Progress
-from nora.evaluation.active_cells import find_active_cells
+from nora.estimators.pals.extraction import MaskMeans
 from nora.evaluation.comparison import RECONSTRUCTION, Evaluation, Subject
 from nora.evaluation.metrics import standardise
 from nora.evaluation.pixels import PixelSums
 from nora.evaluation.scoring import TRUTH
+from nora.evaluation.truth.active_cells import find_active_cells
 from nora.io.profiles import Profiles
 
 _SHOWN_CELLS = 8

@@ -14,16 +14,16 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from nora.core.arrays import Array
-from nora.core.cells import CellRecord
 from nora.core.errors import NoraError
 from nora.core.movie import Movie
 from nora.core.progress import silent
+from nora.core.records.cells import CellRecord
 from nora.core.scan import Scan
 from nora.core.wording import counted
 from nora.diagnostics.verdict import Verdict
 from nora.diagnostics.without_truth import judge_record
-from nora.evaluation.cell_verdict import judge_cells
 from nora.evaluation.subject import Subject
+from nora.evaluation.verdicts.cells import judge_cells
 from nora.io.cells.outlines import accepted_bodies, bodies
 from nora.pipeline.result import Result
 from nora.report.cells.plots import draw_overview

@@ -5,17 +5,17 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from nora.core.cells import CellRecord
 from nora.core.progress import Progress, silent
+from nora.core.records.cells import CellRecord
 from nora.diagnostics.coverage import check_coverage
 from nora.diagnostics.verdict import Finding, Verdict
 from nora.evaluation.cell_scores import CellScores
 from nora.evaluation.comparison import Evaluation, Subject
-from nora.evaluation.verdict import judge
+from nora.evaluation.verdicts.movie import judge
+from nora.io.access.reading import AnyPath
 from nora.io.cells import is_cells_file, read_cells
 from nora.io.movies import open_movie
 from nora.io.provenance import Provenance
-from nora.io.reading import AnyPath
 from nora.pipeline.result import Result
 from nora.report import plots
 from nora.report.cells.page import write_cells_report

@@ -8,7 +8,7 @@ import numpy as np
 
 from nora.core.wording import counted
 from nora.evaluation.comparison import RECONSTRUCTION, Evaluation
-from nora.evaluation.reference import RecordedReference
+from nora.evaluation.truth.reference import RecordedReference
 
 _LONGEST_TEXT = 300
 _MOST_SETTINGS = 200

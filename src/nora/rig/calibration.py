@@ -13,9 +13,9 @@ from nora.acquisition.optics import BeadScale, added_blur, check_orientation
 from nora.core.checks import check_number
 from nora.core.errors import NoraError
 from nora.core.movie import as_movie, as_numbers
+from nora.io.access.reading import AnyPath
 from nora.io.files.blur import write_blur
 from nora.io.movies import open_stack
-from nora.io.reading import AnyPath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -42,7 +42,7 @@ class Calibration:
 
     def plot(self) -> "Figure":
         """Draw the beads with their fits."""
-        from nora.report.beads import draw_beads
+        from nora.report.rig.beads import draw_beads
 
         return draw_beads(self.psfs)
 

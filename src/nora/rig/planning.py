@@ -18,13 +18,13 @@ from nora.core.checks import check_count
 from nora.core.errors import NoraError
 from nora.core.movie import Movie, as_movie
 from nora.core.progress import Progress, silent
-from nora.io.atomic import check_outputs
+from nora.io.access.atomic import check_outputs
+from nora.io.access.reading import AnyPath
 from nora.io.files.plan import plan_path, write_plan
 from nora.io.files.schedule import check_schedule_name, write_schedule
 from nora.io.movies import open_movie
-from nora.io.reading import AnyPath
-from nora.pipeline.opening import as_blur
-from nora.report.plan_text import describe_pilot
+from nora.pipeline.inputs.opening import as_blur
+from nora.report.rig.plan_text import describe_pilot
 
 _PAPERS_BLUR_PX = 3.2
 

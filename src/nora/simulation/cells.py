@@ -7,9 +7,9 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from nora.core.arrays import Array
-from nora.core.truth import SourceMovie
-from nora.simulation.anatomy import SOMA, Tissue
-from nora.simulation.geometry import MARGIN_UM
+from nora.core.records.truth import SourceMovie
+from nora.simulation.tissue.anatomy import SOMA, Tissue
+from nora.simulation.tissue.geometry import MARGIN_UM
 
 _SOMA_REACH_UM = 14.0
 _DENDRITE_REACH_UM = 4.0

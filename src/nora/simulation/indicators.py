@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.kernels import kernel, spans, thread_map
+from nora.core.compute.kernels import kernel, spans, thread_map
 
 _LONGEST_STEP_S = 0.01
 _BUFFER_KD = 290.0

@@ -12,9 +12,9 @@ import numpy as np
 from scipy import ndimage, sparse, special
 
 from nora.core.arrays import Array
-from nora.core.truth import Layer
-from nora.simulation.geometry import FINE_DEPTH_UM, MARGIN_UM, VOXEL_UM, Block, Points
+from nora.core.records.truth import Layer
 from nora.simulation.optics import Lobe, Psf, halo_grids_um
+from nora.simulation.tissue.geometry import FINE_DEPTH_UM, MARGIN_UM, VOXEL_UM, Block, Points
 
 PHASES = 256
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.kernels import kernel, spans, thread_map
+from nora.core.compute.kernels import kernel, spans, thread_map
 from nora.core.movie import Movie
-from nora.core.truth import FRAMES_AT_ONCE, as_columns
+from nora.core.records.truth import FRAMES_AT_ONCE, as_columns
 from nora.simulation.projection import PHASES, View
 
 

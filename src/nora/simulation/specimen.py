@@ -13,9 +13,8 @@ from nora.core.errors import NoraError
 from nora.core.limits import MAX_SIMULATED_VALUES
 from nora.core.movie import ArrayMovie, Movie
 from nora.core.progress import Progress, silent
+from nora.core.records.truth import Layer, Simulation, SourceMovie, Truth
 from nora.core.scan import Scan, tilt_offsets
-from nora.core.truth import Layer, Simulation, SourceMovie, Truth
-from nora.simulation.anatomy import grow_tissue
 from nora.simulation.cells import Cells, find_cells
 from nora.simulation.indicators import INDICATORS, add_subthreshold, bleach, respond
 from nora.simulation.motion import Motion, draw_motion
@@ -30,6 +29,7 @@ from nora.simulation.projection import Projector
 from nora.simulation.scanning import BeamPath, ScannedPhotons
 from nora.simulation.settings import GROUP_OF, Settings, flatten, preset_settings
 from nora.simulation.spikes import draw_spikes
+from nora.simulation.tissue.anatomy import grow_tissue
 
 # Each stage has its own random stream, so that changing one leaves the others as they were.
 _ANATOMY, _ACTIVITY, _MOTION, _SCAN_NOISE, _CONVENTIONAL_NOISE = range(1, 6)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.truth import SourceMovie, Truth
+from nora.core.records.truth import SourceMovie, Truth
 from nora.simulation.optics import Psf, conventional_psf, oblong_psf
 from nora.simulation.specimen import Specimen
 

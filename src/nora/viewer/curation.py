@@ -12,9 +12,9 @@ import numpy as np
 from matplotlib.path import Path as Polygon
 from scipy import sparse
 
-from nora.cells.result import Cells
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
+from nora.estimators.cells.result import Cells
 from nora.io.cells.content import tidy_profiles
 from nora.io.cells.outlines import Body, bodies
 

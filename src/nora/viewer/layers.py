@@ -6,11 +6,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from nora.cells.result import Cells
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.movie import ArrayMovie, Movie
 from nora.core.scan import Scan
+from nora.estimators.cells.result import Cells
 from nora.viewer.curation import Cell, Curation
 from nora.viewer.opening import Opened
 

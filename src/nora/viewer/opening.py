@@ -5,19 +5,19 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from nora.cells.result import Cells, open_cells
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_FRAMES
 from nora.core.movie import Movie
 from nora.core.scan import Scan
 from nora.diagnostics.record import Record, section
+from nora.estimators.cells.result import Cells, open_cells
 from nora.io.cells import is_cells_file
 from nora.io.detect import open_recording
 from nora.io.files.scan import is_scan_file, open_scan
 from nora.io.movies import frame_range
 from nora.io.recording import Request
-from nora.pipeline.origin import recorded_shifts
+from nora.pipeline.inputs.origin import recorded_shifts
 
 
 @dataclass(eq=False)

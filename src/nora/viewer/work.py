@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from nora.cells.result import Cells
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.progress import Progress
@@ -17,17 +16,18 @@ from nora.core.scan import Scan
 from nora.diagnostics.record import section
 from nora.diagnostics.verdict import Verdict
 from nora.diagnostics.without_truth import judge_record
-from nora.evaluation.cell_verdict import judge_cells
+from nora.estimators.cells.result import Cells
+from nora.estimators.method import Method
+from nora.evaluation.verdicts.cells import judge_cells
 from nora.io.cells import cells_output_paths, check_cells_output
 from nora.io.profiles import Profiles
 from nora.pipeline.cells import as_scan, find_cells
-from nora.pipeline.folder import resumable
-from nora.pipeline.opening import scans_of_lines
-from nora.pipeline.origin import recorded_scan
+from nora.pipeline.inputs.opening import scans_of_lines
+from nora.pipeline.inputs.origin import recorded_scan
 from nora.pipeline.result import describe_scan
 from nora.pipeline.settings import RunSettings
+from nora.pipeline.storage.folder import resumable
 from nora.pipeline.to_files import Destination, reconstructed_to_files
-from nora.recovery.method import Method
 from nora.viewer.curation import State
 from nora.viewer.opening import Opened, open_path
 

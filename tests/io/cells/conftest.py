@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from nora.core import cells as core_cells
-from nora.core.cells import CellRecord
-from nora.core.series import SERIES
+from nora.core.records import cells as core_cells
+from nora.core.records.cells import CellRecord
+from nora.core.records.series import SERIES
 
 
 @pytest.fixture(autouse=True)

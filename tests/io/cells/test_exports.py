@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import io, ndimage, sparse, stats
 
 from nora import NoraError, NoraWarning
-from nora.core.series import SERIES
-from nora.core.session import Session
+from nora.core.records.series import SERIES
+from nora.core.records.session import Session
 from nora.io.cells import check_cells_output, mat, save_cells
 from nora.io.formats.mat import mat_arrays
 from nora.io.profiles import as_profiles

@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from nora import NoraError, __version__
-from nora.core.series import SERIES
+from nora.core.records.series import SERIES
 from nora.io.cells import is_cells_file, read_cells, save_cells
 from nora.io.profiles import as_profiles
 

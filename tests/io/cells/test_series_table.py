@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import io
 
 import nora
-from nora.core.cells import CellRecord, define_series_attributes
-from nora.core.series import SERIES, Series, version_of
+from nora.core.records.cells import CellRecord, define_series_attributes
+from nora.core.records.series import SERIES, Series, version_of
 from nora.io.cells import mat
 from nora.io.recording import Request
 from nora.io.summary import summarise

@@ -45,8 +45,8 @@ def run(
     """
     from nora.evaluation.comparison import evaluate
     from nora.evaluation.inputs import open_inputs
-    from nora.evaluation.verdict import judge
-    from nora.io.atomic import check_outputs
+    from nora.evaluation.verdicts.movie import judge
+    from nora.io.access.atomic import check_outputs
     from nora.io.cells import is_cells_file
     from nora.report.summary import describe_evaluation
 

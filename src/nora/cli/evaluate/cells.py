@@ -17,10 +17,10 @@ def evaluate_cells(
     """Score the cells. `unused` holds the options that only a movie takes, by name."""
     from nora.core.errors import NoraError
     from nora.evaluation.cell_scores import score_cells
-    from nora.evaluation.cell_verdict import judge_cells
+    from nora.evaluation.verdicts.cells import judge_cells
+    from nora.io.access.reading import existing_path
     from nora.io.cells import read_cells
     from nora.io.files.simulation import is_simulation_file, open_simulation
-    from nora.io.reading import existing_path
     from nora.report.cells.summary import describe_cell_scores
 
     if given := [

@@ -58,8 +58,8 @@ def run(
         frames: Stop after this many frames.
         timeout: Stop once frames have come, and then none for this many seconds.
     """
-    from nora.cells.result import open_cells
-    from nora.io.atomic import check_outputs
+    from nora.estimators.cells.result import open_cells
+    from nora.io.access.atomic import check_outputs
     from nora.io.live.publishing import Publisher
     from nora.io.live.tables import live_files
     from nora.pipeline.cells import given_profiles

@@ -13,7 +13,7 @@ from nora.core.checks import check_count
 from nora.core.errors import NoraError
 
 if TYPE_CHECKING:
-    from nora.cells.result import Cells
+    from nora.estimators.cells.result import Cells
     from nora.io.live.sources import Source
     from nora.pipeline.live.setup import Setup
 
@@ -68,8 +68,8 @@ def describe_frames(
 ) -> "Setup":
     """Take each fact from the options, or else the schedule's plan, or else the cells."""
     from nora.io.files.scan import is_scan_file
+    from nora.pipeline.inputs.opening import change_scan_file, describe_lines
     from nora.pipeline.live.setup import Setup
-    from nora.pipeline.opening import change_scan_file, describe_lines
 
     given, width, schedule = describing.given(), reading.width, describing.schedule
     if schedule is None:

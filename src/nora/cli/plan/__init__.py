@@ -58,8 +58,8 @@ def run(
         overwrite: Replace outputs that exist.
     """
     from nora.acquisition.waveform import check_motion, make_waveform
-    from nora.io.atomic import check_outputs
-    from nora.report.plan_text import describe_plan
+    from nora.io.access.atomic import check_outputs
+    from nora.report.rig.plan_text import describe_plan
     from nora.rig.planning import plan
 
     scanner, drive = scanner or ScannerOptions(), drive or WaveformOptions()
@@ -116,7 +116,7 @@ def _write_waveform(files: dict[str, Path], waveform: "Waveform", *, overwrite: 
     from nora.io.files.waveform import write_waveform
 
     if "plot" in files:
-        from nora.report.waveform import draw_waveform
+        from nora.report.rig.waveform import draw_waveform
 
         save_figure(draw_waveform(waveform), files["plot"], overwrite=overwrite)
     if "waveform" in files:

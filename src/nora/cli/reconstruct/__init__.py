@@ -50,7 +50,7 @@ def run(
         overwrite: Replace outputs that exist.
     """
     started = time.monotonic()
-    from nora.io.atomic import check_outputs
+    from nora.io.access.atomic import check_outputs
     from nora.pipeline.settings import RunSettings
     from nora.pipeline.to_files import Destination, reconstructed_to_files
 

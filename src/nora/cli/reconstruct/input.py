@@ -51,7 +51,7 @@ class ScanOptions:
         """Return one scan for each field, without loading any lines."""
         from nora.io.files.scan import is_scan_file
         from nora.io.movies import frame_range
-        from nora.pipeline.opening import change_scan_file, scans_of_lines
+        from nora.pipeline.inputs.opening import change_scan_file, scans_of_lines
 
         # The frame range comes last, since the schedule starts at the recording's first frame.
         whole = replace(reading, frames=None)

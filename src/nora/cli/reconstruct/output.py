@@ -25,7 +25,7 @@ def save_shifts(result: "Result", path: Path, *, overwrite: bool) -> None:
     """Write the shifts as CSV, with the frames counted from the first that is output."""
     import numpy as np
 
-    from nora.io.atomic import atomic_output
+    from nora.io.access.atomic import atomic_output
 
     frames = np.arange(result.scan.frames)
     shifts = np.full((len(frames), 2), np.nan) if result.shifts is None else result.shifts

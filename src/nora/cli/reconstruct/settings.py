@@ -9,7 +9,7 @@ from cyclopts import Parameter
 from nora.core.errors import NoraError
 
 if TYPE_CHECKING:
-    from nora.recovery.method import Method
+    from nora.estimators.method import Method
 
 _LOCAL = Parameter(group="Settings of --method local, measured from the scan by default")
 _NUCLEAR = Parameter(group="Settings of --method nuclear")

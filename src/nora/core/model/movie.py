@@ -56,7 +56,7 @@ class Model(Movie):
             for ends in pairwise(sorted({start, *cuts, stop})):
                 render(ends)
         else:
-            from nora.core.kernels import thread_count, thread_map
+            from nora.core.compute.kernels import thread_count, thread_map
 
             threads = min(thread_count(), frames.size // _LEAST_PIXELS_PER_THREAD)
             if len(cuts) < 2 * threads:

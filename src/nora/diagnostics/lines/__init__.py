@@ -6,11 +6,11 @@ import numpy as np
 from scipy import ndimage
 
 from nora.core.blur import Blur
-from nora.core.diagnostic import Diagnostic
+from nora.core.records.diagnostic import Diagnostic
 from nora.diagnostics.lines.blur import check_blur
 from nora.diagnostics.lines.fields import check_fields
 from nora.diagnostics.lines.tilt import check_tilt
-from nora.recovery.placement import PlacedLines
+from nora.preprocess.placement import PlacedLines
 
 _MOST_SAMPLES = 2_000_000
 _RUNS = 4

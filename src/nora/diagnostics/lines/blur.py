@@ -10,9 +10,9 @@ from scipy import fft
 
 from nora.core.arrays import Array
 from nora.core.blur import FWHM_PER_SIGMA, Blur
-from nora.core.diagnostic import Diagnostic
+from nora.core.records.diagnostic import Diagnostic
 from nora.diagnostics.rules import diagnose
-from nora.recovery.placement import PlacedLines
+from nora.preprocess.placement import PlacedLines
 
 # In radians a pixel. Below the first lie shading, and the stripes that whole lines leave.
 _BAND_EDGES = np.array([0.1, 0.22, 0.35, 0.5, 0.7, 0.95, 1.25, 1.6])

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import ndimage
 
 from nora.core.arrays import Array
-from nora.core.diagnostic import Diagnostic
+from nora.core.records.diagnostic import Diagnostic
 from nora.diagnostics.rules import diagnose
-from nora.recovery.placement import PlacedLines, fill_mean
+from nora.preprocess.placement import PlacedLines, fill_mean
 
 _FEWEST_STRETCHES, _MOST_STRETCHES = 3, 8  # three give one steady pair beside a changed one
 _LEAST_VISITS = 8  # to each row in a stretch, so that both of its halves give an image

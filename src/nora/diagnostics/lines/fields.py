@@ -3,9 +3,9 @@
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.core.diagnostic import Diagnostic
+from nora.core.records.diagnostic import Diagnostic
 from nora.diagnostics.rules import diagnose
-from nora.recovery.placement import PlacedLines
+from nora.preprocess.placement import PlacedLines
 
 _MOST_FIELDS = 32
 _MOST_VISITS = 48

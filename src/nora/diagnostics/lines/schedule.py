@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from nora.core.diagnostic import Diagnostic
+from nora.core.records.diagnostic import Diagnostic
 from nora.diagnostics.rules import diagnose
-from nora.recovery.placement import PlacedLines
+from nora.preprocess.placement import PlacedLines
 
 # The squared step between rows at a seam, over the typical one: in whole rows, and in most strips.
 # Real tissue stays below both, though the edges of its cells may line up by chance.

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import fft, ndimage
 
 from nora.core.arrays import Array
-from nora.core.diagnostic import Diagnostic
+from nora.core.records.diagnostic import Diagnostic
 from nora.diagnostics.rules import diagnose
-from nora.recovery.placement import PlacedLines
+from nora.preprocess.placement import PlacedLines
 
 _STEP_ROWS = 0.25
 _LEAST_ERROR_ROWS = 2.0  # a smaller error moves no sample by more than a row

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from nora.cells.median import MedianFiltered
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.movie import ArrayMovie, Movie
+from nora.estimators.pals.median import MedianFiltered
 from nora.evaluation.experiments.recipes import make_movie
 from nora.evaluation.experiments.trial import Outcome, Trial
-from nora.evaluation.reference import SimulatedReference
 from nora.evaluation.scoring import Score, score_movies
+from nora.evaluation.truth.reference import SimulatedReference
 from nora.simulation.settings import Settings
 from nora.simulation.specimen import Specimen
 

@@ -9,12 +9,12 @@ import numpy as np
 from nora.core.errors import NoraWarning
 from nora.core.movie import Movie
 from nora.core.scan import Scan
+from nora.estimators.nuclear import Nuclear
+from nora.estimators.views import Interpolated
 from nora.evaluation.experiments.trial import Recipe
 from nora.pipeline.reconstruction import reconstruct
 from nora.pipeline.result import Result
-from nora.recovery.noise import fit_noise
-from nora.recovery.nuclear import Nuclear
-from nora.recovery.views import Interpolated
+from nora.preprocess.noise import fit_noise
 from nora.simulation.specimen import Specimen
 
 PAPER_BATCH_FRAMES = 500

@@ -18,9 +18,9 @@ from nora.core.progress import Progress, silent
 from nora.evaluation.experiments.bench import Bench
 from nora.evaluation.experiments.trial import Outcome, Trial
 from nora.evaluation.phase_transition import TransitionGrid, measure_phase_transition
-from nora.io.atomic import atomic_output
+from nora.io.access.atomic import atomic_output
+from nora.io.access.reading import reading
 from nora.io.provenance import encode_provenance
-from nora.io.reading import reading
 
 _RECORD = "record"
 

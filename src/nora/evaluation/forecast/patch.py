@@ -9,9 +9,9 @@ import numpy as np
 from nora.acquisition.schedules import comb_positions
 from nora.core.arrays import Array
 from nora.core.checks import check_number
+from nora.core.compute.kernels import spans
 from nora.core.detector import Detector
 from nora.core.errors import NoraError
-from nora.core.kernels import spans
 from nora.core.scan import Scan
 from nora.evaluation.forecast.rig import Choice, Rig
 from nora.evaluation.forecast.spikes import Response

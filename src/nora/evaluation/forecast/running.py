@@ -10,7 +10,7 @@ from nora.core.progress import Progress, silent
 from nora.evaluation.experiments.store import Store
 from nora.evaluation.experiments.trial import Outcome
 from nora.evaluation.forecast.trial import Bench, Trial
-from nora.pipeline.runners import ProcessRunner, Runner
+from nora.pipeline.execution.runners import ProcessRunner, Runner
 
 # A worker keeps its patch from one task to the next.
 _WORKERS_BENCH = Bench()

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from nora.core.arrays import Array
-from nora.core.cells import CellRecord
 from nora.core.errors import NoraWarning
+from nora.core.records.cells import CellRecord
 from nora.core.scan import Scan
 from nora.evaluation.cell_scores import RECOVERED_R, match_profiles
 from nora.evaluation.forecast.patch import Patch, Sweep, plan_sweep

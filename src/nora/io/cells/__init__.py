@@ -5,20 +5,20 @@ from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 
-from nora.core.cells import CellRecord
 from nora.core.errors import NoraError, import_extra
 from nora.core.progress import Progress, silent
-from nora.core.series import SERIES, series_of
-from nora.core.session import Session
+from nora.core.records.cells import CellRecord
+from nora.core.records.series import SERIES, series_of
+from nora.core.records.session import Session
 from nora.core.wording import listed
-from nora.io.atomic import atomic_output, check_output, long_path, writing
+from nora.io.access.atomic import atomic_output, check_output, long_path, writing
+from nora.io.access.reading import AnyPath
 from nora.io.cells import suite2p
 from nora.io.cells.csv import check_csv_files, csv_files, write_csv
 from nora.io.cells.hdf5 import is_cells_file, read_cells, write_hdf5
 from nora.io.cells.mat import write_mat
 from nora.io.cells.nwb import write_nwb
 from nora.io.cells.outlines import write_labels, write_roi_set
-from nora.io.reading import AnyPath
 
 __all__ = ["cells_output_paths", "check_cells_output", "is_cells_file", "read_cells", "save_cells"]
 

@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from nora.core.arrays import Array
-from nora.core.cells import CellRecord
-from nora.core.kernels import ahead
+from nora.core.compute.kernels import ahead
 from nora.core.progress import Progress
+from nora.core.records.cells import CellRecord
+from nora.io.access.shielded_file import stop_if_write_failed
 from nora.io.provenance import encode_provenance
-from nora.io.shielded_file import stop_if_write_failed
 
 
 def provenance_text(record: CellRecord) -> str:

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from nora.core.cells import CellRecord
 from nora.core.errors import NoraError, warn
 from nora.core.progress import Progress
-from nora.core.series import SERIES, Series, series_of
+from nora.core.records.cells import CellRecord
+from nora.core.records.series import SERIES, Series, series_of
+from nora.io.access.reading import reading
 from nora.io.cells.content import provenance_text, stream
 from nora.io.cells.outlines import accepted_bodies
 from nora.io.provenance import decode_provenance
-from nora.io.reading import reading
 
 _EXCEL_ROWS, _EXCEL_COLUMNS = 1_048_576, 16_384
 

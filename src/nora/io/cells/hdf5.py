@@ -9,16 +9,16 @@ import numpy as np
 from scipy import sparse
 
 from nora.core.arrays import Array
-from nora.core.cells import KINDS, CellRecord
 from nora.core.checks import check_count, check_number
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_FRAME_PIXELS, MAX_FRAMES
 from nora.core.progress import Progress
-from nora.core.series import SERIES, Series, series_of, series_of_version, version_of
+from nora.core.records.cells import KINDS, CellRecord
+from nora.core.records.series import SERIES, Series, series_of, series_of_version, version_of
+from nora.io.access.hdf5 import Hdf5Array, as_text, check_written, create_hdf5, open_hdf5
+from nora.io.access.reading import AnyPath, existing_path, reading
 from nora.io.cells.content import chunk_shape, provenance_text, stream
-from nora.io.hdf5 import Hdf5Array, as_text, check_written, create_hdf5, open_hdf5
 from nora.io.provenance import decode_provenance
-from nora.io.reading import AnyPath, existing_path, reading
 
 FORMAT = "nora-cells"
 _KIND = "a cells file"

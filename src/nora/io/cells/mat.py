@@ -13,11 +13,11 @@ from scipy import io as scipy_io
 from scipy import sparse
 
 from nora.core.arrays import Array
-from nora.core.cells import CellRecord
 from nora.core.progress import Progress
-from nora.core.series import series_of
+from nora.core.records.cells import CellRecord
+from nora.core.records.series import series_of
+from nora.io.access.shielded_file import shielded_file
 from nora.io.cells.content import provenance_text, stream, tidy_profiles
-from nora.io.shielded_file import shielded_file
 
 _LARGEST_CLASSIC_BYTES = 2**31 - 256
 _INT8, _INT32, _UINT32, _SINGLE, _MATRIX = 1, 5, 6, 7, 14

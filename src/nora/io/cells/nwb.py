@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from nora.core.cells import CellRecord
 from nora.core.errors import import_extra
 from nora.core.progress import Progress
-from nora.core.series import series_of
-from nora.core.session import Session
+from nora.core.records.cells import CellRecord
+from nora.core.records.series import series_of
+from nora.core.records.session import Session
 from nora.io.cells.content import chunk_shape, provenance_text, stream, tidy_profiles
 from nora.io.nwb_file import new_nwb_file, written_nwb
 

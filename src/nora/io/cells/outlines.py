@@ -15,9 +15,9 @@ import tifffile
 from scipy import ndimage
 
 from nora.core.arrays import Array
-from nora.core.cells import CellRecord
 from nora.core.errors import warn
 from nora.core.progress import Progress
+from nora.core.records.cells import CellRecord
 from nora.core.version import __version__
 from nora.core.wording import listed
 from nora.io.cells.content import provenance_text, tidy_profiles

@@ -13,12 +13,12 @@ from numpy.lib import format as npy_format
 from scipy import ndimage
 
 from nora.core.arrays import Array
-from nora.core.cells import CellRecord
 from nora.core.errors import NoraError, warn
 from nora.core.progress import Progress, silent
-from nora.core.series import series_of
+from nora.core.records.cells import CellRecord
+from nora.core.records.series import series_of
+from nora.io.access.inert_pickle import load_plain_data
 from nora.io.cells.content import provenance_text, stream, tidy_profiles
-from nora.io.inert_pickle import load_plain_data
 
 # Up to version 0.14 the settings are in ops.npy, and from 1.0 on in db.npy and settings.npy too.
 FILES = tuple(

@@ -8,8 +8,8 @@ from typing import Any
 from nora.core.blur import Blur
 from nora.core.checks import check_count, check_number
 from nora.core.errors import NoraError, warn
+from nora.io.access.reading import AnyPath, reading
 from nora.io.files.record import write_json
-from nora.io.reading import AnyPath, reading
 from nora.io.text import read_text
 
 _FORMAT = "nora-blur"

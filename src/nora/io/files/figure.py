@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from nora.core.errors import NoraError
-from nora.io.atomic import atomic_output
-from nora.io.reading import AnyPath
+from nora.io.access.atomic import atomic_output
+from nora.io.access.reading import AnyPath
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

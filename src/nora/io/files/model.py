@@ -22,12 +22,12 @@ from nora.core.model.movie import Model
 from nora.core.model.packed import Packed
 from nora.core.movie import FactoredMovie, Movie
 from nora.core.progress import Progress
+from nora.io.access.hdf5 import as_text, create_hdf5, open_hdf5
+from nora.io.access.reading import AnyPath, first_bytes
+from nora.io.access.shielded_file import stop_if_write_failed
 from nora.io.axes import ArraySource
-from nora.io.hdf5 import as_text, create_hdf5, open_hdf5
 from nora.io.provenance import encode_provenance
-from nora.io.reading import AnyPath, first_bytes
 from nora.io.recording import Metadata, Recording
-from nora.io.shielded_file import stop_if_write_failed
 
 FORMAT = "nora-model"
 FORMAT_VERSION = 1

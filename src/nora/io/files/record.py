@@ -4,8 +4,8 @@ import json
 from typing import Any
 
 from nora.core.version import __version__
-from nora.io.atomic import atomic_output
-from nora.io.reading import AnyPath
+from nora.io.access.atomic import atomic_output
+from nora.io.access.reading import AnyPath
 
 
 def write_json(record: dict[str, Any], path: AnyPath, *, overwrite: bool = False) -> None:

@@ -12,11 +12,18 @@ from nora.core.limits import MAX_FRAME_PIXELS, MAX_SCHEDULE_ENTRIES, check_movie
 from nora.core.movie import ArrayMovie, HasMovie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
-from nora.io.atomic import atomic_output, check_output
+from nora.io.access.atomic import atomic_output, check_output
+from nora.io.access.hdf5 import (
+    Hdf5Array,
+    as_text,
+    check_written,
+    create_hdf5,
+    fill_array,
+    open_hdf5,
+)
+from nora.io.access.reading import AnyPath, existing_path, reading
 from nora.io.encoding import EncodedMovie
-from nora.io.hdf5 import Hdf5Array, as_text, check_written, create_hdf5, fill_array, open_hdf5
 from nora.io.provenance import Provenance, decode_provenance, encode_provenance
-from nora.io.reading import AnyPath, existing_path, reading
 
 FORMAT = "nora-scan"
 FORMAT_VERSION = 1

@@ -9,9 +9,9 @@ from scipy import io as scipy_io
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.core.limits import MAX_SIDE
-from nora.io.atomic import atomic_output
+from nora.io.access.atomic import atomic_output
+from nora.io.access.reading import AnyPath
 from nora.io.formats.npy import npy_bytes
-from nora.io.reading import AnyPath
 from nora.io.tables import is_text_table, read_table
 from nora.io.text_table import counts_up
 

@@ -5,7 +5,7 @@ import unicodedata
 from typing import Any
 
 from nora.core.errors import NoraError
-from nora.io.reading import AnyPath, reading
+from nora.io.access.reading import AnyPath, reading
 from nora.io.text import read_text
 
 _STRAIGHT_QUOTES = str.maketrans("“”„‘’", '"""\'\'')

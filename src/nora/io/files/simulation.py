@@ -14,9 +14,11 @@ from nora.core.detector import Detector
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_SIMULATED_VALUES
 from nora.core.progress import Progress, silent
+from nora.core.records.truth import Layer, Simulation, SourceMovie, Truth
 from nora.core.scan import Scan
-from nora.core.truth import Layer, Simulation, SourceMovie, Truth
-from nora.io.atomic import atomic_output
+from nora.io.access.atomic import atomic_output
+from nora.io.access.hdf5 import check_written, create_hdf5, open_hdf5
+from nora.io.access.reading import AnyPath
 from nora.io.files.scan import (
     check_scan_output,
     is_scan_file,
@@ -24,8 +26,6 @@ from nora.io.files.scan import (
     read_scan_provenance,
     write_scan,
 )
-from nora.io.hdf5 import check_written, create_hdf5, open_hdf5
-from nora.io.reading import AnyPath
 
 TRUTH_VERSION = 1
 _KIND = "a simulation file"

@@ -7,11 +7,11 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
-from nora.io.atomic import atomic_output, check_output
-from nora.io.hdf5 import create_hdf5
+from nora.io.access.atomic import atomic_output, check_output
+from nora.io.access.hdf5 import create_hdf5
+from nora.io.access.reading import AnyPath
+from nora.io.access.shielded_file import stop_if_write_failed
 from nora.io.provenance import Provenance, comment_line, encode_provenance
-from nora.io.reading import AnyPath
-from nora.io.shielded_file import stop_if_write_failed
 
 FORMAT = "nora-traces"
 FORMAT_VERSION = 1

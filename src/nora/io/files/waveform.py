@@ -6,9 +6,9 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
-from nora.io.atomic import atomic_output
+from nora.io.access.atomic import atomic_output
+from nora.io.access.reading import AnyPath
 from nora.io.formats.npy import npy_bytes
-from nora.io.reading import AnyPath
 
 
 def check_waveform_name(path: AnyPath) -> Path:

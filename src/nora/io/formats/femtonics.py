@@ -10,9 +10,9 @@ from natsort import natsorted
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.wording import listed
+from nora.io.access.hdf5 import Hdf5Array, as_text, open_hdf5
+from nora.io.access.reading import OpenChoice
 from nora.io.axes import ArraySource
-from nora.io.hdf5 import Hdf5Array, as_text, open_hdf5
-from nora.io.reading import OpenChoice
 from nora.io.recording import GridSource, Metadata, Recording, Request, ScaledSource, Source
 from nora.io.units import length_um, rate_hz
 

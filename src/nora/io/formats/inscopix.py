@@ -7,7 +7,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, import_extra
-from nora.io.reading import positive, reading
+from nora.io.access.reading import positive, reading
 from nora.io.recording import Metadata, Recording, Sizes
 
 _KIND = "a recording from Inscopix"

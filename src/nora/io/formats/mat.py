@@ -13,10 +13,10 @@ from scipy import io as scipy_io
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
+from nora.io.access.hdf5 import Hdf5Array, as_text, numeric_datasets, open_hdf5
+from nora.io.access.reading import reading
 from nora.io.axes import Sliceable
 from nora.io.formats.mat_check import check_tags
-from nora.io.hdf5 import Hdf5Array, as_text, numeric_datasets, open_hdf5
-from nora.io.reading import reading
 from nora.io.recording import Recording, Request
 from nora.io.stored import StoredArray, array_recording
 

@@ -13,8 +13,8 @@ from numpy.lib import format as npy_format
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.core.movie import Movie
+from nora.io.access.reading import reading
 from nora.io.formats.raw import RawArray
-from nora.io.reading import reading
 from nora.io.recording import Metadata, Recording, Request
 from nora.io.stored import StoredArray, array_recording
 

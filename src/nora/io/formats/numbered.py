@@ -11,8 +11,8 @@ from natsort import natsorted, ns
 
 from nora.core.errors import NoraError, warn
 from nora.core.wording import listed
-from nora.io.formats import tiff_pages
-from nora.io.reading import OpenChoice
+from nora.io.access.reading import OpenChoice
+from nora.io.formats.tiff import pages as tiff_pages
 
 # A folder's movie is in the first of these kinds that it has. Scanbox keeps a MAT file beside each.
 _KINDS = (tiff_pages.SUFFIXES, (".sbx",), (".h5", ".hdf5", ".npy", ".mat"), (".mesc", ".nwb"))

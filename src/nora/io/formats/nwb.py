@@ -7,11 +7,11 @@ import numpy as np
 
 from nora.core.errors import NoraError, import_extra
 from nora.core.movie import Movie
-from nora.core.session import Session
-from nora.io.hdf5 import Hdf5Array, as_text, fill_array, numeric_datasets, open_hdf5
+from nora.core.records.session import Session
+from nora.io.access.hdf5 import Hdf5Array, as_text, fill_array, numeric_datasets, open_hdf5
+from nora.io.access.reading import positive
 from nora.io.nwb_file import new_nwb_file, written_nwb
 from nora.io.provenance import decode_provenance, encode_provenance
-from nora.io.reading import positive
 from nora.io.recording import Metadata, Recording, Request
 from nora.io.stored import StoredArray, array_recording
 from nora.io.units import length_um, rate_hz

@@ -7,9 +7,16 @@ from typing import Any
 import numpy as np
 
 from nora.core.movie import Movie
+from nora.io.access.hdf5 import (
+    Hdf5Array,
+    as_text,
+    create_hdf5,
+    fill_array,
+    numeric_datasets,
+    open_hdf5,
+)
+from nora.io.access.reading import positive
 from nora.io.axes import labelled_axes
-from nora.io.hdf5 import Hdf5Array, as_text, create_hdf5, fill_array, numeric_datasets, open_hdf5
-from nora.io.reading import positive
 from nora.io.recording import Metadata, Recording, Request
 from nora.io.stored import StoredArray, array_recording, no_pixels
 

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.io.reading import reading
+from nora.io.access.reading import reading
 
 
 @dataclass(frozen=True)

@@ -9,10 +9,10 @@ from scipy import io as scipy_io
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
+from nora.io.access.reading import positive, reading
 from nora.io.axes import ArraySource
 from nora.io.formats.mat import mat_arrays
 from nora.io.formats.raw import RawArray
-from nora.io.reading import positive, reading
 from nora.io.recording import Metadata, Recording, Sizes, check_sizes
 
 _DTYPE = np.dtype("<u2")

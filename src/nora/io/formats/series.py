@@ -5,14 +5,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from nora.core.errors import NoraError, warn
+from nora.io.formats.bruker.ome_cycles import open_cycles
 from nora.io.formats.numbered import group_by_name
-from nora.io.formats.ome import OmeImage, is_ome, open_image
-from nora.io.formats.ome_cycles import open_cycles
-from nora.io.formats.page_order import pages_per_step, warn_if_volumes
-from nora.io.formats.scanimage import open_scanimage, scanimage_metadata
-from nora.io.formats.scanimage_header import is_scanimage
-from nora.io.formats.tiff import open_pages, pages_as_requested, stated_step, tiff_metadata
-from nora.io.formats.tiff_pages import PageSource, TiffPages, index_tiffs
+from nora.io.formats.scanimage.header import is_scanimage
+from nora.io.formats.scanimage.reader import open_scanimage, scanimage_metadata
+from nora.io.formats.tiff.generic import open_pages, pages_as_requested, stated_step, tiff_metadata
+from nora.io.formats.tiff.ome import OmeImage, is_ome, open_image
+from nora.io.formats.tiff.page_order import pages_per_step, warn_if_volumes
+from nora.io.formats.tiff.pages import PageSource, TiffPages, index_tiffs
 from nora.io.recording import (
     GridSource,
     JoinedSource,

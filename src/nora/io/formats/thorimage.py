@@ -10,9 +10,9 @@ from natsort import natsorted
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.core.wording import listed
-from nora.io.formats.page_order import Volume, warn_of_bursts
+from nora.io.access.reading import OpenChoice, positive, reading
 from nora.io.formats.raw import RawArray
-from nora.io.reading import OpenChoice, positive, reading
+from nora.io.formats.tiff.page_order import Volume, warn_of_bursts
 from nora.io.recording import Metadata, Recording, Sizes, check_sizes
 from nora.io.units import rate_hz
 

@@ -9,8 +9,8 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, import_extra
 from nora.core.movie import Movie
+from nora.io.access.reading import reading
 from nora.io.axes import labelled_axes
-from nora.io.reading import reading
 from nora.io.recording import Metadata, Recording, Request
 from nora.io.stored import StoredArray, array_recording, no_pixels
 from nora.io.units import length_um, rate_hz

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
-from nora.io.atomic import writing
+from nora.io.access.atomic import writing
 from nora.io.live.messages import STOP, encode_lines
 from nora.io.live.sockets import Socket
 

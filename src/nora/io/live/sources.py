@@ -13,10 +13,10 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
-from nora.io.atomic import writing
+from nora.io.access.atomic import writing
+from nora.io.access.reading import reading
 from nora.io.live.messages import STOP, decode_lines
 from nora.io.live.sockets import Socket
-from nora.io.reading import reading
 
 _BUSY_POLL_S, _IDLE_POLL_S, _BUSY_FOR_S = 0.0003, 0.005, 1.0
 _LARGEST_MESSAGE = 2**28

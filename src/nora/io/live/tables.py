@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from nora.core.errors import NoraError
-from nora.io.atomic import atomic_output, writing
+from nora.io.access.atomic import atomic_output, writing
 from nora.io.live.messages import Values
 from nora.io.provenance import encode_provenance
 

@@ -8,11 +8,12 @@ import numpy as np
 from scipy import sparse
 
 from nora.core.arrays import Array
-from nora.core.cells import CellRecord
 from nora.core.errors import NoraError
 from nora.core.movie import Movie, as_numbers
-from nora.core.truth import Simulation
+from nora.core.records.cells import CellRecord
+from nora.core.records.truth import Simulation
 from nora.core.wording import listed
+from nora.io.access.reading import existing_path, first_bytes, reading
 from nora.io.cells.hdf5 import is_cells_file, read_cells
 from nora.io.detect import open_recording
 from nora.io.files.scan import is_scan_file
@@ -25,7 +26,6 @@ from nora.io.profiles.imagej import ROI_SIGNATURE, ZIP_SIGNATURE, read_imagej_pr
 from nora.io.profiles.images import from_image, from_stack, refuse_movie
 from nora.io.profiles.record import Profiles, check_size, usable_image
 from nora.io.profiles.suite2p import read_suite2p_profiles
-from nora.io.reading import existing_path, first_bytes, reading
 from nora.io.recording import Recording, Request
 
 __all__ = ["Profiles", "as_profiles", "read_reference"]

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
-from nora.io.hdf5 import open_hdf5
+from nora.io.access.hdf5 import open_hdf5
 from nora.io.profiles.record import Profiles, check_size, usable_image
 
 _KIND = "CaImAn's results"

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from nora.core.errors import NoraError
-from nora.io.inert_pickle import load_plain_data
+from nora.io.access.inert_pickle import load_plain_data
 from nora.io.profiles.images import from_labels
 from nora.io.profiles.record import Profiles, usable_image
 

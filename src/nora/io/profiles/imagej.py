@@ -13,9 +13,9 @@ from scipy import sparse
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.wording import listed
+from nora.io.access.reading import reading
 from nora.io.cells.outlines import ROI_PREFIX
 from nora.io.profiles.record import Profiles
-from nora.io.reading import reading
 
 ROI_SIGNATURE, ZIP_SIGNATURE = b"Iout", b"PK"
 _LARGEST_ROI_BYTES = 2**24

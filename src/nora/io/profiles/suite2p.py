@@ -10,10 +10,10 @@ from scipy import sparse
 from nora.core.errors import NoraError
 from nora.core.limits import check_movie_shape
 from nora.core.wording import listed
+from nora.io.access.inert_pickle import load_plain_data
+from nora.io.access.reading import AnyPath, existing_path, reading
 from nora.io.cells.suite2p import ID_KEY
-from nora.io.inert_pickle import load_plain_data
 from nora.io.profiles.record import Profiles, usable_image
-from nora.io.reading import AnyPath, existing_path, reading
 
 _STAT = "stat.npy"
 # Up to Suite2p 0.14 the first holds the frame's size and mean image, and from 1.0 on the others.

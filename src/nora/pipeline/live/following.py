@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from nora.cells.live import Live
-from nora.cells.live.picture import RunningPicture
-from nora.cells.result import Cells
 from nora.core.arrays import Array
 from nora.core.errors import warn
+from nora.estimators.cells.online import Live
+from nora.estimators.cells.online.picture import RunningPicture
+from nora.estimators.cells.result import Cells
 from nora.io.live.messages import Info, Picture, Stop, Values
 from nora.io.live.publishing import Publisher
 from nora.io.live.sources import Frame, Source

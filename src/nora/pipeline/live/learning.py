@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nora.cells.result import Cells
 from nora.core.scan import Scan
+from nora.estimators.cells.result import Cells
 from nora.io.live.sources import Frame
 from nora.io.profiles import Profiles
 from nora.pipeline.cells import find_cells

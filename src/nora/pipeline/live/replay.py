@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from nora.core.arrays import Array
+from nora.core.compute.kernels import spans
 from nora.core.errors import NoraError, warn
-from nora.core.kernels import spans
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 

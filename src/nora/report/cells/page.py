@@ -6,15 +6,15 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nora.core.arrays import Array
-from nora.core.cells import CellRecord
 from nora.core.progress import Progress, silent
+from nora.core.records.cells import CellRecord
 from nora.core.wording import counted
 from nora.diagnostics.record import section
 from nora.diagnostics.verdict import Verdict
 from nora.evaluation.cell_scores import CellScores
-from nora.evaluation.cell_verdict import judge_cells
+from nora.evaluation.verdicts.cells import judge_cells
+from nora.io.access.reading import AnyPath
 from nora.io.provenance import Provenance
-from nora.io.reading import AnyPath
 from nora.report.cells import plots
 from nora.report.cells.summary import score_rows
 from nora.report.document import (

@@ -11,9 +11,9 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from nora.core.arrays import Array
-from nora.core.cells import CellRecord
 from nora.core.progress import Progress, silent
-from nora.core.series import SERIES, Mark, drawn_as
+from nora.core.records.cells import CellRecord
+from nora.core.records.series import SERIES, Mark, drawn_as
 from nora.evaluation.cell_scores import CellScores
 from nora.io.cells.content import tidy_profiles
 from nora.io.cells.outlines import bodies

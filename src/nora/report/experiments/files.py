@@ -15,14 +15,14 @@ from nora.evaluation import phase_transition
 from nora.evaluation.experiments.paper import MOVING, STILL, run_paper
 from nora.evaluation.experiments.store import Store
 from nora.evaluation.experiments.sweeps import plan_sweeps, run_sweeps
-from nora.io.atomic import atomic_output, check_output
+from nora.io.access.atomic import atomic_output, check_output
 from nora.io.files.figure import save_figure
 from nora.io.files.record import write_json
-from nora.pipeline.folder import claim
+from nora.pipeline.storage.folder import claim
 from nora.report.experiments import figures
 from nora.report.experiments.sweeps import draw_sweep
 from nora.report.experiments.tables import paper_tables, sweep_table, transition_table
-from nora.report.phase_transition import draw_phase_transition
+from nora.report.rig.phase_transition import draw_phase_transition
 from nora.report.style import report_style
 
 TRIALS_FOLDER = "trials"

@@ -19,9 +19,9 @@ from nora.evaluation.forecast.patch import check_choice, choose_seconds, patch_s
 from nora.evaluation.forecast.rig import Rig, list_choices, plan_command
 from nora.evaluation.forecast.running import measure_trials
 from nora.evaluation.forecast.trial import Trial
+from nora.io.access.reading import AnyPath
 from nora.io.files.figure import save_figure
 from nora.io.movies import open_movie
-from nora.io.reading import AnyPath
 from nora.report.forecast import text
 from nora.report.forecast.plot import draw_forecast
 

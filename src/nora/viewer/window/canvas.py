@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from napari.layers import Layer
 
-from nora.cells.result import Cells
 from nora.core.arrays import Array
 from nora.core.scan import Scan
+from nora.estimators.cells.result import Cells
 from nora.viewer.layers import CURATION, OPENED, layers_of
 from nora.viewer.opening import Opened
 

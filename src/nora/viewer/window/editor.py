@@ -12,7 +12,7 @@ from qtpy.QtWidgets import QFileDialog, QGridLayout, QPushButton, QWidget
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.wording import counted
-from nora.evaluation.cell_verdict import judge_cells
+from nora.evaluation.verdicts.cells import judge_cells
 from nora.viewer import work
 from nora.viewer.curation import Cell, Curation, State
 from nora.viewer.layers import CURATION, SELECTED, outlines, path_segments

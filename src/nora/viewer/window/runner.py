@@ -15,13 +15,13 @@ from qtpy.QtWidgets import (
     QWidget,
 )
 
-from nora.cells.result import Cells
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_SIDE
 from nora.core.scan import Scan
 from nora.diagnostics.verdict import Verdict
-from nora.recovery.local.method import Local
-from nora.recovery.nuclear import Nuclear
+from nora.estimators.cells.result import Cells
+from nora.estimators.local.method import Local
+from nora.estimators.nuclear import Nuclear
 from nora.viewer import work
 from nora.viewer.layers import OPENED
 from nora.viewer.opening import Opened

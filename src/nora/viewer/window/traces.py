@@ -9,8 +9,8 @@ from qtpy.QtCore import Qt
 from qtpy.QtWidgets import QComboBox, QGridLayout, QLabel, QWidget
 
 from nora.core.arrays import Array
-from nora.core.cells import CellRecord
-from nora.core.series import SERIES, Mark, drawn_as, series_of
+from nora.core.records.cells import CellRecord
+from nora.core.records.series import SERIES, Mark, drawn_as, series_of
 from nora.viewer.envelope import Envelope, Points
 from nora.viewer.window.tasks import plain_label
 

@@ -1,0 +1,1 @@
+"""Compiling kernels, spreading them over threads, and their vector types."""

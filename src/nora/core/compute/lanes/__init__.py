@@ -1,0 +1,42 @@
+"""Sixteen values that a kernel treats as one number.
+
+Inside a kernel, `lanes(array)` hides the last axis of a C-contiguous `(..., LANES)` array. Its
+elements then take arithmetic like scalars, and each operation is one vector instruction, or a few
+on a processor with narrower ones. Numba's own vectoriser does several times worse on such short
+loops, since it checks their length and overlap each time and cannot keep a sum in a register.
+Indices are not checked, and may not be negative.
+"""
+
+from nora.core.compute.lanes.arithmetic import (
+    any_positive,
+    everywhere,
+    if_positive,
+    lanes,
+    larger,
+    root,
+    rough_exp,
+    smaller,
+    widened,
+)
+from nora.core.compute.lanes.memory import LANES, Workspace, lane_array
+from nora.core.compute.lanes.turning import prefetch, turn_in, turn_out
+from nora.core.compute.lanes.unrolling import unrolled
+
+__all__ = [
+    "LANES",
+    "Workspace",
+    "any_positive",
+    "everywhere",
+    "if_positive",
+    "lane_array",
+    "lanes",
+    "larger",
+    "prefetch",
+    "root",
+    "rough_exp",
+    "smaller",
+    "turn_in",
+    "turn_out",
+    "unrolled",
+    "widened",
+]

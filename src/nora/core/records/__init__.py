@@ -1,0 +1,1 @@
+"""Plain data that results, files and reports share."""

@@ -1,0 +1,118 @@
+"""Cells and their activity, as plain data that files and reports can take."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.compute.kernels import spans
+from nora.core.records import series as series_table
+
+KINDS = ("soma", "process")
+
+_BLOCK_VALUES = 2**22
+
+
+class Table(Protocol):
+    """`(cells, frames)` float32 values, in memory or on disk, read as `table[cells, frames]`."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    def __getitem__(self, key: tuple[slice, slice], /) -> Array: ...
+
+
+class _Tables(dict[str, Table]):
+    def __missing__(self, name: str) -> Table:
+        raise series_table.MissingSeries.named(name, self)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CellRecord:
+    """What is known of the cells of one recording.
+
+    Attributes:
+        profiles: Sparse `(cells, height * width)` weights, lying on `mean_image`.
+        mean_image: `(height, width)`, registered and deblurred, in the lines' units.
+        ids: `(cells,)` whole numbers. Given cells keep theirs.
+        accepted: `(cells,)`, which of the sources count as cells.
+        probability: `(cells,)`, the chance that a source is a cell.
+        kinds: `(cells,)` text, each `soma` or `process`.
+        snr: `(cells,)`, the height of a cell's large transients over their standard error.
+        decay_frames: `(cells,)`, the time constant with which a transient fades.
+        series: A table for each series of `nora.core.records.series`, except those that are newer than
+            the cells' file. The attribute of the same name loads it whole.
+        polarity: 1 if activity brightens the indicator, and -1 if it dims it.
+        shifts: `(frames, 2)`, how far the tissue lay from its place in `mean_image`, as (rows,
+            columns) in pixels. None if motion was not tracked.
+        flagged: `(frames,)`, the frames in which some lines showed no tissue. None if none did.
+        first_frame: The recording's frame at which the series start.
+        provenance: Settings and findings, as values that JSON can hold. `check` is the held-out
+            check's fields or None, and `warnings` a list of sentences.
+        model: Named numeric arrays that describe every source, for fitting further lines.
+    """
+
+    profiles: Any
+    mean_image: Array
+    ids: Array
+    accepted: Array
+    probability: Array
+    kinds: Array
+    snr: Array
+    decay_frames: Array
+    series: Mapping[str, Table]
+    polarity: int = 1
+    shifts: Array | None = None
+    flagged: Array | None = None
+    frame_rate_hz: float | None = None
+    pixel_size_um: float | None = None
+    first_frame: int = 0
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+    model: Mapping[str, Array] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "series", _Tables(self.series))
+
+    if TYPE_CHECKING:  # stands for the attributes that `define_series_attributes` adds
+
+        def __getattr__(self, name: str) -> Array: ...
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def frames(self) -> int:
+        return self.series["traces"].shape[1]
+
+    @property
+    def times(self) -> Array:
+        """`(frames,)` seconds from the start of the recording, or frames if the rate is unknown."""
+        return (self.first_frame + np.arange(self.frames)) / (self.frame_rate_hz or 1.0)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(self.provenance.get("warnings", ()))
+
+    def blocks(self, name: str) -> Iterator[tuple[slice, Array]]:
+        """Yield `(frames, values of all cells)` through one series, some MB at a time."""
+        for frames in spans(self.frames, max(1, _BLOCK_VALUES // max(len(self), 1))):
+            yield frames, self.series[name][:, frames]
+
+
+def define_series_attributes() -> None:
+    """Give `CellRecord` an attribute for each series, which loads it on first use."""
+    for series in series_table.SERIES.values():
+
+        def load(record: CellRecord, name: str = series.name) -> Array:
+            return np.asarray(record.series[name][:, :], np.float32)
+
+        load.__doc__ = f"`(cells, frames)` float32. {series.meaning}."
+        attribute = cached_property(load)
+        attribute.__set_name__(CellRecord, series.name)
+        setattr(CellRecord, series.name, attribute)
+
+
+define_series_attributes()

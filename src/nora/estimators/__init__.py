@@ -1,0 +1,1 @@
+"""The estimators of the movie and of the cells, behind the one interface."""

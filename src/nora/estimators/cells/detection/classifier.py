@@ -1,0 +1,125 @@
+"""The chance that a source is a cell, and whether it is a soma.
+
+A cell is a soma, or a dendrite that crosses the focus as a compact spot. The rest are pieces of
+neuropil, and traces of motion. The weights are a logistic regression on simulated tissue, which
+`benchmarks/cells_classifier.py` fits.
+"""
+
+import numpy as np
+from scipy import ndimage, special
+
+from nora.core.arrays import Array
+from nora.estimators.cells.detection.somata import Rings
+from nora.estimators.cells.detection.source import Source
+from nora.estimators.cells.detection.stacks import Stack, boxes_around, in_stacks, smoothed, total
+from nora.estimators.cells.footprint import Footprint
+
+WEIGHTS = {
+    "constant": -2.15,
+    "signal": 0.18,
+    "strong_and_free": 0.34,
+    "skew": 0.25,
+    "size": -0.98,
+    "size_squared": 0.09,
+    "elongation": -1.28,
+    "raggedness": -0.82,
+    "ring": 0.09,
+    "contrast": 1.32,
+    "darkness": 1.72,
+    "outlined": 1.00,
+    "size_if_free": 1.65,
+    "covered": -0.77,
+}
+# A lost cell costs more than a kept piece of dendrite, whose trace is still real.
+ACCEPTED_FROM = 0.25
+
+_SMALLEST_SOMA = 0.42  # across its narrow side, over the typical diameter
+_LONGEST_SOMA = 2.2
+_SMOOTHING = 0.1
+_ACTIVE = -1.0  # noise alone stays below this signal
+_CLEAR_RING = 1.25
+
+
+def describe(
+    sources: list[Source], profiles: list[Footprint], light: Array, rings: Rings, diameter_px: float
+) -> Array:
+    """Return `(sources, features)`, in the order of `WEIGHTS`. `profiles` have no blur."""
+    root = np.sqrt(np.maximum(light, 0))
+    detail = ndimage.gaussian_filter(root, 0.07 * diameter_px)
+    detail -= ndimage.gaussian_filter(root, 0.5 * diameter_px)
+    detail /= 1.4826 * np.median(np.abs(detail)) + 0.02 * detail.max() + 1e-30
+    ring = ndimage.maximum_filter(rings.score, 3)
+    power = np.zeros(light.shape, np.float32)
+    shares = [_power(source, profile) for source, profile in zip(sources, profiles, strict=True)]
+    for profile, share in zip(profiles, shares, strict=True):
+        power[profile.box] += share
+    narrow, long, _ = _shapes(profiles)
+    roundness = _shapes(profiles, _SMOOTHING * diameter_px)[2]
+    contrast = np.arcsinh([profile.mean_of(detail) for profile in profiles])
+    is_free = np.array([source.outline is None for source in sources], bool)
+    signal = np.log(np.clip([source.all_signal for source in sources], 10, 1e4) / 100)
+    size = np.log(np.sqrt(narrow * long) / diameter_px)
+    own = [
+        np.vdot(share, profile.values) / (np.vdot(power[profile.box], profile.values) + 1e-30)
+        for profile, share in zip(profiles, shares, strict=True)
+    ]
+    features = [
+        np.ones(len(sources)),
+        signal,
+        is_free * np.maximum(signal - 1, 0),
+        np.clip([source.all_skew for source in sources], 0, 3),
+        size,
+        size**2,
+        np.log(long / narrow),
+        np.log(1.005 - roundness) + 3,
+        np.clip([ring[tuple(round(at) for at in profile.centre)] for profile in profiles], -0.5, 2),
+        contrast,
+        np.maximum(-contrast, 0),
+        ~is_free,
+        is_free * size,
+        1 - np.array(own),
+    ]
+    return np.where([profile.values.any() for profile in profiles], features, 0).T
+
+
+def probability(features: Array) -> Array:
+    """In the simulator every still blob is a cell, so one with no activity must also be clear."""
+    named = dict(zip(WEIGHTS, features.T, strict=True))
+    clarity = np.maximum(4 * (named["signal"] - _ACTIVE), 12 * (named["ring"] - _CLEAR_RING))
+    chance = special.expit(features @ np.array(list(WEIGHTS.values())))
+    return np.asarray(chance * special.expit(clarity))
+
+
+def are_somata(profiles: list[Footprint], diameter_px: float) -> Array:
+    narrow, long, _ = _shapes(profiles)
+    return np.asarray((narrow >= _SMALLEST_SOMA * diameter_px) & (long <= _LONGEST_SOMA * narrow))
+
+
+def _power(source: Source, profile: Footprint) -> Array:
+    squares = profile.values**2
+    return np.asarray(squares * (1 + source.all_signal) / (squares.sum() + 1e-30))
+
+
+def _shapes(profiles: list[Footprint], smoothing_px: float = 0) -> Array:
+    """Return both axes of the ellipse with each profile's moments, and its cosine with it."""
+
+    def measure(stack: Stack) -> Array:
+        images = stack.take(profiles)
+        if smoothing_px:
+            core = Stack(stack.members, stack.bounds - [0, 2, 0, 2], stack.shape).inside
+            core[:, :2] = core[:, :, :2] = False
+            images = smoothed(images, smoothing_px) * core
+        light = total(images).astype(np.float64)
+        weights = images / np.maximum(light, 1e-30)
+        down, across = (place - total(weights * place) for place in stack.places)
+        yy, xx = (total(weights * place**2) + 1 / 12 for place in (down, across))
+        xy = total(weights * down * across)
+        distance = (xx * down**2 - 2 * xy * down * across + yy * across**2) / (yy * xx - xy**2)
+        ellipse = np.exp(-np.minimum((distance / 3.6) ** 2, 50)) * stack.inside
+        norms = np.sqrt(total(ellipse, ellipse) * total(weights, weights)) + 1e-30
+        axes = [4 * np.sqrt((yy + xx) / 2 + way * np.hypot((yy - xx) / 2, xy)) for way in (-1, 1)]
+        found = np.hstack([*axes, total(ellipse, weights) / norms])[..., 0]
+        return np.where(light[:, 0] > 0, found, [1.0, 1.0, 0.0])
+
+    boxes = boxes_around(profiles, 5 if smoothing_px else 2)
+    return np.array(in_stacks(measure, boxes)).reshape(-1, 3).T

@@ -1,0 +1,176 @@
+"""The model while it is being learned: sources, their courses, and what they leave of the lines."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.compute.lanes import Workspace
+from nora.estimators.cells import neuropil
+from nora.estimators.cells.components import SOURCES, Component, Components
+from nora.estimators.cells.detection.source import Source, reshape_sources
+from nora.estimators.cells.detection.stacks import Stack, boxes_around, in_stacks
+from nora.estimators.cells.footprint import Footprint, to_matrix
+from nora.estimators.cells.tracing.courses import Courses, new_dynamics
+from nora.estimators.cells.tracing.projection import Layout
+from nora.estimators.cells.tracing.regression import splat, subtract_image, take_mean
+from nora.estimators.cells.tracing.samples import Samples
+from nora.estimators.cells.tracing.solver import Solver
+
+_GROWTH = 0.3  # of a diameter, in one round
+_SAME_PLACE = 0.8
+_SAME_COURSE = 0.8
+_PART_OF_OUTLINE = 0.3
+_LEAST_SIGNAL = 15.0
+_CLEAR_SIGNAL = 300.0
+
+
+class Field:
+    """Sources over a neuropil, fitted to one stretch of samples after another.
+
+    Attributes:
+        courses: Of all the `components`.
+        mean_change: What has been added to the mean image since the samples were made.
+        weighted: The residual of the last fit, times the samples' weights.
+    """
+
+    def __init__(
+        self, samples: Samples, image: Array, shot: Array, decay: float, diameter_px: float
+    ) -> None:
+        self.shot, self.decay, self.diameter_px = shot, decay, diameter_px
+        self._background = neuropil.components(image, diameter_px)
+        self._room = Workspace()
+        self.sources: list[Source] = []
+        self.courses = Courses.start(new_dynamics(self.components.priors, decay), 1)
+        self.move_to(samples)
+
+    def leave(self) -> None:
+        """Free the memory of this stretch, before another is loaded."""
+        del self.samples
+        self.courses = Courses.start(self.courses.dynamics, 1)
+
+    def move_to(self, samples: Samples) -> None:
+        """Go on to another stretch. The sources remember what the last one showed of them."""
+        for source in self.sources:
+            source.remember()
+        self.samples = samples
+        self.courses = Courses.start(self.courses.dynamics, samples.frames)
+        self.mean_change = np.zeros(samples.shape, np.float32)
+        self.weighted, self._squared_weights = (
+            self._room.like(name, samples.values) for name in ("weighted", "squared")
+        )
+        np.square(samples.weights, out=self._squared_weights)
+        self._coverage = splat(samples, samples.weights, samples.weights)
+
+    @property
+    def components(self) -> Components:
+        """The sources come last, so that new ones add rows at the end."""
+        footprints = [source.footprint for source in self.sources]
+        return Components(*self._background, Component.of_sources(footprints))
+
+    @property
+    def source_rows(self) -> slice:
+        return self.components.rows(SOURCES)
+
+    def add(self, sources: Sequence[Source]) -> None:
+        if not sources:
+            return
+        self.sources += sources
+        dynamics = new_dynamics(self.components.priors[-len(sources) :], self.decay)
+        self.courses = self.courses.joined(Courses.start(dynamics, self.samples.frames))
+
+    def keep(self, kept: Array) -> None:
+        self.sources = [each for each, keep in zip(self.sources, kept, strict=True) if keep]
+        self.courses = self.courses.without(self.source_rows.start + np.flatnonzero(~kept))
+
+    def fit(self, sweeps: int) -> None:
+        """Fit the courses, then the mean image, and leave the residual in `weighted`."""
+        samples, components = self.samples, self.components
+        rows = components.rows(SOURCES)
+        layout = Layout(components.footprints, samples.shape, samples.steepest, room=self._room)
+        evidence = layout.project(samples)
+        shots = [source.footprint.mean_of(self.shot, 2) for source in self.sources]
+        self.courses.dynamics["shot"][rows] = shots
+        Solver(layout, self._room).sweep(evidence, self.courses, sweeps)
+        information = evidence.coupling[rows].mean(axis=1)
+        # Courses are kept centred, so that a change of footprint leaves the mean image alone.
+        levels = self.courses.mean.mean(axis=1, keepdims=True)
+        self.courses.mean[:] -= levels
+        self.courses.slow[rows] -= levels[rows]
+        residual = layout.residual(samples, self.courses.mean, out=self.weighted)
+        change = take_mean(samples, residual, self._coverage)
+        subtract_image(samples, change, residual)
+        self.mean_change += change
+        np.multiply(residual, samples.weights, out=self.weighted)
+
+        activity, dynamics = self.activity(), self.courses.dynamics[rows]
+        signals = np.einsum("ij,ij->i", activity, activity) * information / dynamics["excess"]
+        skews = np.mean(activity**2 * activity, axis=1) / (activity.std(axis=1) ** 3 + 1e-30)
+        for source, signal, skew in zip(self.sources, signals, skews, strict=True):
+            source.signal, source.skew = float(signal), float(skew)
+        if (weights := np.maximum(np.minimum(signals, _CLEAR_SIGNAL) * (skews > 1), 0)).any():
+            weights = np.r_[weights, _CLEAR_SIGNAL]
+            logs = np.log(np.r_[dynamics["decay"], self.decay])
+            self.decay = dynamics["usual_decay"] = float(np.exp(np.average(logs, weights=weights)))
+
+    def activity(self) -> Array:
+        """Return the sources' courses without their baselines, centred."""
+        rows = self.source_rows
+        fast = self.courses.mean[rows] - self.courses.slow[rows]
+        return np.asarray(fast - fast.mean(axis=1, keepdims=True))
+
+    def reshape(self) -> None:
+        """Refit the footprints, and drop the free sources that the lines do not support."""
+        samples, margin = self.samples, max(2, round(_GROWTH * self.diameter_px))
+        supported = [s.outline is not None or s.all_signal > _LEAST_SIGNAL for s in self.sources]
+        self.keep(np.array(supported, bool))
+        cores = [source.outline or source.footprint for source in self.sources]
+        bounds = boxes_around(cores, margin, samples.shape)
+        boxes = [core.within(*box) for core, box in zip(cores, bounds.tolist(), strict=True)]
+        activity = self.activity()
+        layout = Layout(boxes, samples.shape, samples.steepest, paired=False)
+        sums = layout.correlate(samples, self.weighted, activity)
+        precisions = layout.correlate(samples, self._squared_weights, activity**2)
+        self.keep(reshape_sources(self.sources, bounds, sums, precisions, self.diameter_px))
+
+    def merge(self) -> None:
+        """Join sources that lie in one place, or that touch and have one course."""
+        shape, sources = self.samples.shape, self.sources
+        footprints = [source.footprint for source in sources]
+        weights = to_matrix(footprints, shape)
+        norms = np.sqrt(weights.power(2).sum(axis=1))
+
+        def grow(stack: Stack) -> list[Footprint]:
+            images = stack.take(footprints) > 0
+            for _ in range(2):
+                images[:, 1:] |= images[:, :-1]
+                images[:, :-1] |= images[:, 1:]
+                images = images.swapaxes(1, 2)
+            return stack.whole(images)
+
+        grown = in_stacks(grow, boxes_around(footprints, 1, shape))
+        first, second = (to_matrix(grown, shape) @ weights.T).nonzero()
+        first, second = first[first < second], second[first < second]
+        if not len(first):
+            return
+        overlap = (weights @ weights.T)[first, second] / (norms[first] * norms[second])
+        activity = self.activity()
+        sizes = np.linalg.norm(activity, axis=1) + 1e-30
+        together = np.einsum("ij,ij->i", activity[first], activity[second])
+        # What earlier stretches kept apart is not joined on the word of a quiet one.
+        recent = np.sqrt([source.signal / (source.all_signal + 1e-30) for source in sources])
+        together *= recent[first] * recent[second] / (sizes[first] * sizes[second])
+        urge = np.maximum(overlap / _SAME_PLACE, (together + 0.5 * overlap) / _SAME_COURSE)
+        kept, untouched = np.ones((2, len(sources)), bool)
+        for pair in np.argsort(-urge, kind="stable")[: np.count_nonzero(urge > 1)]:
+            both = sorted([first[pair], second[pair]], key=lambda each: sources[each].rank)
+            weak, strong = (sources[each] for each in both)
+            if not untouched[both].all() or weak.given is not None:
+                continue
+            if strong.outline is None:
+                share = max(together[pair], 0) * sizes[both[0]] / sizes[both[1]]
+                strong.absorb(weak, min(share, 3.0))
+            elif overlap[pair] < _PART_OF_OUTLINE:
+                continue
+            kept[both[0]] = untouched[both] = False
+        self.keep(kept)

@@ -1,0 +1,207 @@
+"""Learning the cell model, from one stretch of a recording and then from further ones."""
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.progress import Progress, silent
+from nora.core.records.diagnostic import Diagnostic
+from nora.diagnostics.held_out import choose_used
+from nora.estimators.cells import neuropil
+from nora.estimators.cells.detection import classifier
+from nora.estimators.cells.detection.field import Field
+from nora.estimators.cells.detection.given import place_profiles
+from nora.estimators.cells.detection.scene import survey_scene
+from nora.estimators.cells.detection.seeds import Activity, map_activity, pick_seeds
+from nora.estimators.cells.detection.shapes import blurred, sharpened
+from nora.estimators.cells.detection.somata import find_rings, find_somata
+from nora.estimators.cells.detection.source import Source
+from nora.estimators.cells.detection.transients import dims, transient_decay
+from nora.estimators.cells.footprint import Footprint, to_matrix
+from nora.estimators.cells.model import CellModel
+from nora.estimators.cells.tracing.fading import take_fading
+from nora.estimators.cells.tracing.regression import splat
+from nora.estimators.cells.tracing.samples import Samples, rescaling
+from nora.io.profiles import Profiles
+from nora.preprocess.preparation import Prepared
+
+_BINS_PER_DECAY = 16
+_SWEEPS = 4
+_FIRST_ROUNDS = (True, True, True, False, False)  # whether each looks for new sources
+_LATER_ROUNDS = (True, False)
+_SAME_CELL = 0.4
+_MARGIN_IF_GIVEN = 5.0  # a faint seed then takes more from the given cells than it keeps out
+# Of the light around a cell, this share is taken to lie under it too. It sets no change of a trace.
+_NEUROPIL_SHARE = 0.7
+_LEAST_OWN_SHARE = 0.1
+
+
+class Learner:
+    """Finds the sources in a first stretch. `extend` adds another, and `model` gives the result.
+
+    Attributes:
+        details: What was measured, as values that JSON can hold.
+        diagnostics: What is wrong with the given profiles.
+    """
+
+    def __init__(
+        self,
+        prepared: Prepared,
+        template: Array,
+        given: Profiles | None,
+        pixel_size_um: float | None,
+        dimming: bool | None,
+        progress: Progress = silent,
+    ) -> None:
+        progress("Finding cells", 0, len(_FIRST_ROUNDS))
+        self._origin, self._unit, self._template = prepared.origin, prepared.unit, template
+        self._line_offset_px = prepared.displacement.line_offset
+        self._blind = np.zeros(template.shape, bool) if prepared.blind is None else prepared.blind
+        lines = prepared.lines.including_clipped()
+        # The lines that tracing holds out must not be in the mean image either.
+        lines = lines.select(choose_used(len(lines)))
+        self._scene = scene = survey_scene(prepared, lines, pixel_size_um)
+        self._light = scene.sharp_mean - scene.dark
+        self._rings = find_rings(self._light, scene.diameter_px)
+        self._neuropil = neuropil.first_image(scene.mean - scene.dark, scene.diameter_px)
+        self._given, self._polarity = given, 1
+        self._profiles: list[Footprint] = []
+        self.details: dict[str, object] = {"diameter_px": scene.diameter_px}
+        self.diagnostics: list[Diagnostic] = []
+        if given is not None:
+            self._profiles, offset, self.diagnostics = place_profiles(given, scene.sharp_mean)
+            self.details["profile_offset_px"] = offset.tolist()
+
+        samples = Samples.of(lines, scene.mean, scene.spread)
+        del lines
+        coverage = splat(samples, samples.weights, samples.weights)
+        outlined = self._outlined((coverage + 1e-3 * coverage.mean()) ** -0.5)
+        cells = [source.footprint for source in outlined]
+        decay = transient_decay(samples, cells, scene.decays)
+        self._bin_frames = max(1, int(decay / _BINS_PER_DECAY))
+        samples, decay = self._binned(samples), decay / self._bin_frames
+        if dims(samples, cells, scene, self._neuropil, decay) if dimming is None else dimming:
+            self._polarity = -1
+            samples.values[:] *= -1
+        shot = self._polarity * scene.shot
+        self._field = field = Field(samples, self._neuropil, shot, decay, scene.diameter_px)
+        field.fit(2)
+        field.add(outlined)
+        field.fit(_SWEEPS)
+        for number, seeking in enumerate(_FIRST_ROUNDS, 1):
+            self._improve(seeking)
+            progress("Finding cells", number, len(_FIRST_ROUNDS))
+        self._mean = scene.mean + self._polarity * field.mean_change
+        resting = field.courses.slow[field.source_rows].mean(axis=1)
+        self._resting = dict(zip(field.sources, resting.tolist(), strict=True))
+
+    def extend(self, prepared: Prepared) -> None:
+        """Learn from another stretch, registered to the same template."""
+        self._field.leave()
+        lines, scaling = (
+            prepared.lines.including_clipped(),
+            rescaling(prepared, self._origin, self._unit),
+        )
+        lines = lines.select(choose_used(len(lines)))
+        samples = self._binned(Samples.of(lines, self._mean, self._scene.spread, scaling))
+        del lines
+        if self._polarity < 0:
+            samples.values[:] *= -1
+        self._field.move_to(samples)
+        self._field.fit(2 * _SWEEPS)
+        for seeking in _LATER_ROUNDS:
+            self._improve(seeking)
+
+    def features(self) -> tuple[list[Footprint], Array]:
+        """Return every source's profile without the blur, and what the classifier sees of it."""
+        sources, scene = self._field.sources, self._scene
+        sharp = sharpened([each.footprint for each in sources], scene.blur, self._light.shape)
+        return sharp, classifier.describe(
+            sources, sharp, self._light, self._rings, scene.diameter_px
+        )
+
+    def model(self) -> CellModel:
+        field, scene, shape = self._field, self._scene, self._light.shape
+        sharp, features = self.features()
+        probability = classifier.probability(features)
+        if self._given is None:
+            shown = np.argsort(-probability, kind="stable")
+            profiles, ids = [sharp[source] for source in shown], np.arange(1, len(shown) + 1)
+            accepted = probability[shown] >= classifier.ACCEPTED_FROM
+        else:
+            shown, profiles, ids = np.arange(len(self._given)), self._profiles, self._given.ids
+            accepted = np.array([profile.values.any() for profile in profiles])
+        brightness = np.array(
+            [p.mean_under(sharp[s]) for p, s in zip(profiles, shown, strict=True)]
+        )
+        all_light = np.array([profile.mean_of(self._light) for profile in profiles])
+        around = neuropil.surroundings(self._light, scene.diameter_px)
+        behind = _NEUROPIL_SHARE * np.array([profile.mean_of(around) for profile in profiles])
+        resting = np.array([self._resting.get(field.sources[source], 0.0) for source in shown])
+        least = _LEAST_OWN_SHARE * all_light - self._polarity * brightness * resting
+        dynamics = field.courses.dynamics.copy()
+        dynamics["usual_decay"] = dynamics["decay"] = dynamics["decay"] * self._bin_frames
+        dynamics["kick_variance"] /= self._bin_frames
+        dynamics["shares"][:, 1:] /= self._bin_frames
+        return CellModel(
+            origin=self._origin,
+            unit=self._unit,
+            dark=scene.dark,
+            polarity=self._polarity,
+            diameter_px=scene.diameter_px,
+            line_offset_px=self._line_offset_px,
+            blur=scene.blur.kernel,
+            mean=self._mean,
+            sharp_mean=scene.sharp_mean,
+            template=self._template,
+            blind=self._blind,
+            spread=scene.spread,
+            shot=scene.shot,
+            neuropil=self._neuropil,
+            sources=[source.footprint for source in field.sources],
+            dynamics=dynamics,
+            shown=shown,
+            profiles=to_matrix(profiles, shape),
+            ids=ids,
+            probability=probability[shown],
+            accepted=accepted,
+            is_soma=classifier.are_somata(profiles, scene.diameter_px),
+            brightness=brightness,
+            own_light=np.maximum(all_light - behind, least),
+            all_light=all_light,
+        )
+
+    def _binned(self, samples: Samples) -> Samples:
+        binned = samples.binned(self._bin_frames)
+        take_fading(binned, self._scene.mean - self._scene.dark)
+        return binned
+
+    def _outlined(self, noise: Array) -> list[Source]:
+        """Return the given cells, and then the other somata of the mean image."""
+        scene, shape = self._scene, self._light.shape
+        given = [blurred(profile, scene.blur, shape) for profile in self._profiles]
+        somata = [
+            blurred(soma, scene.blur, shape)
+            for soma in find_somata(self._light, noise, self._rings)
+        ]
+        if given and somata:
+            ours, theirs = (to_matrix(each, shape) for each in (somata, given))
+            norms = [np.sqrt(each.power(2).sum(axis=1)) + 1e-30 for each in (ours, theirs)]
+            overlap = (ours @ theirs.T).toarray() / np.outer(*norms)
+            somata = [somata[index] for index in np.flatnonzero(overlap.max(axis=1) < _SAME_CELL)]
+        known = [Source.outlined(each, place) for place, each in enumerate(given)]
+        return known + [Source.outlined(each) for each in somata]
+
+    def _improve(self, seeking: bool) -> None:
+        field = self._field
+        most = round(self._light.size / field.diameter_px**2)
+        margin = 0.0 if self._given is None else _MARGIN_IF_GIVEN
+        seeds = pick_seeds(self._activity(), field.samples.shape, most, margin) if seeking else []
+        field.reshape()
+        field.merge()
+        field.add([Source.free(seed) for seed in seeds])
+        field.fit(_SWEEPS)
+
+    def _activity(self) -> Activity:
+        field = self._field
+        scales = field.decay, field.diameter_px, self._scene.blur_px
+        return map_activity(field.samples, field.weighted, field.shot, *scales)

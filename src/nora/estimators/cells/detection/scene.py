@@ -1,0 +1,83 @@
+"""What the first stretch of lines shows before any source is sought."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import ndimage
+
+from nora.core.arrays import Array
+from nora.core.blur import Blur
+from nora.estimators.cells.detection.somata import measure_diameter
+from nora.estimators.cells.tracing.checking import SMOOTH_SHARE, middle_lines
+from nora.estimators.local.layers import bounded, refit_noise
+from nora.preprocess.noise import NoiseModel
+from nora.preprocess.placement import PlacedLines
+from nora.preprocess.preparation import Prepared
+from nora.preprocess.statistics.mean_image import fit_mean_image
+from nora.preprocess.statistics.scales import measure_scales
+from nora.preprocess.statistics.whitening import Whitening, blurred_fine
+
+_SOMA_UM = 14.0
+_DIAMETERS_PX = 5.0, 60.0
+_MOST_SAMPLES = 8_000_000
+_PLAIN_OFFSET = 0.7
+
+
+@dataclass(frozen=True)
+class Scene:
+    """Images and scales, named and scaled as in `CellModel`. `blur` sums to 1.
+
+    `decays` are the time constants of the activity in frames, strongest first.
+    """
+
+    blur: Blur
+    sharp_mean: Array
+    mean: Array
+    spread: Array
+    shot: Array
+    dark: float
+    diameter_px: float
+    decays: tuple[float, ...]
+
+    @property
+    def blur_px(self) -> float:
+        """The standard deviation of the blur across rows."""
+        taps = np.maximum(self.blur.kernel.sum(axis=1), 0)
+        return float(
+            np.sqrt(np.average((np.arange(len(taps)) - len(taps) // 2) ** 2, weights=taps))
+        )
+
+
+def survey_scene(prepared: Prepared, lines: PlacedLines, pixel_size_um: float | None) -> Scene:
+    """Measure the mean image, the noise and the scales of those prepared `lines` that count."""
+    blur = Blur(prepared.blur.kernel / prepared.blur.kernel.sum())
+    sharp = fit_mean_image(lines, blur, bounded(prepared.noise)).astype(np.float32)
+    mean = blur.apply(sharp)
+    chosen, first, frames = middle_lines(lines, _MOST_SAMPLES)
+    lines = lines.select(chosen)
+    lines = replace(lines, frame=lines.frame - first, frames=frames)
+    noise = bounded(refit_noise(lines, blurred_fine(sharp, blur), prepared.noise))
+    whitening = Whitening(lines, sharp, blur, noise)
+    scales = measure_scales(whitening.residual(sharp), blur, noise)
+    colour = noise.spectrum(lines.width)[int(SMOOTH_SHARE * lines.width)]
+    dark = _dark_level(mean, noise, -prepared.origin / prepared.unit)
+    diameter = _SOMA_UM / pixel_size_um if pixel_size_um else measure_diameter(sharp - dark)
+    return Scene(
+        blur=blur,
+        sharp_mean=sharp,
+        mean=mean,
+        spread=np.asarray(whitening.image_spread * np.sqrt(colour), np.float32),
+        shot=np.asarray(noise.gain / noise.variance(mean), np.float32),
+        dark=dark,
+        diameter_px=float(np.clip(diameter, *_DIAMETERS_PX)),
+        decays=tuple(term.decay_frames for term in scales.terms),
+    )
+
+
+def _dark_level(mean: Array, noise: NoiseModel, zero: float) -> float:
+    """Take a recorded `zero` for darkness, unless the lines plainly have an offset."""
+    darkest = float(np.quantile(ndimage.gaussian_filter(mean, 1.0), 0.001))
+    noiseless = -noise.floor / noise.gain if noise.gain > 0 else -np.inf
+    if darkest < zero:
+        return max(min(noiseless, darkest), darkest - 0.5 * (float(np.median(mean)) - darkest))
+    return min(noiseless, darkest) if noiseless - zero > _PLAIN_OFFSET * -zero else zero

@@ -1,0 +1,195 @@
+"""The estimator of cells: one model is learned for a whole recording, and traces every batch."""
+
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.compute.kernels import ahead, one_blas_thread
+from nora.core.errors import NoraError
+from nora.core.model.blend import Batch
+from nora.core.progress import Progress, silent
+from nora.core.records.cells import KINDS
+from nora.core.records.diagnostic import Diagnostic
+from nora.core.records.series import SERIES
+from nora.core.scan import Scan
+from nora.diagnostics.scan import prepare_and_check
+from nora.estimators.cells.detection.learning import Learner
+from nora.estimators.cells.model import CellModel
+from nora.estimators.cells.tracing.tracer import Tracer
+from nora.estimators.interface import BatchFitter, Estimate, Estimator, Training
+from nora.io.profiles import Profiles
+from nora.preprocess.preparation import Prepared, build_reference
+
+_BATCH_SAMPLES = 16_000_000  # about a gigabyte of working memory
+_BATCH_FRAMES = 300, 6000  # each batch refits the priors, which takes several transients
+_FEWEST_FRAMES, _SMALLEST_SIDE = 32, 8  # anything less holds no transient, or no cell
+# The model is learned from a fifth of a long recording. Most cells fire within the lower bounds,
+# and the upper ones hold the time down.
+_TRAINING_SHARE = 0.2
+_TRAINING_FRAMES = 1800, 20_000
+_TRAINING_S = 60.0, 300.0
+
+_Checked = tuple[Prepared | None, tuple[Diagnostic, ...]]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CellEstimator(Estimator):
+    """What the user has said of the cells. `find_cells` describes each setting."""
+
+    product = "cells"
+    stages = "Finding cells", "Tracing frames"
+    has_one_model = True
+
+    given: Profiles | None = None
+    motion: bool = True
+    dimming: bool | None = None
+
+    def check_scan(self, scan: Scan) -> None:
+        if scan.frames < _FEWEST_FRAMES or min(scan.movie_shape[1:]) < _SMALLEST_SIDE:
+            raise NoraError(
+                f"The scan has {scan.frames} frames of {scan.height} x {scan.width}, but cells "
+                f"need at least {_FEWEST_FRAMES} of {_SMALLEST_SIDE} x {_SMALLEST_SIDE} and show "
+                "best in hundreds; give a longer recording."
+            )
+
+    def batch_frames(self, scan: Scan) -> int:
+        return int(np.clip(_BATCH_SAMPLES // scan.lines_per_frame // scan.width, *_BATCH_FRAMES))
+
+    def stored_bytes(self, scan: Scan, frames: int, model: Estimate | None) -> int:
+        return 0 if model is None else 4 * frames * len(SERIES) * len(model.arrays["ids"])
+
+    def fingerprint(self, scan: Scan) -> list[Any]:
+        parts: list[Any] = ["cells", scan.pixel_size_um, self.motion, self.dimming]
+        if (given := self.given) is None:
+            return parts
+        weights = given.weights.data, given.weights.indices, given.weights.indptr
+        return [*parts, *weights, given.ids, given.reference, given.placed]
+
+    def training(self, scan: Scan, stretch: list[Batch], batches: int) -> Training:
+        """Take batches from all through the recording, enough for its cells to be active."""
+        bounds = np.maximum(_TRAINING_FRAMES, (scan.frame_rate_hz or 0) * np.array(_TRAINING_S))
+        frames = np.clip(_TRAINING_SHARE * scan.frames, *bounds)
+        # A tenth too few is better than a whole batch more.
+        count = min(math.ceil(0.9 * frames / len(stretch[0].frames)), len(stretch))
+        chosen = [stretch[index * len(stretch) // count] for index in range(count)]
+        return Training(chosen + [batch for batch in stretch if batch not in chosen], count)
+
+    def fit(
+        self, scan: Scan, *, reference: Array | None = None, progress: Progress = silent
+    ) -> Estimate:
+        model, learned, lines = self._learn([scan], 1, progress)
+        progress(self.stages[1], 0, scan.frames)
+        traced = self._trace(Tracer(model), lines, scan.rows.shape)
+        progress(self.stages[1], scan.frames, scan.frames)
+        return replace(traced, model=learned)
+
+    def learn(
+        self, scans: Iterable[Scan], wanted: int, reference: Array | None, progress: Progress
+    ) -> Estimate:
+        return self._learn(scans, wanted, progress)[1]
+
+    def apply(self, model: Estimate, reference: Array | None) -> BatchFitter:
+        tracer = Tracer(CellModel.from_arrays(model.arrays))
+
+        def begin(scan: Scan) -> Callable[[], Estimate]:
+            lines = prepare_and_check(scan, motion=self.motion, reference=tracer.model.template)
+            return partial(self._trace, tracer, lines, scan.rows.shape)
+
+        return begin
+
+    @one_blas_thread()
+    def _learn(
+        self, scans: Iterable[Scan], wanted: int, progress: Progress
+    ) -> tuple[CellModel, Estimate, _Checked]:
+        """Learn from the first `wanted` scans that show tissue. Return the last one's lines too."""
+        learner = None
+        with closing(ahead(islice(self._registered(scans), wanted))) as batches:
+            for done, (prepared, faults, template, pixel_um) in enumerate(batches, 1):
+                last = prepared, faults
+                if learner is None:
+                    given, dimming = self.given, self.dimming
+                    learner = Learner(prepared, template, given, pixel_um, dimming, progress)
+                else:
+                    learner.extend(prepared)
+                if wanted > 1:
+                    progress("Learning from batches", done, wanted)
+        if learner is None:
+            raise NoraError(
+                "Every line is dark or constant, so it shows no cells; check the channel."
+            )
+        model, faults = learner.model(), tuple(learner.diagnostics)
+        learned = Estimate(arrays=model.to_arrays(), details=learner.details, diagnostics=faults)
+        return model, learned, last
+
+    def _registered(
+        self, scans: Iterable[Scan]
+    ) -> Iterator[tuple[Prepared, tuple[Diagnostic, ...], Array, float | None]]:
+        """Yield the lines of each scan that shows tissue, with the first one's template."""
+        template = None
+        for scan in scans:
+            prepared, faults = prepare_and_check(scan, motion=self.motion, reference=template)
+            if prepared is None:
+                continue
+            if template is None:
+                image = prepared.mean_image() if scan.guide is None else build_reference(scan)
+                template = image.astype(np.float32)
+            pixel_um = scan.pixel_size_um
+            del scan
+            yield prepared, faults, template, pixel_um
+
+    @one_blas_thread()
+    def _trace(self, tracer: Tracer, lines: _Checked, shape: tuple[int, ...]) -> Estimate:
+        """Trace one batch, whose schedule has this `shape`."""
+        prepared, faults = lines
+        traced = tracer.trace_nothing(shape[0]) if prepared is None else tracer.trace(prepared)
+        found = Estimate(
+            arrays={"snr": traced.snr, "dynamics": traced.dynamics},
+            series=traced.series,
+            check=traced.checked.check,
+            diagnostics=(*faults, *traced.checked.diagnostics),
+        )
+        if prepared is None:
+            return replace(found, flagged=np.ones(shape, bool))
+        return replace(
+            found,
+            shifts=prepared.displacement.frames if self.motion else None,
+            details=prepared.details | traced.checked.details,
+            flagged=prepared.flagged if prepared.flagged.any() else None,
+        )
+
+
+def describe_cells(
+    learned: Estimate, batches: Sequence[Estimate]
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the fields of `Cells` that hold for the whole recording, and the model's details."""
+    model = CellModel.from_arrays(learned.arrays)
+    dynamics = model.dynamics.copy()
+    for name in ("decay", "kick_variance", "unit", "shares", "excess"):
+        dynamics[name] = np.mean([each.arrays["dynamics"][name] for each in batches], axis=0)
+    model = replace(model, dynamics=dynamics)
+    decays = dynamics["decay"][model.cell_rows]
+    details = learned.details | {
+        "sources": len(model.sources),
+        "decay_frames": float(np.median(decays)) if len(decays) else None,
+        "dark_level": round(model.origin + model.unit * model.dark, 9),
+    }
+    fields = {
+        "profiles": model.profiles,
+        "mean_image": np.asarray(model.origin + model.unit * model.sharp_mean, np.float32),
+        "ids": model.ids,
+        "accepted": model.accepted,
+        "probability": model.probability,
+        "kinds": np.where(model.is_soma, *KINDS),
+        "snr": np.sqrt(np.mean([each.arrays["snr"] ** 2 for each in batches], axis=0)),
+        "decay_frames": decays,
+        "polarity": model.polarity,
+        "model": model.to_arrays(),
+    }
+    return fields, details

@@ -1,0 +1,52 @@
+"""The neuropil: one image of its brightness, cut into smooth bumps that each have a course."""
+
+import numpy as np
+from scipy import ndimage
+
+from nora.core.arrays import Array
+from nora.estimators.cells.components import NEUROPIL_BASIS, WHOLE_NEUROPIL, Component, TracePrior
+from nora.estimators.cells.footprint import Footprint
+
+# Cells files store the image and the diameter, so these two are part of their format.
+_SPACING = 0.6  # of a soma's diameter
+_LEAST_SPACING_PX = 5.0
+
+
+def components(image: Array, diameter_px: float) -> tuple[Component, ...]:
+    """Return the whole image as one component, and as another its basis, which adds up to it."""
+    spacing = max(_SPACING * diameter_px, _LEAST_SPACING_PX)
+    downs, acrosses = (_hats(size, spacing) for size in image.shape)
+    basis = []
+    for top, down in downs:
+        for left, across in acrosses:
+            part = image[top : top + len(down), left : left + len(across)]
+            basis.append(Footprint(top, left, part * down[:, None] * across))
+    return (
+        Component(WHOLE_NEUROPIL, "neuropil", [Footprint(0, 0, image)], TracePrior.GAUSSIAN),
+        Component(NEUROPIL_BASIS, "neuropil", basis, TracePrior.POOLED),
+    )
+
+
+def surroundings(light: Array, diameter_px: float) -> Array:
+    """Return the smooth level of an image between its cells."""
+    smooth = ndimage.gaussian_filter(light, 1.0)
+    around = ndimage.gaussian_filter(smooth, diameter_px)
+    for _ in range(2):
+        around = ndimage.gaussian_filter(np.minimum(smooth, 1.15 * around), diameter_px)
+    return np.asarray(around)
+
+
+def first_image(light: Array, diameter_px: float) -> Array:
+    """Take the neuropil from the mean `light`: what is brighter than its surroundings is not."""
+    image = np.minimum(ndimage.gaussian_filter(light, 1.0), 1.1 * surroundings(light, diameter_px))
+    return np.asarray(np.maximum(image / max(image.mean(), 1e-30), 0.05), np.float32)
+
+
+def _hats(size: int, spacing: float) -> list[tuple[int, Array]]:
+    knots = np.linspace(0, size - 1, max(round(size / spacing), 1) + 1)
+    step, hats = max(knots[1], 1.0), []
+    for knot in knots:
+        hat = np.maximum(1 - np.abs(np.arange(size) - knot) / step, 0).astype(np.float32)
+        inside = np.flatnonzero(hat > 1e-6)
+        hats.append((int(inside[0]), hat[inside]))
+    return hats

@@ -1,0 +1,150 @@
+"""`Live`: one frame in, and each cell's values out."""
+
+import copy
+import os
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nora.core.arrays import Array
+from nora.core.checks import check_count, check_flag, check_number
+from nora.core.errors import NoraError
+from nora.core.movie import as_numbers
+from nora.core.records.cells import CellRecord
+from nora.estimators.cells.model import CellModel
+from nora.estimators.cells.online.brightness import Brightness
+from nora.estimators.cells.online.filtering import Filter
+from nora.estimators.cells.online.habits import Habits
+from nora.estimators.cells.online.motion import Tracker
+from nora.estimators.cells.online.placing import Placer
+from nora.estimators.cells.online.readout import Readout
+from nora.estimators.cells.online.sheets import Sheets
+from nora.estimators.cells.result import open_cells
+from nora.io.access.reading import AnyPath
+
+_LARGEST = 1e38  # that float32 holds
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Reading:
+    """What one frame and those before it say.
+
+    Attributes:
+        traces, dff, events: `(cells,)` float32, in the order and units of `Cells`. An event comes
+            in the frame in which a rise first stands out, with its size so far.
+        shift: `(2,)`, how far the tissue lies from its place in the mean image, as (rows, columns).
+        lost: The lines do not match the tissue. They are not used, and the traces fade to rest.
+        dark: The same, since the lines are dark, missing or flooded with light.
+    """
+
+    traces: Array
+    dff: Array
+    events: Array
+    shift: Array
+    lost: bool
+    dark: bool
+
+
+class Live:
+    """Traces known cells while the microscope scans.
+
+    Args:
+        cells: What `find_cells` gave for an earlier scan of this field, or the path of its file.
+        frame_rate_hz, tilt, bidirectional: As for `Scan`, where they differ from that scan's.
+    """
+
+    def __init__(
+        self,
+        cells: CellRecord | AnyPath,
+        *,
+        frame_rate_hz: float | None = None,
+        tilt: float | None = None,
+        bidirectional: bool | None = None,
+    ) -> None:
+        record = open_cells(cells) if isinstance(cells, str | os.PathLike) else cells
+        if not isinstance(record, CellRecord):
+            raise NoraError("Live needs cells; give what find_cells or open_cells returned.")
+        model = CellModel.from_arrays(record.model)
+        if not np.array_equal(model.ids, record.ids):
+            raise NoraError(
+                "These cells are no longer those of their model; give them to nora cells as "
+                "--profiles, and use what it writes."
+            )
+        self._shape = height, _ = model.shape
+        scanned, pace = record.provenance.get("scan", {}), 1.0
+        if frame_rate_hz is not None:
+            rate = check_number("The frame rate", frame_rate_hz, above=0)
+            pace = rate / (record.frame_rate_hz or rate)
+        tilt = scanned.get("tilt", 0.0) if tilt is None else tilt
+        both = scanned.get("bidirectional", True) if bidirectional is None else bidirectional
+        tilt = check_number("The tilt", tilt, at_least=-height, at_most=height)
+        sheets = Sheets.of(model.shape, tilt, check_flag("bidirectional", both))
+        share = scanned.get("lines_per_frame", height) / height / pace
+        track = record.provenance.get("settings", {}).get("motion", True)
+
+        self._polarity, habits = model.polarity, Habits.of(record, model)
+        self._placer = Placer(model, sheets)
+        self._brightness = Brightness(model, habits, pace)
+        self._tracker = Tracker(model, sheets, habits, pace, track=track)
+        self._filter = Filter(model, sheets, habits.rests, share, pace)
+        self._readout = Readout(model, self._filter.beliefs)
+        self._unseen = 0
+        # Kernels load on first use, which must not hold up the first real frame.
+        copy.deepcopy(self).update(model.origin + model.unit * model.mean, np.arange(height))
+
+    def update(self, lines: ArrayLike, rows: ArrayLike) -> Reading:
+        """Take in the next frame: `(lines_per_frame, width)` lines, and the image row of each."""
+        recorded, rows = self._checked(lines, rows)
+        placer, tracker, brightness = self._placer, self._tracker, self._brightness
+        light, filled = placer.clean(recorded, rows)
+        used = brightness.screen(placer.place(light, rows, tracker.shift, brightness.gain), filled)
+        dark = not np.count_nonzero(used)
+        if dark:
+            tracker.skip(1)
+        else:
+            tracker.update(light, brightness.gain, rows, used)
+        if dark or tracker.lost:
+            self._filter.skip(1)
+        else:
+            placed = placer.place(light, rows, tracker.shift, brightness.gain, self._polarity)
+            placed.rows[~used], noise = -1, brightness.noise * tracker.unrest
+            self._filter.update(placed.excess, placed.weights, placed.rows, noise)
+        traces, dff, events = self._read()
+        self._unseen = self._unseen + 1 if dark or tracker.lost else 0
+        return Reading(
+            traces=traces,
+            dff=dff,
+            events=events,
+            shift=tracker.shift.copy(),
+            lost=tracker.lost,
+            dark=dark,
+        )
+
+    def skip(self, frames: int = 1) -> None:
+        """Let frames pass that never came."""
+        if check_count("The number of frames", frames, at_least=0, at_most=2**53):
+            self._tracker.skip(frames)
+            self._filter.skip(frames)
+            self._read()
+            self._unseen += frames
+
+    def _read(self) -> Array:
+        return self._readout.read(self._filter.beliefs, self._brightness.gain, self._unseen)
+
+    def _checked(self, lines: ArrayLike, rows: ArrayLike) -> tuple[Array, Array]:
+        height, width = self._shape
+        values, places = as_numbers(lines, "The lines"), as_numbers(rows, "The rows")
+        if values.ndim != 2 or values.shape[1] != width or places.shape != values.shape[:1]:
+            raise NoraError(
+                f"The lines have shape {values.shape} and the rows {places.shape}; give one frame "
+                f"of lines that are {width} wide, as the cells' field is, and one row for each."
+            )
+        if not all(-0.5 <= row <= height - 0.5 for row in places.tolist()):
+            raise NoraError(
+                f"The rows run from {places.min():g} to {places.max():g}, but the cells' field has "
+                f"rows 0 to {height - 1}; check the schedule, and count rows from 0."
+            )
+        if values.dtype == np.float64:
+            values = np.clip(values, -_LARGEST, _LARGEST)
+        return np.array(values, np.float32, order="C"), np.array(places, np.float64)

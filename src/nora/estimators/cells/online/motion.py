@@ -1,0 +1,341 @@
+"""Each frame's shift, from its lines and the frames before it.
+
+As in `preprocess.motion.search`, whole-pixel shifts are scored against a template, in a form whose
+residual is about white. Only those near the last shift are tried, unless they fit badly.
+"""
+
+import itertools
+import math
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage
+
+from nora.core.arrays import Array
+from nora.core.compute.kernels import bare_kernel, kernel
+from nora.core.compute.lanes.runs import BLOCK, dot
+from nora.estimators.cells.model import CellModel
+from nora.estimators.cells.online.habits import Habits
+from nora.estimators.cells.online.sheets import Sheets
+
+_NEAR_PX, _FAR_PX, _MOST_PX = 1, 10, 40
+_JUMP_CHANCE = 1e-3
+_LEAST_STEP_PX = 0.05
+_LOST_DOUBT, _MOVED = 12.0, 25.0  # log odds
+_UNSETTLING_STEP_PX = 2.0
+_MOST_FLICKER = 1.0
+_NOISE_FRAMES, _STEP_FRAMES = 100, 30
+_LEAST_MISFIT = 0.1
+_SPARE_PX = 13  # beyond the reach, for the offset of backward lines
+_LEVEL_DIAMETERS = 0.08  # between the samples that give a line's level, in which activity lies
+_LEAST_CONTRAST = 0.3  # of the template's, below which the tissue counts as gone
+
+
+class Match(NamedTuple):
+    """What one search found.
+
+    Attributes:
+        evidence: The log odds that the tissue is there at all.
+        moved: The log odds that it has left its place in the model.
+        faded: The log odds that it does not show there even as it would at rest.
+        misfit: The mean square of what the template leaves.
+        at_edge: Whether the best shift lies at the edge of those tried.
+    """
+
+    shift: tuple[float, float]
+    variance: tuple[float, float]
+    evidence: float
+    moved: float
+    faded: float
+    misfit: float
+    at_edge: bool
+
+
+class Tracker:
+    """Follows the tissue, or with no `track` only says whether it is there.
+
+    Attributes:
+        shift: `(2,)`, how far it lies from its place in the model, as (rows, columns).
+        lost: Whether the latest frames do not show it at any shift that was tried.
+        unrest: By what factor the latest frame's motion leaves its lines less sure than usual.
+    """
+
+    def __init__(
+        self, model: CellModel, sheets: Sheets, habits: Habits, pace: float, *, track: bool
+    ) -> None:
+        height, width = model.shape
+        self._reach = reach = min(_MOST_PX, min(height, width) // 4) if track else 0
+        self._sheets = sheets = replace(sheets, border=reach + _SPARE_PX)
+        noise = model.spread.astype(float) ** 2
+        self._whitening = (
+            float(np.mean(model.mean - model.dark)),
+            float(np.mean(model.shot * noise) / noise.mean()),
+            1 / math.sqrt(noise.mean()),
+            max(round(_LEVEL_DIAMETERS * model.diameter_px), 1),
+        )
+        # Where activity is most of what there is to see, a poor match proves little.
+        self._flickers = habits.flicker > _MOST_FLICKER
+        light = habits.least_light if self._flickers else model.mean - model.dark
+        inside = sheets.image(np.ones(model.shape)) > 0.5
+        light = np.where(inside, sheets.image(_denoised(light), extend=True), np.nan)
+        white = self._whiten(light, 1.0)
+        self._template = np.pad(white, [(0, 0), (sheets.border, sheets.border)])
+        squares = np.pad(np.cumsum(self._template.astype(float) ** 2, axis=1), [(0, 0), (1, 0)])
+        energy = (squares[:, width:] - squares[:, :-width])[:, : 2 * sheets.border + 1]
+        self._energy, self._offset = energy.astype(np.float32), float(model.line_offset_px)
+        tiles = round(max(reach - _FAR_PX, 0) / (2 * _FAR_PX) + 0.49)
+        centres = np.clip(2.0 * _FAR_PX * np.arange(-tiles, tiles + 1), -reach, reach).tolist()
+        self._tiles = sorted(itertools.product(centres, centres), key=lambda at: math.hypot(*at))
+        self.shift, self.lost, self.unrest = np.zeros(2), False, 1.0
+        self._stood_still = self._held = habits.step_px == 0
+        self._moved = 0.0
+        self._variance = np.full(2, float(_FAR_PX**2))
+        self._step = np.full(2, max(habits.step_px / math.sqrt(pace), _LEAST_STEP_PX) ** 2)
+        self._noise, self._doubt, self._frames, self._tile = 2.0, 0.0, 0, 0
+
+    def skip(self, frames: int) -> None:
+        for axis in range(2):
+            self._variance[axis] = min(self._variance[axis] + frames * self._step[axis], _FAR_PX**2)
+
+    def update(self, light: Array, gain: float, rows: Array, used: Array) -> None:
+        """Take in the `used` lines of a frame, whose `light` is `gain` times the model's."""
+        self.skip(1)
+        found = self._find(self._whiten(light, gain), rows, used)
+        self._doubt = min(max(self._doubt - found.evidence, 0.0), 2 * _LOST_DOUBT)
+        self.lost = not self._flickers and self._doubt > (0 if self.lost else _LOST_DOUBT)
+        if self.lost:
+            self._variance[:] = _FAR_PX**2
+            return
+        self._frames += 1
+        misfit = max(found.misfit, _LEAST_MISFIT)
+        self._noise += (misfit - self._noise) / min(self._frames, _NOISE_FRAMES)
+        if self._stood_still:
+            # Tissue that stood still is held in place, or noise and activity would shake it.
+            moved = (
+                min(found.moved, found.evidence, found.faded if self._flickers else math.inf) - 1
+            )
+            self._moved = min(max(self._moved + moved, 0.0), 2 * _MOVED)
+            self._held = self._moved <= (_MOVED if self._held else 0)
+        if self._held:
+            self.unrest, self.shift[:] = 1.0, 0.0
+            self._variance[:] = _FAR_PX**2 if self._moved > 0 else 1.0
+            return
+        # Tissue that jumps also moves within the frame, which no one shift undoes.
+        step = math.dist(found.shift, self.shift) if self._frames > 1 else 0.0
+        self.unrest = 1 + max(step / _UNSETTLING_STEP_PX - 1, 0) ** 2
+        _settle(found.shift, found.variance, self.shift, self._variance, self._step)
+
+    def _find(self, white: Array, rows: Array, used: Array) -> Match:
+        frame: tuple[Any, ...] = white, rows, used, *self._sheets.geometry, self._offset
+        state = self._template, self._energy, self._reach, self.shift, self._variance, self._noise
+
+        def search(centre: Any, radius: int) -> Match:
+            arguments: tuple[Any, ...] = *frame, *state, centre[0], centre[1], radius
+            return Match(*_search(*arguments))
+
+        near = min(_NEAR_PX + math.ceil(2 * math.sqrt(max(self._variance))), _FAR_PX)
+        found = search(self.shift, near)
+        if near < _FAR_PX and (found.evidence < 0 or found.at_edge):
+            return search(self.shift, _FAR_PX)
+        if self.lost and found.evidence < _LOST_DOUBT:
+            # The whole range takes several frames to search, so that no frame is held up.
+            further = search(self._tiles[self._tile], _FAR_PX)
+            self._tile = (self._tile + 1) % len(self._tiles)
+            return further if further.evidence > _LOST_DOUBT else found
+        return found
+
+    def _whiten(self, lines: Array, gain: float) -> Array:
+        white = np.zeros((len(lines), -(-lines.shape[1] // BLOCK) * BLOCK), np.float32)
+        _whiten(lines, gain, *self._whitening, white)
+        return white
+
+
+def _denoised(image: Array) -> Array:
+    """Damp what is only the noise of the lines behind a mean image, which new ones would not match.
+
+    That noise is independent from row to row, so the finest detail across rows shows its power.
+    """
+    cosines = fft.dctn(image, norm="ortho")
+    power = ndimage.gaussian_filter(cosines**2, [max(1.0, size / 25) for size in image.shape])
+    noise = 1.2 * power[-len(power) // 5 :].mean(axis=0)
+    return np.asarray(fft.idctn(cosines * np.maximum(1 - noise / (power + 1e-30), 0), norm="ortho"))
+
+
+@kernel
+def _settle(found: Any, doubt: Any, shift: Array, variance: Array, step: Array) -> None:
+    """Move to the `found` shift, and learn the variance of a frame's `step` from it."""
+    for axis in range(2):
+        # The expected square of this frame's step, as a Kalman smoother would have it.
+        usual = step[axis]
+        share = min(usual / variance[axis], 1.0)
+        moved = share**2 * ((found[axis] - shift[axis]) ** 2 + doubt[axis]) + usual * (1 - share)
+        usual += (min(moved, 1 + 9 * usual) - usual) / _STEP_FRAMES
+        step[axis] = max(usual, _LEAST_STEP_PX**2)
+        shift[axis], variance[axis] = found[axis], doubt[axis]
+
+
+@kernel
+def _whiten(
+    lines: Array, gain: float, middle: float, slope: float, scale: float, lag: int, out: Array
+) -> None:
+    """Even out the noise by a square root, which also tames transients, and pass fine detail."""
+    width, one, zero = lines.shape[1], np.float32(1), np.float32(0)
+    centre, growth, twice = np.float32(middle), np.float32(slope), np.float32(2 * scale)
+    even = np.full(width + 3 * lag, np.nan, np.float32)
+    here, back, further, furthest = even[3 * lag :], even[2 * lag :], even[lag:], even
+    for line in range(len(lines)):
+        for column in range(width):
+            excess = lines[line, column] * np.float32(1 / gain) - centre
+            here[column] = (
+                twice * excess / (one + np.sqrt(max(one + growth * excess, np.float32(0.1))))
+            )
+        for column in range(width):
+            level = np.float32(0.4) * back[column] + np.float32(0.3) * (
+                further[column] + furthest[column]
+            )
+            detail = here[column] - level
+            out[line, column] = detail if detail == detail else zero
+
+
+@kernel
+def _search(
+    white: Array,
+    rows: Array,
+    used: Array,
+    slope: float,
+    copies: int,
+    margin: int,
+    stride: int,
+    offset: float,
+    template: Array,
+    energy: Array,
+    reach: int,
+    last: Array,
+    variance: Array,
+    noise: float,
+    centre_y: float,
+    centre_x: float,
+    radius: int,
+) -> tuple[tuple[float, float], tuple[float, float], float, float, float, float, bool]:
+    """Try the shifts within `radius` of a centre, and return the fields of a `Match`."""
+    inset, blocks = reach + _SPARE_PX, white.shape[1] // BLOCK
+    top, bottom = (
+        max(round(centre_y) - radius, -reach - 1),
+        min(round(centre_y) + radius, reach + 1),
+    )
+    left, right = (
+        max(round(centre_x) - radius, -reach - 1),
+        min(round(centre_x) + radius, reach + 1),
+    )
+    products = np.zeros((bottom - top + 1, right - left + 1), np.float32)
+    energies = np.zeros_like(products)
+    power = samples = rounding_y = rounding_x = lines = 0.0
+    for line in range(len(white)):
+        if not used[line]:
+            continue
+        at, own_slope = line * white.shape[1], slope if line % copies == 0 else -slope
+        own_offset = offset * (line % 2 - 0.5)
+        row = rows[line] + own_slope * (centre_x + own_offset)
+        base, aside = line % copies * stride + margin + round(row), round(own_offset)
+        power += dot(white, at, white, at, blocks)
+        samples, lines = samples + white.shape[1], lines + 1
+        rounding_y, rounding_x = rounding_y + row - round(row), rounding_x + aside - own_offset
+        corner = base - top, inset - left - aside
+        _correlate(white, line, template, energy, *corner, products, energies)
+    fits = (products - 0.5 * energies) / noise
+    down, across = (
+        _prior(top, bottom, last[0], variance[0]),
+        _prior(left, right, last[1], variance[1]),
+    )
+    jump = _JUMP_CHANCE / (2 * reach + 1) ** 2
+    best, best_y, best_x, priors = -np.inf, 0, 0, 0.0
+    scores, presences = np.empty(fits.shape), np.empty(fits.shape)
+    for y in range(len(fits)):
+        for x in range(fits.shape[1]):
+            prior = np.log(down[y] * across[x] + jump)
+            scores[y, x] = fits[y, x] + prior
+            if scores[y, x] > best:
+                best, best_y, best_x = scores[y, x], y, x
+            match = products[y, x] - _LEAST_CONTRAST * energies[y, x]
+            presences[y, x] = 2 * _LEAST_CONTRAST * match / noise + prior
+            priors += down[y] * across[x] + jump
+    present = presences.max()
+    present += np.log(np.exp(presences - present).sum() / priors)
+    chances = np.exp(scores - best)
+    moved = faded = best + np.log(chances.sum())
+    if top <= 0 <= bottom and left <= 0 <= right:
+        moved -= fits[-top, -left]
+        match = products[-top, -left] - _LEAST_CONTRAST * energies[-top, -left]
+        faded = -2 * _LEAST_CONTRAST * match / noise
+    chances /= chances.sum()
+    mean_y, variance_y = _refine(
+        fits[:, best_x], chances.sum(axis=1), best_y, last[0] - top, variance[0]
+    )
+    mean_x, variance_x = _refine(
+        fits[best_y], chances.sum(axis=0), best_x, last[1] - left, variance[1]
+    )
+    misfit = (power - 2 * products[best_y, best_x] + energies[best_y, best_x]) / samples
+    at_edge = best_y in (0, len(fits) - 1) or best_x in (0, fits.shape[1] - 1)
+    shift_y = min(max(top + mean_y + rounding_y / lines, -reach), reach)
+    shift_x = min(max(left + mean_x + rounding_x / lines, -reach), reach)
+    return (shift_y, shift_x), (variance_y, variance_x), present, moved, faded, misfit, at_edge
+
+
+@bare_kernel
+def _correlate(
+    white: Array,
+    line: int,
+    template: Array,
+    energy: Array,
+    row: int,
+    column: int,
+    products: Array,
+    energies: Array,
+) -> None:
+    """Add one line's part to the sums. The first shift puts its start at `row` and `column`."""
+    samples, last = white[line], energy.shape[1] - 1
+    for y in range(len(products)):
+        there = min(max(row - y, 0), len(template) - 1)
+        # Four sums at a time keep the processor's pipelines full.
+        for x in range(0, products.shape[1], 4):
+            start = min(max(column - x, 3), last)
+            a, b = template[there, start:], template[there, start - 1 :]
+            c, d = template[there, start - 2 :], template[there, start - 3 :]
+            first = second = third = fourth = np.float32(0)
+            for at in range(len(samples)):
+                first += samples[at] * a[at]
+                second += samples[at] * b[at]
+                third += samples[at] * c[at]
+                fourth += samples[at] * d[at]
+            sums = first, second, third, fourth
+            for step in range(min(4, products.shape[1] - x)):
+                products[y, x + step] += sums[step]
+                energies[y, x + step] += energy[there, start - step]
+
+
+@kernel
+def _prior(first: int, last: int, mean: float, variance: float) -> Array:
+    """Return the chance of each whole shift: mostly small steps, with heavy tails for jerks."""
+    spread = variance + 0.1
+    distance = np.arange(first, last + 1) - mean
+    chances: Array = (1 + distance**2 / (4 * spread)) ** -2.5 * 0.375 / np.sqrt(spread)
+    return chances
+
+
+@kernel
+def _refine(
+    fits: Array, chances: Array, best: int, last: float, doubt: float
+) -> tuple[float, float]:
+    """Return the mean and variance on one axis, between the pixels if the peak is sharp."""
+    places = np.arange(len(fits))
+    mean = (chances * places).sum()
+    variance = (chances * (places - mean) ** 2).sum()
+    if variance > 0.4 or not 0 < best < len(fits) - 1:
+        return mean, variance + 0.05
+    precision = max(2 * fits[best] - fits[best - 1] - fits[best + 1], 0.0)
+    pull, step, stiffness = 0.5 * (fits[best + 1] - fits[best - 1]), 0.0, 0.0
+    for _ in range(2):
+        stiffness = 5 / (4 * doubt + (best + step - last) ** 2)
+        step = (pull + stiffness * (last - best)) / (precision + stiffness)
+    return best + min(max(step, -1.0), 1.0), 1 / (precision + stiffness)

@@ -1,0 +1,94 @@
+"""The rises of a trace that stand out of its noise."""
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.compute.kernels import bare_kernel, inner_kernel
+
+# A slow rise is measured so well that other light and motion limit it, and not photons.
+_SIGMAS_BY_DECAY = np.log([3.0, 25.0]), (5.0, 8.0)
+_LOCAL_SIGMAS = 3.0
+_WINDOW_PER_DECAY = 1 / 20
+_REACH = 2.5
+_SMOOTHING_REACH = 4.0
+
+
+def event_threshold(error: Array, clutter: Array, decays: Array | None = None) -> Array:
+    """Return the `(cells,)` least size of an event, in units of the trace.
+
+    Args:
+        error, clutter: The standard error of one innovation, and the neuropil's standard deviation.
+        decays: In frames. Live tracing gives none, and so gets the lowest threshold.
+    """
+    log_decays, sigmas = _SIGMAS_BY_DECAY
+    factor = sigmas[0] if decays is None else np.interp(np.log(decays), log_decays, sigmas)
+    return np.asarray(factor * np.hypot(error, clutter))
+
+
+def find_events(fast: Array, errors: Array, others: Array, decays: Array, least: Array) -> Array:
+    """Return the size of each clear rise at its frame, and 0 elsewhere.
+
+    Args:
+        fast, errors: `(cells, frames)`, courses without their baselines, and their standard errors.
+        others: `(kinds, cells, frames)`, other light at the same place. A rise must also exceed
+            what these change by meanwhile, so each is weighted by how much of it may leak.
+        decays, least: `(cells,)`, the decay times in frames and the `event_threshold`.
+    """
+    events, kicks = np.zeros(fast.shape, np.float32), np.zeros(fast.shape)
+    kicks[:, 1:] = fast[:, 1:] - np.exp(-1 / decays)[:, None] * fast[:, :-1]
+    # The lines leave a rise's frame in doubt, so the fit spreads it over several.
+    spreads = np.maximum(decays * _WINDOW_PER_DECAY, 0.5)
+    margin = int(_SMOOTHING_REACH * spreads.max(initial=0) + 0.5)
+    mirrored = np.pad(kicks, [(0, 0), (margin, margin)], "symmetric")
+    active = np.flatnonzero(fast.max(axis=1) >= least)
+    _find(active, mirrored, errors, others, spreads, least, np.empty(fast.shape[1]), events)
+    return events
+
+
+@bare_kernel
+def _find(
+    cells: Array,
+    mirrored: Array,
+    errors: Array,
+    others: Array,
+    spreads: Array,
+    least: Array,
+    rate: Array,
+    events: Array,
+) -> None:
+    """Look at the peak of the smoothed kicks between each trough and the next."""
+    frames = len(rate)
+    margin = (mirrored.shape[1] - frames) // 2
+    for cell in cells:
+        kicks, spread = mirrored[cell, margin:], spreads[cell]
+        _smooth(mirrored[cell], margin, spread, rate)
+        first, peak, total, reach = 0, 0, 0.0, int(_REACH * spread)
+        for t in range(1, frames + 1):
+            total, peak = total + kicks[t - 1], t - 1 if rate[t - 1] > rate[peak] else peak
+            if t < frames and not (t < frames - 1 and rate[t - 1] >= rate[t] < rate[t + 1]):
+                continue
+            if total >= least[cell]:
+                start, stop = max(first, peak - reach), min(t, peak + reach + 1)
+                needed, size, error = least[cell], 0.0, np.inf
+                before, after = max(start - 1, 0), min(peak + reach, frames - 1)
+                for kind in range(len(others)):
+                    needed += abs(others[kind, cell, after] - others[kind, cell, before])
+                for frame in range(start, stop):
+                    size, error = size + kicks[frame], min(error, errors[cell, frame])
+                if size >= max(needed, _LOCAL_SIGMAS * error):
+                    risen = kicks[start]
+                    while risen < size / 2 and start + 1 < stop:
+                        start, risen = start + 1, risen + kicks[start + 1]
+                    events[cell, start] = size
+            first, peak, total = t, t, 0.0
+
+
+@inner_kernel
+def _smooth(mirrored: Array, margin: int, spread: float, rate: Array) -> None:
+    for t in range(len(rate)):
+        rate[t] = mirrored[margin + t]
+    for lag in range(1, int(_SMOOTHING_REACH * spread + 0.5) + 1):
+        weight = np.exp(-0.5 * lag * lag / (spread * spread))
+        earlier, later = mirrored[margin - lag :], mirrored[margin + lag :]
+        for t in range(len(rate)):
+            rate[t] += weight * (earlier[t] + later[t])

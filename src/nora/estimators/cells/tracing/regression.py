@@ -1,0 +1,95 @@
+"""Adding samples up into an image, and taking an image from them."""
+
+import numpy as np
+
+from nora.core.arrays import Array
+from nora.core.compute.kernels import bare_kernel, inner_kernel, spans, thread_map
+from nora.estimators.cells.tracing.samples import Samples
+
+_SAMPLES_PER_TASK = 2**22
+
+
+def splat(samples: Samples, first: Array, second: Array) -> Array:
+    """Return the `(height, width)` sums of `first * second`, each shared between two rows."""
+    height, width = samples.shape
+
+    def add_up(some: slice) -> Array:
+        image = np.zeros((height + 1, first.shape[1]), np.float32)
+        _splat(first[some], second[some], samples.row[some], samples.slope[some], width, image)
+        return image[:height, :width]
+
+    return np.asarray(np.sum(thread_map(add_up, _parts(samples)), axis=0))
+
+
+def subtract_image(
+    samples: Samples, image: Array, target: Array, amounts: Array | float = 1
+) -> None:
+    """Take each line's amount of an image from `target` in place, weighted as the samples are."""
+    padded = np.pad(image, [(0, 1), (0, 0)]).astype(np.float32)
+    amounts = np.array(np.broadcast_to(amounts, len(samples)), np.float32)
+
+    def subtract(some: slice) -> None:
+        paths = samples.row[some], samples.slope[some]
+        _subtract(
+            samples.weights[some], amounts[some], *paths, image.shape[1], padded, target[some]
+        )
+
+    thread_map(subtract, _parts(samples))
+
+
+def take_mean(samples: Samples, residual: Array, coverage: Array, *others: Samples) -> Array:
+    """Take the mean image of `residual` from the samples and from `others`, and return it.
+
+    `coverage` is the sum of the squared weights at each pixel.
+    """
+    image = splat(samples, residual, samples.weights)
+    image /= coverage + 0.05 * np.median(coverage) + 1e-30
+    for each in (samples, *others):
+        subtract_image(each, image, each.values)
+    return np.asarray(image)
+
+
+def _parts(samples: Samples) -> list[slice]:
+    return spans(max(len(samples), 1), 1 + _SAMPLES_PER_TASK // samples.shape[1])
+
+
+@inner_kernel
+def _place(row: float, slope: float, column: int, height: int, width: int) -> float:
+    return min(max(row + slope * (column - (width - 1) / 2), 0.0), height - 1.0)
+
+
+@bare_kernel
+def _splat(first: Array, second: Array, row: Array, slope: Array, width: int, image: Array) -> None:
+    for line in range(len(row)):
+        step = width if slope[line] == 0 else 1
+        for start in range(0, width, step):
+            place = _place(row[line], slope[line], start, len(image) - 1, width)
+            share = np.float32(place - int(place))
+            upper, lower = image[int(place), start:], image[int(place) + 1, start:]
+            left, right = first[line, start:], second[line, start:]
+            for column in range(step):
+                product = left[column] * right[column]
+                upper[column] += product - share * product
+                lower[column] += share * product
+
+
+@bare_kernel
+def _subtract(
+    weights: Array,
+    amounts: Array,
+    row: Array,
+    slope: Array,
+    width: int,
+    image: Array,
+    target: Array,
+) -> None:
+    for line in range(len(row)):
+        step = width if slope[line] == 0 else 1
+        for start in range(0, width, step):
+            place = _place(row[line], slope[line], start, len(image) - 1, width)
+            share = np.float32(place - int(place))
+            upper, lower = image[int(place), start:], image[int(place) + 1, start:]
+            weight, out, amount = weights[line, start:], target[line, start:], amounts[line]
+            for column in range(step):
+                blend = upper[column] + share * (lower[column] - upper[column])
+                out[column] -= amount * weight[column] * blend

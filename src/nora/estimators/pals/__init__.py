@@ -1,0 +1,1 @@
+"""Traces of known cells from a movie, by profile-assisted least squares."""

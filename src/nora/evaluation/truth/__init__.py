@@ -1,0 +1,1 @@
+"""Preparing a simulation or a full recording to serve as the truth."""

@@ -1,0 +1,1 @@
+"""The verdicts that need a truth."""

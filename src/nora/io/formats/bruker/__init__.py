@@ -1,0 +1,1 @@
+"""Bruker's (Prairie View's) folders."""

@@ -1,0 +1,1 @@
+"""ScanImage's TIFFs."""

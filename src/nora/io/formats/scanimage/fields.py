@@ -1,0 +1,99 @@
+"""ScanImage's multi-ROI pages: fields one below the other, with fly-to rows between them."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nora.core.errors import NoraError, warn
+from nora.core.wording import listed
+from nora.io.access.reading import OpenChoice, positive
+from nora.io.formats.scanimage.header import Header, as_list
+from nora.io.recording import Crop
+
+
+class Field(NamedTuple):
+    number: int
+    height: int
+    width: int
+    pixel_size_um: float | None
+
+
+def find_fields(header: Header, planes: int) -> list[list[Field]]:
+    """Return the fields on the pages of each plane, from the top down."""
+    depths = header.numbers("hStackManager.zs", "hFastZ.userZs")
+    repeats = len(depths) // planes
+    if repeats > 1 and depths == np.repeat(depths[::repeats], repeats).tolist():
+        # The list has a depth for each frame of a volume, and not for each plane.
+        depths = depths[::repeats]
+    if len(depths) < planes:
+        depths = [0.0] * planes
+    micrometres_per_degree = header.number("objectiveResolution")
+    by_plane = []
+    for depth in depths[:planes]:
+        fields = []
+        for number, roi in enumerate(header.rois):
+            if scanfield := _scanfield_at(roi, depth):
+                width, height = map(int, scanfield["pixelResolutionXY"])
+                degrees = scanfield.get("sizeXY", [0])[0]
+                size = positive(degrees * micrometres_per_degree / width)
+                fields.append(Field(number, height, width, size))
+        by_plane.append(fields)
+    return by_plane
+
+
+def crop_fields(
+    path: Path, by_plane: list[list[Field]], page_shape: tuple[int, int], dataset: str | None
+) -> tuple[list[Crop], float | None]:
+    """Return each plane's crop to the field `dataset`, or to all fields, and the pixel size."""
+    page_height, page_width = page_shape
+    gap = _fly_to_rows(path, by_plane, page_height)
+    numbers = sorted({field.number for fields in by_plane for field in fields})
+    if dataset is not None and dataset not in map(str, numbers):
+        raise NoraError(f"{path} has no field {dataset}; choose --dataset from {listed(numbers)}.")
+    crops, sizes = [], []
+    for fields in by_plane:
+        top, rows, widths = 0, [np.arange(0)], [1]
+        for field in fields:
+            if dataset in (None, str(field.number)):
+                rows.append(np.arange(top, top + field.height))
+                widths.append(field.width)
+                sizes.append(field.pixel_size_um)
+            top += field.height + gap
+        crops.append(Crop(np.concatenate(rows), min(max(widths), page_width)))
+    if dataset is None and max(map(len, by_plane)) > 1:
+        warn(
+            f"{path} holds several fields, read here one below the other without the rows between "
+            f"them; to read one alone, choose --dataset from {listed(numbers)}."
+        )
+    are_alike = None not in sizes and np.allclose(np.array(sizes), sizes[0] or 0, rtol=0.01)
+    return crops, sizes[0] if are_alike else None
+
+
+def _fly_to_rows(path: Path, by_plane: list[list[Field]], page_height: int) -> int:
+    """Return the gap at which the fullest plane fills the page. The header's time is rounded."""
+    heights = [[field.height for field in fields] for fields in by_plane if fields]
+    gaps = [(page_height - sum(plane)) // (len(plane) - 1) for plane in heights if len(plane) > 1]
+    gap = max(min(gaps, default=0), 0)
+    if max((sum(plane) + gap * (len(plane) - 1) for plane in heights), default=0) != page_height:
+        raise OpenChoice(
+            f"The header of {path} lists fields with heights {listed(heights, 3)}, which do not "
+            f"fit its pages of {page_height} rows; read whole pages with --axes tyx.",
+            "axes",
+            ["tyx"],
+        )
+    return gap
+
+
+def _scanfield_at(roi: dict[str, Any], depth: float) -> dict[str, Any] | None:
+    """An ROI drawn at one depth reaches all others, unless it is discrete; at several, between."""
+    scanfields, depths = as_list(roi.get("scanfields")), np.array(as_list(roi.get("zs", 0)), float)
+    if not roi.get("enable", True) or not scanfields:
+        return None
+    nearest = int(np.abs(depths - depth).argmin()) if len(depths) == len(scanfields) else 0
+    if roi.get("discretePlaneMode") and not np.isclose(depths, depth).any():
+        return None
+    if len(scanfields) > 1 and not depths.min() <= depth <= depths.max():
+        return None
+    scanfield: dict[str, Any] = scanfields[nearest]
+    return scanfield if scanfield.get("enable", True) else None

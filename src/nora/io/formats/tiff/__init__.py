@@ -1,0 +1,1 @@
+"""TIFF pages, and the conventions that give them axes."""

@@ -1,0 +1,1 @@
+"""Opening scans, and cutting them from ordinary recordings."""

@@ -1,0 +1,175 @@
+"""Opening a scan: a scan file, or recorded lines with their schedule and its plan."""
+
+import os
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from nora.acquisition.fields import split_fields
+from nora.core.arrays import Array
+from nora.core.blur import Blur
+from nora.core.checks import check_count
+from nora.core.errors import NoraError, warn
+from nora.core.movie import Movie, as_movie, as_numbers
+from nora.core.scan import Scan
+from nora.diagnostics.coverage import check_height
+from nora.io.access.reading import AnyPath, existing_path
+from nora.io.files import scan as scan_file
+from nora.io.files.blur import read_blur
+from nora.io.files.plan import plan_path, read_plan
+from nora.io.files.schedule import read_schedule
+from nora.io.movies import open_selection
+from nora.io.recording import Request
+
+_SAME_WITHIN = 0.01
+_WORDS = {
+    "height": "height {}",
+    "fields": "fields {}",
+    "tilt": "tilt {:.4g}",
+    "frame_rate_hz": "frame rate {:.5g} Hz",
+}
+
+
+def open_scan(
+    path: AnyPath | Movie | ArrayLike,
+    schedule: AnyPath | ArrayLike | None = None,
+    *,
+    height: int | None = None,
+    blur: AnyPath | Blur | ArrayLike | None = None,
+    tilt: float | None = None,
+    bidirectional: bool | None = None,
+    fields: int | None = None,
+    field: int | None = None,
+    frame_rate_hz: float | None = None,
+    pixel_size_um: float | None = None,
+    channel: int | None = None,
+) -> Scan:
+    """Open a scan file, or recorded lines with their schedule. Lines stay on disk until sliced.
+
+    What is left at None comes from the scan file, or from the plan that `plan` wrote beside the
+    schedule. A value that contradicts the plan is used, with a warning.
+
+    Args:
+        path: A scan file; or the lines as a file, a folder, an array or what `open_movie` gave.
+        schedule: The image row of each line, as a file or an array. A short one is repeated.
+        height, tilt, bidirectional, frame_rate_hz, pixel_size_um: As for `Scan`.
+        blur: As for `Scan`, or the file from `calibrate`.
+        fields: How many fields or planes take turns in the recording.
+        field: Which of them to open, counted from 0.
+        channel: The channel to read, counted from 0 among those saved.
+    """
+    given = {"height": height, "blur": blur, "tilt": tilt, "bidirectional": bidirectional}
+    given |= {"fields": fields, "frame_rate_hz": frame_rate_hz, "pixel_size_um": pixel_size_um}
+    if not isinstance(path, str | os.PathLike):
+        scans = scans_of_lines(as_movie(path, "The array of lines"), schedule, given)
+    elif schedule is None or scan_file.is_scan_file(path):
+        scans = [change_scan_file(path, given | {"schedule": schedule, "channel": channel})]
+    else:
+        request = Request(holds_lines=True)
+        lines = open_selection(path, request, channel=channel, plane=None, frames=None)
+        scans = scans_of_lines(lines, schedule, given)
+    if field is None and len(scans) > 1:
+        raise NoraError(f"{len(scans)} fields take turns in this recording; choose one by field=.")
+    return scans[check_count("The field", field or 0, at_least=0, at_most=len(scans) - 1)]
+
+
+def change_scan_file(path: AnyPath, given: dict[str, Any]) -> Scan:
+    """Open a scan file with the `given` values in place of its own, refusing those it fixes."""
+    scan, changes = scan_file.open_scan(existing_path(path)), _stated(given)
+    for name, own in (("height", scan.height), ("fields", 1)):
+        if changes.get(name) == own:
+            del changes[name]
+    free = "blur", "tilt", "bidirectional", "frame_rate_hz", "pixel_size_um"
+    if fixed := [name for name in changes if name not in free]:
+        raise NoraError(
+            f"{path} is a scan file, which holds one field with its own schedule and height; "
+            f"leave out --{fixed[0].replace('_', '-')}."
+        )
+    return scan.replace(**changes)
+
+
+def scans_of_lines(
+    lines: Movie,
+    schedule: AnyPath | ArrayLike | None,
+    given: dict[str, Any],
+    *,
+    one_based: bool = False,
+    announce: Callable[[str], None] = lambda _: None,
+) -> list[Scan]:
+    """Return a scan for each field, without loading any lines.
+
+    Args:
+        given: `fields` and arguments of `Scan`, with None for those that are left to the plan.
+        announce: Is told what was taken from the plan.
+    """
+    rows, settings = describe_lines(schedule, given, one_based=one_based, announce=announce)
+    fields = split_fields(lines, rows, settings.pop("fields", 1))
+    return [Scan(field_lines, field_rows, **settings) for field_lines, field_rows in fields]
+
+
+def describe_lines(
+    schedule: AnyPath | ArrayLike | None,
+    given: dict[str, Any],
+    *,
+    one_based: bool = False,
+    announce: Callable[[str], None] = lambda _: None,
+) -> tuple[Array, dict[str, Any]]:
+    """Return the schedule's rows, and the `given` values with the plan's in place of any None."""
+    settings = _stated(given)
+    if schedule is None:
+        raise NoraError("Recorded lines need the row of each; give their schedule.")
+    if isinstance(schedule, str | os.PathLike):
+        rows = read_schedule(schedule, one_based=one_based, height=settings.get("height"))
+        planned, source = read_plan(schedule, rows), plan_path(schedule)
+        for name in planned.keys() & settings.keys():
+            if not _agree(settings[name], planned[name]):
+                warn(
+                    f"Using {_describe(name, settings[name])} as given, although {source} has "
+                    f"{_describe(name, planned[name])}; leave it out if the plan was followed."
+                )
+        if taken := [_describe(name, planned[name]) for name in planned if name not in settings]:
+            no_blur = (
+                "" if "blur" in planned | settings else " It gives no blur, so none is undone."
+            )
+            announce(f"From {source}: {', '.join(taken)}.{no_blur}")
+        settings = planned | settings
+    else:
+        rows = as_numbers(schedule, "The schedule")
+    if "height" not in settings:
+        raise NoraError(
+            "No plan beside the schedule says how many rows the whole image has; give --height."
+        )
+    check_height(rows, check_count("The height", settings["height"]))
+    return rows, settings
+
+
+def _stated(given: dict[str, Any]) -> dict[str, Any]:
+    stated = {name: value for name, value in given.items() if value is not None}
+    if "blur" in stated:
+        stated["blur"] = as_blur(stated["blur"])
+    return stated
+
+
+def as_blur(blur: AnyPath | Blur | ArrayLike) -> Blur:
+    return read_blur(blur) if isinstance(blur, str | os.PathLike) else Blur(blur)
+
+
+def _agree(given: Any, planned: Any) -> bool:
+    if isinstance(planned, Blur):
+        if given.fwhm_px is None or planned.fwhm_px is None:
+            same_shape = given.kernel.shape == planned.kernel.shape
+            return same_shape and np.allclose(given.kernel, planned.kernel, atol=1e-3)
+        given, planned = given.fwhm_px, planned.fwhm_px
+    if isinstance(planned, int):
+        return bool(given == planned)
+    return bool(np.isclose(given, planned, rtol=_SAME_WITHIN, atol=5 * _SAME_WITHIN))
+
+
+def _describe(name: str, value: Any) -> str:
+    if name == "bidirectional":
+        return "bidirectional lines" if value else "unidirectional lines"
+    if name == "blur":
+        return "a blur kernel" if value.fwhm_px is None else f"blur {value.fwhm_px:.3g}"
+    return _WORDS[name].format(value)

@@ -1,0 +1,1 @@
+"""The checkpoints of a run, and the folder that holds them."""

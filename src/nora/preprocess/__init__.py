@@ -1,0 +1,1 @@
+"""From a scan to clean, registered lines. Every estimator starts here."""

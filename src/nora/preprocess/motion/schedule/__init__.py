@@ -1,0 +1,1 @@
+"""Frames that are out of step with the schedule, and motion that mimics that."""

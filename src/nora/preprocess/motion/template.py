@@ -1,0 +1,105 @@
+"""Templates to register lines against.
+
+A line matches any template that holds its own noise, wherever it was put. So the frames are dealt
+into folds, and each fold is compared with a template built from the other folds.
+"""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from nora.core.arrays import Array
+from nora.core.compute.kernels import thread_map
+from nora.preprocess.placement import PlacedLines, fill_mean
+
+FOLDS = 6
+_RUN_FRAMES = 8
+_LEAST_VISITS = 2.5
+_STRETCH_COUNTS = (1, 4, 16)
+_SMOOTHED_SIZE = 64
+_GRAIN_MARGIN = 2.0
+
+
+def fold_of(lines: PlacedLines) -> Array:
+    """Return each line's fold. Neighbouring frames share their errors, so they stay together."""
+    run = np.clip(lines.frames // (2 * FOLDS * max(_STRETCH_COUNTS)), 1, _RUN_FRAMES)
+    return np.asarray(lines.frame // run % FOLDS)
+
+
+def fold_templates(placed: PlacedLines, *, coarse: bool = False) -> Array:
+    """Return `(FOLDS, height, width)`: for each fold, the denoised mean of the others' lines.
+
+    A `coarse` template also goes without any grain that differs from one row to the next, which
+    may be the detector's own and would then match best with no shift.
+    """
+    splats = placed.splat_groups(fold_of(placed), FOLDS)
+    even, odd = splats[::2].sum(axis=0), splats[1::2].sum(axis=0)
+    total = even + odd
+    # What two halves of the data agree on is tissue. While motion is still unknown they agree
+    # only on coarse detail, so the templates sharpen as the estimate improves.
+    signal, noise = shared_power(_cosines(even), _cosines(odd))
+    noise *= FOLDS / (FOLDS - 1)
+    if coarse:
+        grain = _GRAIN_MARGIN * np.maximum(signal[len(signal) * 2 // 3 :].mean(axis=0), 0)
+        signal, noise = signal - grain, noise + grain
+    signal = np.maximum(signal - 0.1 * noise, 0)
+    gain = signal / (signal + noise + 1e-20)
+    return np.array(
+        thread_map(lambda own: fft.idctn(gain * _cosines(total - own), norm="ortho"), splats)
+    )
+
+
+def shared_power(first: Array, second: Array) -> tuple[Array, Array]:
+    """Return the local power that two spectra share, and that of the noise in their mean."""
+    return smooth_power(first * second), smooth_power((first - second) ** 2) / 4
+
+
+def steadiest_stretch(lines: PlacedLines) -> PlacedLines:
+    """Return the stretch of the scan whose mean image is sharpest, for its noise.
+
+    Tissue that shifts and stays gives the whole scan a double image, which every frame fits
+    without moving. A stretch in one position breaks the tie.
+    """
+    parts = max(
+        n for n in _STRETCH_COUNTS if n == 1 or n * _LEAST_VISITS * lines.height <= len(lines)
+    )
+    part = np.arange(len(lines)) * parts // len(lines)
+    splats = lines.splat_groups(2 * part + lines.frame % 2, 2 * parts)
+    halves = splats.reshape(parts, 2, *splats.shape[1:])
+    stretches = [
+        slice(start, start + parts // n)
+        for n in _STRETCH_COUNTS
+        if n <= parts
+        for start in range(0, parts, parts // n)
+    ]
+
+    def sharpness(stretch: slice) -> float:
+        sums = halves[stretch].sum(axis=0)
+        first, second = (_soften(fill_mean(*half)) for half in sums)
+        signal, total = max(float(np.vdot(first, second)), 0), np.sum((first + second) ** 2) / 4
+        return float(signal**2 / (total + 1e-20))
+
+    best = stretches[np.argmax(thread_map(sharpness, stretches))]
+    return lines.select(slice(*np.searchsorted(part, [best.start, best.stop])))
+
+
+def _soften(image: Array) -> Array:
+    for _ in range(2):
+        if len(image) > 2:
+            image = 0.25 * (image[:-2] + image[2:]) + 0.5 * image[1:-1]
+        image = image.T
+    return image
+
+
+def smooth_power(power: Array) -> Array:
+    """Filter by a Gaussian of a twenty-fifth of each side, for which a coarse grid will do."""
+    starts = [np.arange(0, size, -(-size // _SMOOTHED_SIZE)) for size in power.shape]
+    lengths = [np.diff(at, append=size) for at, size in zip(starts, power.shape, strict=True)]
+    sums = np.add.reduceat(np.add.reduceat(power, starts[1], axis=1), starts[0], axis=0)
+    smooth = ndimage.gaussian_filter(
+        sums / np.outer(*lengths), [max(1, len(at) / 25) for at in starts]
+    )
+    return np.repeat(np.repeat(smooth.astype(np.float32), lengths[1], axis=1), lengths[0], axis=0)
+
+
+def _cosines(splat: Array) -> Array:
+    return np.asarray(fft.dctn(fill_mean(*splat), norm="ortho", overwrite_x=True))

@@ -1,0 +1,17 @@
+"""Scanned lines laid into the tissue's frame, and moving values between them and an image."""
+
+from nora.preprocess.placement.fine import OVERSAMPLING, fine_rows, fine_run, upsampling_matrix
+from nora.preprocess.placement.lines import CLIPPED, MISSING, PlacedLines
+from nora.preprocess.placement.means import fill_mean, plain_mean
+
+__all__ = [
+    "CLIPPED",
+    "MISSING",
+    "OVERSAMPLING",
+    "PlacedLines",
+    "fill_mean",
+    "fine_rows",
+    "fine_run",
+    "plain_mean",
+    "upsampling_matrix",
+]

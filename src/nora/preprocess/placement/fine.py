@@ -1,0 +1,140 @@
+"""Images with several rows to a pixel, and the kernels that walk along lines through them."""
+
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from nora.core.arrays import Array
+from nora.core.compute.kernels import bare_kernel, inner_kernel
+
+OVERSAMPLING = 4
+"""Rows of a *fine* image for each image row. Fine row `4 r + 2` is image row `r`."""
+
+
+def fine_rows(height: int) -> Array:
+    """Return the fractional image row of each fine row."""
+    return (np.arange(OVERSAMPLING * height) - OVERSAMPLING // 2) / OVERSAMPLING
+
+
+@lru_cache(maxsize=4)
+def upsampling_matrix(height: int) -> Any:
+    """Return the sparse `(4 height, height)` Lanczos interpolation to a fine image."""
+    reach = 4
+    position = fine_rows(height)[:, None]
+    neighbours = np.floor(position).astype(np.intp) + np.arange(1 - reach, reach + 1)
+    weights = np.sinc(position - neighbours) * np.sinc((position - neighbours) / reach)
+    matrix = np.zeros((len(position), height), np.float32)
+    targets = (np.arange(len(position))[:, None], np.clip(neighbours, 0, height - 1))
+    np.add.at(matrix, targets, weights / weights.sum(axis=1, keepdims=True))
+    return sparse.csr_array(matrix)
+
+
+@inner_kernel
+def fine_run(
+    row: float, slope: float, start: int, stop: int, width: int, oversampling: int
+) -> tuple[int, int]:
+    """Return the fine row under column `start`, and the column at which the line leaves it."""
+    position = (row + slope * (start - (width - 1) / 2)) * oversampling + oversampling // 2 + 0.5
+    fine = int(np.floor(position))
+    if slope == 0:
+        return fine, stop
+    room = fine + 1 - position if slope > 0 else position - fine
+    return fine, int(min(stop, start + 1 + room / abs(slope * oversampling)))
+
+
+@bare_kernel
+def mark_inside(
+    fine_rows: int, row: Array, slope: Array, first: Array, last: Array, out: Array
+) -> None:
+    for line in range(len(row)):
+        start = first[line]
+        while start < last[line]:
+            fine, stop = fine_run(
+                row[line], slope[line], start, last[line], out.shape[1], OVERSAMPLING
+            )
+            if 0 <= fine < fine_rows:
+                target = out[line, start:stop]
+                for column in range(len(target)):
+                    target[column] = True
+            start = stop
+
+
+@bare_kernel
+def read(
+    values: Array,
+    faults: Array,
+    first_line: int,
+    last_line: int,
+    row: Array,
+    slope: Array,
+    first: Array,
+    last: Array,
+    mean: Array,
+    weight: Array,
+    out: Array,
+) -> None:
+    """Set `out` to the `weight` along the lines, times their excess over any `mean`.
+
+    Without `values`, that is the excess of what `out` holds.
+    """
+    for line in range(first_line, last_line):
+        start, done = first[line], 0
+        while start < last[line]:
+            fine, stop = fine_run(
+                row[line], slope[line], start, last[line], weight.shape[1], OVERSAMPLING
+            )
+            if 0 <= fine < len(weight):
+                for column in range(done, start):
+                    out[line, column] = 0
+                factor, target, done = weight[fine, start:stop], out[line, start:stop], stop
+                if len(values) or not len(mean):
+                    source = values[line, start:stop] if len(values) else factor
+                    for column in range(len(target)):
+                        target[column] = source[column]
+                if len(mean):
+                    level = mean[fine, start:stop]
+                    for column in range(len(target)):
+                        target[column] = (target[column] - level[column]) * factor[column]
+            start = stop
+        for column in range(done, out.shape[1]):
+            out[line, column] = 0
+        for column in range(faults.shape[1]):
+            out[line, column] *= faults[line, column] == 0
+
+
+@bare_kernel
+def splat(
+    values: Array,
+    faults: Array,
+    chosen: Array,
+    row: Array,
+    slope: Array,
+    first: Array,
+    last: Array,
+    oversampling: int,
+    sums: Array,
+    counts: Array,
+    squares: Array,
+) -> None:
+    for line in chosen:
+        start = first[line]
+        while start < last[line]:
+            fine, stop = fine_run(
+                row[line], slope[line], start, last[line], sums.shape[1], oversampling
+            )
+            if 0 <= fine < len(sums):
+                source = values[line, start:stop]
+                total, count = sums[fine, start:stop], counts[fine, start:stop]
+                fault = faults[line, start:stop] if len(faults) else faults[0, :0]
+                for column in range(len(source)):
+                    weight = np.float32(len(fault) == 0 or fault[column] == 0)
+                    total[column] += weight * source[column]
+                    count[column] += weight
+                if len(squares):
+                    square = squares[fine, start:stop]
+                    for column in range(len(source)):
+                        weight = np.float32(len(fault) == 0 or fault[column] == 0)
+                        square[column] += weight * source[column] * source[column]
+            start = stop

@@ -1,0 +1,103 @@
+"""The deblurred mean image.
+
+It minimises `Σ (sample - (B x) at the sample)² / variance + xᵀ S⁻¹ x`, where the prior's spectrum
+`S` is the same in every direction and fitted to the data. The fast axis is not blurred, so it shows
+how much fine detail there is to restore along the slow one. Detail is allowed in proportion to the
+local brightness, which keeps bright cells from ringing into dark surroundings.
+"""
+
+import numpy as np
+from scipy import fft, ndimage
+
+from nora.core.arrays import Array
+from nora.core.blur import Blur
+from nora.preprocess.noise import NoiseModel
+from nora.preprocess.placement import OVERSAMPLING, PlacedLines, plain_mean, upsampling_matrix
+from nora.preprocess.statistics.spectra import conjugate_gradients, frequencies, whitened_gain
+
+_RINGS = 24
+_MOST_GAIN = 6.0
+_ENVELOPE_SMOOTHING_PX = 1.5
+
+
+def fit_mean_image(
+    lines: PlacedLines, blur: Blur, noise: NoiseModel, used: Array | None = None
+) -> Array:
+    """Return the `(height, width)` image whose blur is the mean of the `used` lines.
+
+    The blur sums to 1.
+    """
+    sums, counts, squares = lines.moments(used)
+    visits, upsampling = _by_whole_row(counts), upsampling_matrix(lines.height)
+    rough = plain_mean(_by_whole_row(sums), visits)
+    level, fine = float(rough.mean()), upsampling @ rough
+    # Activity blurs a mean just as noise does.
+    misses = _by_whole_row(squares - fine * (2 * sums - fine * counts))
+    scatter = ndimage.gaussian_filter(misses, 2.0) / (ndimage.gaussian_filter(visits, 2.0) + 1e-6)
+    variance = np.maximum(noise.variance(rough), scatter)
+    precision = np.repeat(1 / variance, OVERSAMPLING, axis=0).astype(np.float32)
+    weights = counts * precision
+    envelope = np.sqrt(noise.variance(ndimage.gaussian_filter(rough, _ENVELOPE_SMOOTHING_PX)))
+    envelope = (envelope / envelope.mean()).astype(np.float32)
+    sample_variance = variance / envelope**2
+    mean_weight = float(np.mean(visits / sample_variance))
+    rough_variance = float(np.mean(sample_variance / np.maximum(visits, 1)))
+    response = whitened_gain(blur, noise, lines.height, lines.width)
+    colour = noise.spectrum(lines.width)
+    power = fft.dctn((rough - level) / envelope, norm="ortho") ** 2 / colour
+    prior = _fit_spectrum(power, response**2, rough_variance)
+    prior = _bound_gain(prior * mean_weight, np.abs(response * np.sqrt(colour))) / mean_weight
+    # Solving for cosines of unit prior variance keeps the system well scaled in float32.
+    spread = np.sqrt(prior / colour).astype(np.float32)
+
+    def pull_back(fine: Array) -> Array:
+        return np.asarray(
+            spread * fft.dctn(envelope * blur.adjoint(upsampling.T @ fine), norm="ortho")
+        )
+
+    def multiply(cosines: Array) -> Array:
+        fine = upsampling @ blur.apply(envelope * fft.idctn(spread * cosines, norm="ortho"))
+        return np.asarray(cosines + pull_back(weights * fine))
+
+    cosines = conjugate_gradients(
+        multiply,
+        pull_back((sums - level * counts) * precision),
+        None,
+        (1 / (1 + mean_weight * prior * response**2)).astype(np.float32),
+        inner=np.vdot,
+        steps=40,
+        tolerance=1e-3,
+    )
+    return np.asarray(envelope * fft.idctn(spread * cosines, norm="ortho") + level)
+
+
+def _bound_gain(strength: Array, response: Array) -> Array:
+    """Lower the prior's `strength` over the noise where the blur all but hides a cosine.
+
+    The fit multiplies a cosine by at most `√strength / 2`. Unbounded, a blur that is stated too
+    wide turns the detail that it should have removed into huge ripples.
+    """
+    hidden = np.maximum(1 - _MOST_GAIN * response, 1e-9)
+    return np.asarray(np.minimum(strength, 4 * _MOST_GAIN**2 / hidden))
+
+
+def _by_whole_row(fine: Array) -> Array:
+    return np.asarray(fine.reshape(-1, OVERSAMPLING, fine.shape[1]).sum(axis=1))
+
+
+def _fit_spectrum(power: Array, gain: Array, noise: float) -> Array:
+    """Fit `power = gain * spectrum + noise` by maximum likelihood, ring by ring of frequency."""
+    radius = np.hypot(frequencies(power.shape[0])[:, None], frequencies(power.shape[1]))
+    place = _RINGS * np.sqrt(np.minimum(radius / np.pi, 1))
+    ring = np.minimum(place.astype(np.intp), _RINGS - 1).ravel()
+    power, gain = power.ravel(), gain.ravel()
+    levels = np.full(_RINGS, noise)
+    for _ in range(8):
+        weights = gain / (gain * levels[ring] + noise) ** 2
+        information = np.bincount(ring, weights * gain, _RINGS) + 1e-300
+        excess = np.bincount(ring, weights * (power - noise), _RINGS) / information
+        levels = np.maximum(excess, 1e-3 * noise)
+    used = np.bincount(ring, minlength=_RINGS) > 0
+    # Tissue has no more power at a finer scale; where it seems to, the blur has hidden the answer.
+    levels[_RINGS // 2 :] = np.minimum.accumulate(np.where(used, levels, np.inf)[_RINGS // 2 :])
+    return np.asarray(np.exp(np.interp(place, np.flatnonzero(used) + 0.5, np.log(levels[used]))))

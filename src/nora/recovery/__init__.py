@@ -1,1 +1,0 @@
-"""Noise, motion and the reconstruction methods."""

@@ -1,5 +1,0 @@
-"""Motion estimated from the scanned lines."""
-
-from nora.recovery.motion.tracking import track_motion
-
-__all__ = ["track_motion"]
