@@ -15,20 +15,20 @@ from nora.core.compute.lanes import (
 
 
 @numba.njit
-def there_and_back(table, starts, turned, copy):
-    turn_in(table, starts, turned)
-    turn_out(turned, copy, starts)
+def there_and_back(table, starts, transposed, copy):
+    turn_in(table, starts, transposed)
+    turn_out(transposed, copy, starts)
 
 
 @pytest.mark.parametrize("length", [1, 15, 16, 17, 50])
-def test_turning_is_a_transposition_that_touches_nothing_else(length):
+def test_transposing_into_lanes_and_back_touches_nothing_else(length):
     rng = np.random.default_rng(0)
     table = rng.standard_normal((20, 53), np.float32)
     rows = rng.permutation(20)[:LANES]
-    turned, copy, expected = lane_array(length), np.zeros_like(table), np.zeros_like(table)
-    there_and_back(table, 53 * rows + 3, turned, copy)
-    np.testing.assert_array_equal(turned, table[rows, 3 : 3 + length].T)
-    expected[rows, 3 : 3 + length] = turned.T
+    transposed, copy, expected = lane_array(length), np.zeros_like(table), np.zeros_like(table)
+    there_and_back(table, 53 * rows + 3, transposed, copy)
+    np.testing.assert_array_equal(transposed, table[rows, 3 : 3 + length].T)
+    expected[rows, 3 : 3 + length] = transposed.T
     np.testing.assert_array_equal(copy, expected)
 
 

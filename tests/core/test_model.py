@@ -18,14 +18,14 @@ def model_of(layer):
     return Model(zero, zero + 1, (layer,), np.full(FRAMES, np.nan))
 
 
-def assert_renders(model, expected, share):
+def assert_renders(model, expected, tolerance):
     for start, stop in READS:
         error = model.read(start, stop) - expected[start:stop]
-        assert np.sqrt(np.mean(error**2)) < share * expected.std()
+        assert np.sqrt(np.mean(error**2)) < tolerance * expected.std()
 
 
-@pytest.mark.parametrize(("dtype", "share"), [(np.int8, 0.01), (np.int16, 1e-4)])
-def test_a_field_is_the_sum_of_its_lines_blobs(dtype, share):
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.int8, 0.01), (np.int16, 1e-4)])
+def test_a_field_is_the_sum_of_its_lines_blobs(dtype, tolerance):
     rng = np.random.default_rng(0)
     counts = rng.integers(0, 4, FRAMES)
     frame, starts = np.repeat(np.arange(FRAMES), counts), np.r_[0, np.cumsum(counts)]
@@ -45,18 +45,18 @@ def test_a_field_is_the_sum_of_its_lines_blobs(dtype, share):
     down = np.array([np.convolve(np.arange(HEIGHT) == row, taps, "same") for row in rows])
     expected = np.zeros((FRAMES, HEIGHT, WIDTH))
     expected[:, :, 3:12] = np.einsum("tl,ly,lx->tyx", in_time, down, weights @ waves, optimize=True)
-    assert_renders(model_of(field), expected, share)
+    assert_renders(model_of(field), expected, tolerance)
 
 
 @pytest.mark.parametrize("count", [0, 20])
-def test_patches_are_footprints_times_courses(count):
+def test_patches_are_footprints_times_traces(count):
     rng = np.random.default_rng(0)
     corners = rng.integers(0, [HEIGHT - 3, WIDTH - 5], size=(count, 2))
-    footprints, courses = rng.normal(size=(count, 4, 6)), rng.normal(size=(count, FRAMES))
+    footprints, traces = rng.normal(size=(count, 4, 6)), rng.normal(size=(count, FRAMES))
     expected = np.zeros((FRAMES, HEIGHT, WIDTH))
-    for (top, left), footprint, course in zip(corners, footprints, courses, strict=True):
-        expected[:, top : top + 4, left : left + 6] += course[:, None, None] * footprint
-    model = model_of(Patches.of(corners, footprints, courses))
+    for (top, left), footprint, trace in zip(corners, footprints, traces, strict=True):
+        expected[:, top : top + 4, left : left + 6] += trace[:, None, None] * footprint
+    model = model_of(Patches.of(corners, footprints, traces))
     if count:
         assert_renders(model, expected, 0.012)
     else:
@@ -64,11 +64,11 @@ def test_patches_are_footprints_times_courses(count):
 
 
 def test_threads_share_a_large_read_and_dark_frames_are_filled():
-    courses = np.arange(70.0)[None]
-    layer = Patches.of(np.array([[3, 4]]), np.ones((1, 2, 2)), courses)
+    traces = np.arange(70.0)[None]
+    layer = Patches.of(np.array([[3, 4]]), np.ones((1, 2, 2)), traces)
     mean, dark = np.full((256, 256), 5, "f4"), np.where(np.arange(70) == 40, -1, np.nan)
     with use_threads(2):
         frames = Model(mean, mean - 3, (layer,), dark).read(2, 70)
-    expected = np.where(np.arange(70) == 40, -1, 5 + 2 * courses[0])
+    expected = np.where(np.arange(70) == 40, -1, 5 + 2 * traces[0])
     np.testing.assert_allclose(frames[:, 3, 4], expected[2:], atol=0.6)
     assert (frames[38] == -1).all() and (frames[39, 0] == 5).all()

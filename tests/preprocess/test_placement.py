@@ -52,13 +52,13 @@ def test_moments_are_splats_of_the_used_lines():
     np.testing.assert_allclose(lines.moments(used), expected, rtol=1e-6)
 
 
-def test_undoing_a_shift_moves_a_bump_back():
-    def bump(centre):
+def test_undoing_a_shift_moves_a_peak_back():
+    def peak(centre):
         return 1 + np.exp(-((np.arange(40) - centre) ** 2) / 8)
 
-    _, lines = place(bump(22.25)[None, None], [[9]])
+    _, lines = place(peak(22.25)[None, None], [[9]])
     placed = lines.undo_shifts(np.array([[1.5, 2.25]]))
-    np.testing.assert_allclose(placed.values[0], bump(20), atol=1e-3)
+    np.testing.assert_allclose(placed.values[0], peak(20), atol=1e-3)
     assert placed.row[0] == 7.5
     assert placed.seen()[0].tolist() == [True] * 38 + [False] * 2
 

@@ -14,8 +14,9 @@ from nora.core.progress import Progress, silent
 from nora.core.scan import Scan, zero_missing_lines
 from nora.estimators.interpolation import Interpolation
 
-_SHORTEST_BLOCK = 512
-_LONGEST_MARGIN = 2048
+_MIN_BLOCK_FRAMES = 512
+# This bounds the memory. It shortens the margin only at speedups above about 146.
+_MAX_MARGIN_FRAMES = 2048
 
 
 class View(Movie):
@@ -47,11 +48,11 @@ class Filled(View):
     """A recorded movie with the mean image in place of its dropped rows.
 
     Args:
-        skipped: `(frames,)`, those that show no tissue. They count as dropped.
+        skipped: `(frames,)`, a mask of the frames that show no tissue. They are filled too.
 
     Attributes:
-        mean_image: The mean of the rows that are present.
-        dropped: The share of rows that were not.
+        mean_image: `(height, width)`, the mean of the rows that are present.
+        dropped: The fraction of rows that are missing, outside the skipped frames.
     """
 
     def __init__(
@@ -92,7 +93,7 @@ class Timeline:
 
     @classmethod
     def of(cls, details: dict[str, Any], frames: int) -> "Timeline":
-        """Read a reconstruction's details. Without a word on it, all `frames` are shown."""
+        """Read the timeline from a reconstruction's details. By default it shows all `frames`."""
         start, stop = details.get("output_frames", (0, frames))
         if not 0 <= start < stop <= frames:
             raise NoraError(
@@ -150,20 +151,21 @@ class Interpolated(Movie):
             scan.movie_shape, frame_rate_hz=scan.frame_rate_hz, pixel_size_um=scan.pixel_size_um
         )
         self._scan = scan
-        # A random schedule leaves a row unvisited for this long about once in a million.
-        self._margin = min(int(14 * scan.speedup) + 1, _LONGEST_MARGIN)
-        self._block = max(_SHORTEST_BLOCK, 2 * self._margin)
-        self._held: tuple[int, int, Movie] | None = None
+        # A random schedule leaves a row unvisited for this long with probability e⁻¹⁴, about 1e-6.
+        self._margin = min(int(14 * scan.speedup) + 1, _MAX_MARGIN_FRAMES)
+        self._block = max(_MIN_BLOCK_FRAMES, 2 * self._margin)
+        self._cached: tuple[int, int, Movie] | None = None
 
     def read(self, start: int, stop: int) -> Array:
         pieces = []
         while start < stop:
             block = start // self._block
-            if self._held is None or self._held[0] != block:
+            if self._cached is None or self._cached[0] != block:
                 first = max(block * self._block - self._margin, 0)
                 last = min((block + 1) * self._block + self._margin, len(self))
-                self._held = block, first, Interpolation().fit(self._scan.window(first, last)).movie
-            _, first, movie = self._held
+                fit = Interpolation().fit(self._scan.window(first, last))
+                self._cached = block, first, fit.movie
+            _, first, movie = self._cached
             end = min(stop, (block + 1) * self._block)
             pieces.append(movie.read(start - first, end - first))
             start = end

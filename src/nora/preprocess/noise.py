@@ -1,6 +1,6 @@
 """The detector's noise: how it grows with brightness, and how it correlates along a line."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
@@ -8,18 +8,26 @@ from scipy import fft, ndimage
 from nora.core.arrays import Array
 from nora.preprocess.placement import PlacedLines
 
+# The model has three parameters, so more samples would cost time and add little.
 _MAX_SAMPLES = 1_000_000
+# The first fit, before registration, takes fewer, since `refit_noise` replaces it.
 _FIRST_SAMPLES = 500_000
-_FULL = 0.95
+# Faulty samples hold filled-in values, so lines and columns with many would seem too quiet.
+_MIN_VALID_FRACTION = 0.95
+# Enough bins to fit a straight line, and few enough that each has a stable variance.
 _BRIGHTNESS_BINS = 16
 # Tissue is smooth along a line, so frequencies above this share of Nyquist are nearly all noise.
 _NOISE_BAND = 0.35
+# Candidate lag-1 correlations. At -0.5 the MA(1) spectrum reaches zero, and toward 1 the AR(1)
+# spectrum has too little power in the noise band to tell its level.
 _CORRELATIONS = np.arange(-45, 81) / 100
+# The least noise variance of lines with unit variance, so that noise-free scans stay solvable.
+_MIN_VARIANCE = 1e-4
 
 
 @dataclass(frozen=True)
 class NoiseModel:
-    """Noise of variance `gain * mean + floor`, in the lines' units.
+    """Poisson-Gaussian noise of variance `gain * mean + floor`, in the lines' units.
 
     Attributes:
         correlation: Between neighbouring samples of a line.
@@ -56,19 +64,48 @@ def fit_line_noise(lines: PlacedLines) -> NoiseModel:
     """Fit the noise as `fit_noise` does, keeping to the columns and lines with few faults."""
     values, rows = lines.values, lines.row
     if lines.faults is not None:
-        share = np.mean(lines.thinned(_FIRST_SAMPLES / lines.width).faults == 0, axis=0)
-        columns = np.flatnonzero(share >= _FULL * share.max())
+        valid = np.mean(lines.thinned(_FIRST_SAMPLES / lines.width).faults == 0, axis=0)
+        columns = np.flatnonzero(valid >= _MIN_VALID_FRACTION * valid.max())
         lines = lines.thinned(max(4 * _FIRST_SAMPLES / lines.width, 8 * lines.height))
         seen = lines.seen()[:, columns].mean(axis=1)
-        full = seen >= min(_FULL, np.median(seen))
+        full = seen >= min(_MIN_VALID_FRACTION, np.median(seen))
         values, rows = lines.values[full][:, columns], lines.row[full]
     return _fit_visits(values, rows, _FIRST_SAMPLES)
+
+
+def bounded(noise: NoiseModel) -> NoiseModel:
+    """Return the model with a positive least variance, for lines scaled to unit variance."""
+    return replace(noise, least_variance=max(noise.least_variance, _MIN_VARIANCE))
+
+
+def refit_noise(
+    lines: PlacedLines, fine_mean: Array, rough: NoiseModel, used: Array | None = None
+) -> NoiseModel:
+    """Fit the noise of the `used` registered lines, given their blurred mean as a fine image.
+
+    Motion no longer inflates the differences between visits, and the mean gives each sample's
+    brightness. If no row was fully seen twice, the `rough` model is returned.
+    """
+    chosen = np.arange(len(lines)) if used is None else np.flatnonzero(used)
+    visits = successive_visits(np.rint(lines.row[chosen]), lines.width)
+    first, second = (lines.select(chosen[each]) for each in visits)
+    if len(first) == 0:
+        return rough
+    expected = first.sample(fine_mean), second.sample(fine_mean)
+    residual = first.values - expected[0] - second.values + expected[1]
+    level, seen = (expected[0] + expected[1]) / 2, first.seen() & second.seen()
+    # The few columns that motion took out of view would otherwise count as noise-free.
+    inner = seen.mean(axis=0) >= min(0.97, seen.mean(axis=0).max())
+    whole = np.ix_(seen[:, inner].all(axis=1), inner)
+    if not residual[whole].size:
+        return rough
+    return fit_noise_to_residual(residual[whole] / np.sqrt(2), level[whole])
 
 
 def _fit_visits(recorded: Array, rows: Array, samples: int) -> NoiseModel:
     first, second = successive_visits(np.rint(rows), recorded.shape[1] * _MAX_SAMPLES // samples)
     if len(first) == 0:
-        residual = level = recorded[spread_sample(np.arange(len(recorded)), recorded.shape[1])]
+        residual = level = recorded[_subsample(np.arange(len(recorded)), recorded.shape[1])]
     else:
         residual = (recorded[first] - recorded[second]) / np.sqrt(2)
         level = (recorded[first] + recorded[second]) / 2
@@ -76,13 +113,13 @@ def _fit_visits(recorded: Array, rows: Array, samples: int) -> NoiseModel:
 
 
 def successive_visits(rows: Array, width: int) -> tuple[Array, Array]:
-    """Return a sample of lines, and for each the next line with the same whole row."""
+    """Return the indices of a sample of lines, and of the next line with the same row as each."""
     by_row = np.argsort(rows, kind="stable")
-    chosen = spread_sample(np.flatnonzero(np.diff(rows[by_row]) == 0), width)
+    chosen = _subsample(np.flatnonzero(np.diff(rows[by_row]) == 0), width)
     return by_row[chosen], by_row[chosen + 1]
 
 
-def spread_sample(candidates: Array, width: int) -> Array:
+def _subsample(candidates: Array, width: int) -> Array:
     """Pick enough of the candidate lines for a noise fit, the same ones on every run."""
     wanted = max(1, _MAX_SAMPLES // width)
     if len(candidates) <= wanted:
@@ -116,13 +153,13 @@ def fit_noise_to_residual(residual: Array, brightness: Array) -> NoiseModel:
 
 
 def _fit_trend(squares: Array, brightness: Array) -> NoiseModel:
-    """Fit a line through the mean square in bins of brightness, by relative error."""
+    """Regress the mean of `squares` on binned brightness, weighting by relative error."""
     lowest, highest = np.quantile(brightness.ravel()[::7], [0.001, 0.999])
     typical = float(squares.mean())
     if highest <= lowest:
         return NoiseModel(0.0, typical)
-    place = np.sqrt(np.clip((brightness.ravel() - lowest) / (highest - lowest), 0, 1))
-    bins = (place * _BRIGHTNESS_BINS).astype(np.intp)
+    position = np.sqrt(np.clip((brightness.ravel() - lowest) / (highest - lowest), 0, 1))
+    bins = (position * _BRIGHTNESS_BINS).astype(np.intp)
     counts = np.bincount(bins)
     used = counts >= 30
     if used.sum() < 3:
@@ -138,7 +175,7 @@ def _fit_trend(squares: Array, brightness: Array) -> NoiseModel:
 
 
 def _spectrum(correlation: float, length: int) -> Array:
-    """A slow amplifier gives a decaying correlation; bleed-through a negative one, at one lag."""
+    """Return an AR(1) spectrum, as from a slow amplifier, or MA(1) for a negative correlation."""
     cosine = np.cos(np.pi * np.arange(length) / length)
     if correlation < 0:
         return np.asarray(1 + 2 * correlation * cosine)

@@ -9,7 +9,12 @@ from nora.core.blur import Blur
 from nora.core.compute.lanes import LANES, Workspace
 from nora.estimators.local.patches.fit import PatchGrid
 from nora.estimators.local.patches.images import matrix_pair, transform
-from nora.estimators.local.patches.kalman import smooth, squared
+from nora.estimators.local.patches.kalman import (
+    FrameVisits,
+    TracePosterior,
+    smooth,
+    unpack_symmetric,
+)
 from nora.estimators.local.patches.samples import PatchSamples, top_down
 from nora.estimators.local.remainder import Remainder
 from nora.estimators.local.tiling import tile
@@ -32,29 +37,33 @@ def test_kalman_smoother_matches_the_dense_inverse(rank):
     rows, weights = rng.integers(3, size=7, dtype="i4"), rng.random((7, LANES), "f4")
     factors = rng.normal(size=(3, rank, 2, LANES))
     grams = np.einsum("yikp,yjkp->yijp", factors, factors)
-    pull = rng.standard_normal((frames, rank, LANES), "f4")
-    persistence = 0.9 * rng.random((rank, LANES), "f4")
-    kicks = 0.5 + rng.random((frames + 1, 2 * rank, LANES), "f4")
+    information = rng.standard_normal((frames, rank, LANES), "f4")
+    ar_coefficient = 0.9 * rng.random((rank, LANES), "f4")
+    sites = 0.5 + rng.random((frames + 1, 2 * rank, LANES), "f4")
     triangles = np.ascontiguousarray(grams[:, *np.tril_indices(rank)], "f4")
-    mean, lagged = np.empty((2, *pull.shape), "f4")
+    mean, lagged = np.empty((2, *information.shape), "f4")
     covariance = np.empty((frames, *triangles.shape[1:]), "f4")
 
-    seen, posterior = (starts, rows, weights, triangles), (mean, covariance, lagged)
-    sums = smooth(seen, pull, persistence, kicks.copy(), posterior)
+    visits, posterior = FrameVisits(starts, rows, weights), TracePosterior(mean, covariance, lagged)
+    sums = smooth(visits, triangles, information, ar_coefficient, sites.copy(), posterior)
 
     for patch in range(LANES):
         by_visit = weights[:, patch, None, None] * grams[rows, ..., patch]
         data = linalg.block_diag(*(part.sum(axis=0) for part in np.split(by_visit, starts[1:-1])))
-        a = np.tile(persistence[:, patch], frames - 1)[:, None]
+        a = np.tile(ar_coefficient[:, patch], frames - 1)[:, None]
         values = np.eye(frames * rank)
-        to_kicks = (values[rank:] - a * values[:-rank]) / np.sqrt(1 - a**2)
-        stiffness, push = (part.ravel() for part in np.split(kicks[1:-1, :, patch], 2, axis=1))
-        prior = values[:rank].T @ values[:rank] + to_kicks.T * stiffness @ to_kicks
+        to_innovations = (values[rank:] - a * values[:-rank]) / np.sqrt(1 - a**2)
+        site_precision, site_information = (
+            part.ravel() for part in np.split(sites[1:-1, :, patch], 2, axis=1)
+        )
+        prior = values[:rank].T @ values[:rank] + to_innovations.T * site_precision @ to_innovations
         dense = np.linalg.inv(data + prior)
         diagonal = np.einsum("titj->tij", dense.reshape(frames, rank, frames, rank))
-        np.testing.assert_allclose(squared(covariance, rank)[..., patch], diagonal, atol=1e-5)
+        np.testing.assert_allclose(
+            unpack_symmetric(covariance, rank)[..., patch], diagonal, atol=1e-5
+        )
         np.testing.assert_allclose(lagged[1:, :, patch].ravel(), np.diag(dense, rank), atol=1e-5)
-        expected = dense @ (pull[..., patch].ravel() + push @ to_kicks)
+        expected = dense @ (information[..., patch].ravel() + site_information @ to_innovations)
         np.testing.assert_allclose(mean[..., patch].ravel(), expected, atol=1e-5)
         totals = np.reshape([expected**2, np.diag(dense)], (2, frames, rank)).sum(axis=1)
         np.testing.assert_allclose(sums[..., patch], totals, rtol=1e-4)
@@ -105,21 +114,21 @@ def test_patch_sums_match_plain_loops(tilt):
     lines = place(rng.normal(size=(7, 3, 20)), rng.uniform(0, 11, (7, 3)), 12, tilt=tilt)
     tops, lefts = np.repeat([0, 3, 6], 3), np.tile([0, 6, 12], 3)
     footprints = rng.normal(size=(2, 6, 8, LANES)).astype("f4")
-    courses = rng.normal(size=(7, 2, LANES)).astype("f4")
+    traces = rng.normal(size=(7, 2, LANES)).astype("f4")
     expected = np.zeros_like(lines.values)
     for patch, (top, left) in enumerate(zip(tops, lefts, strict=True)):
         for line, row in enumerate(np.rint(lines.row_at(left + 3.5)).astype(int) - top):
             if 0 <= row < 6:
-                course = courses[lines.frame[line], :, patch]
-                expected[line, left : left + 8] += course @ footprints[:, row, :, patch]
+                trace = traces[lines.frame[line], :, patch]
+                expected[line, left : left + 8] += trace @ footprints[:, row, :, patch]
     samples = PatchSamples(lines, top_down(lines), (tops, lefts), (6, 8), Workspace())
     predicted = np.zeros_like(expected)
-    samples.add_prediction(footprints, courses, predicted)
+    samples.add_prediction(footprints, traces, predicted)
     np.testing.assert_allclose(predicted, expected, atol=1e-5)
     product = pytest.approx(np.vdot(expected, lines.values), rel=1e-4)
-    _, by_row = samples.sum_by_row(courses, np.zeros((7, 3, LANES), "f4"), np.ones((2, LANES)))
+    _, by_row = samples.sum_by_row(traces, np.zeros((7, 3, LANES), "f4"), np.ones((2, LANES)))
     assert np.vdot(by_row, footprints) == product
-    assert np.vdot(samples.sum_by_frame(footprints), courses) == product
+    assert np.vdot(samples.sum_by_frame(footprints), traces) == product
 
 
 @pytest.mark.parametrize(("size", "decay", "stride"), [(2, 20.0, 1), (4, 2.0, 1), (2, 20.0, 3)])
@@ -157,9 +166,9 @@ def test_groups_that_add_side_by_side_share_no_sample(shape, tilt):
     for index, total in enumerate(touched):
         ones = np.ones((1, 8, 8, LANES), "f4"), np.ones((40, 1, LANES), "f4")
         grid._open(index)[0].add_prediction(*ones, total)
-    waves = grid._groups_within_reach()
-    assert waves < len(touched)
-    assert max((touched[first::waves] > 0).sum(axis=0).max() for first in range(waves)) == 1
+    stride = grid._disjoint_stride()
+    assert stride < len(touched)
+    assert max((touched[first::stride] > 0).sum(axis=0).max() for first in range(stride)) == 1
 
 
 @pytest.mark.parametrize(("length", "size"), [(50, 16), (16, 16), (5, 16), (17, 16)])

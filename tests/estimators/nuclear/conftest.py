@@ -59,12 +59,12 @@ def dense():
         def solve(lam):
             normal = 2 / lam * matrices.transpose(0, 2, 1) @ matrices
             inverses = np.linalg.inv(normal + (1 + mu) * np.eye(pixels))
-            pull = 2 / lam * np.einsum("tsp,ts->tp", matrices, samples) + mu * centre
+            rhs = 2 / lam * np.einsum("tsp,ts->tp", matrices, samples) + mu * centre
             state = np.zeros((frames, pixels))
             for _ in range(20_000):
                 left, values, right = np.linalg.svd(state, full_matrices=False)
                 movie = left * np.maximum(values - 1, 0) @ right
-                step = np.einsum("tpq,tq->tp", inverses, pull + 2 * movie - state) - movie
+                step = np.einsum("tpq,tq->tp", inverses, rhs + 2 * movie - state) - movie
                 state += step
                 if np.linalg.norm(step) < 1e-8:
                     return movie.reshape(scan.movie_shape)

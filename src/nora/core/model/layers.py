@@ -1,4 +1,8 @@
-"""The kinds of layer that a model adds up. Their fields are those of the stored file."""
+"""The kinds of layer that a model adds up.
+
+The names of these classes and of their fields are stored in model files, and cannot change. There,
+`courses` are traces and `persistence` is an AR(1) coefficient.
+"""
 
 import math
 from dataclasses import dataclass
@@ -31,7 +35,7 @@ class Frames:
 
 @dataclass(frozen=True)
 class Factors:
-    """`(frames, rank)` courses times `(rank, height, width)` images."""
+    """A low-rank movie: `(frames, rank)` traces times `(rank, height, width)` images."""
 
     courses: Array
     images: Array
@@ -51,7 +55,7 @@ class Patches:
     Attributes:
         corners: `(components, 2)`, the top row and left column of each.
         footprints: `(components, rows, columns)`.
-        courses: `(blocks, components, BLOCK_FRAMES)`.
+        courses: `(blocks, components, BLOCK_FRAMES)`, the traces.
     """
 
     corners: Array
@@ -59,11 +63,11 @@ class Patches:
     courses: Packed
 
     @classmethod
-    def of(cls, corners: Array, footprints: Array, courses: Array) -> "Patches":
-        """Pack footprints and their `(components, frames)` courses."""
-        blocks = math.ceil(courses.shape[1] / BLOCK_FRAMES)
-        padded = np.zeros((len(courses), blocks, BLOCK_FRAMES), np.float32)
-        padded.reshape(len(courses), blocks * BLOCK_FRAMES)[:, : courses.shape[1]] = courses
+    def of(cls, corners: Array, footprints: Array, traces: Array) -> "Patches":
+        """Pack footprints and their `(components, frames)` traces."""
+        blocks = math.ceil(traces.shape[1] / BLOCK_FRAMES)
+        padded = np.zeros((len(traces), blocks, BLOCK_FRAMES), np.float32)
+        padded.reshape(len(traces), blocks * BLOCK_FRAMES)[:, : traces.shape[1]] = traces
         return cls(
             corners.astype(np.int32), Packed.of(footprints), Packed.of(padded.swapaxes(0, 1))
         )
@@ -78,8 +82,8 @@ class Patches:
 
     def add_to(self, frames: Array, start: int) -> None:
         block, first = divmod(start, BLOCK_FRAMES)
-        amounts = self.courses.counts[block][:, first : first + len(frames)]
-        amounts = amounts * self.courses.step[block][:, None]
+        traces = self.courses.counts[block][:, first : first + len(frames)]
+        traces = traces * self.courses.step[block][:, None]
         footprints, corners, width = self.footprints.loaded(), self.corners[...], frames.shape[2]
         _, rows, columns = footprints.shape
         within = (np.arange(rows)[:, None] * width + np.arange(columns)).astype(np.int32).ravel()
@@ -92,7 +96,7 @@ class Patches:
             ends = np.arange(0, pixels.size + 1, len(within), dtype=np.int32)
             entries = footprints[some].ravel(), pixels.ravel(), ends
             images = sparse.csc_array(entries, ((bottom - top) * width, len(pixels)))
-            by_row = (images @ amounts[some]).reshape(-1, width, len(frames))
+            by_row = (images @ traces[some]).reshape(-1, width, len(frames))
             frames[:, top:bottom] += by_row.transpose(2, 0, 1)
 
     def fits(self, shape: tuple[int, int, int]) -> bool:
@@ -107,20 +111,20 @@ class Patches:
 
 @dataclass(frozen=True)
 class Field:
-    """A smooth field over the columns from `left` on, as the sum of one blob for each line.
+    """A Gaussian process's posterior mean over the columns from `left` on, as a kernel expansion.
 
-    A line adds `weights @ waves` to the rows around its own, by `taps`, and to every frame, by
-    `Σ variance * persistence ** |frames apart|` over the terms.
+    Line `l` adds `k(t - frame[l]) * taps[y - rows[l]] * (weights[l] @ waves)` to row `y` of frame
+    `t`, where `k(d) = Σ variance * persistence ** |d|` over the terms.
 
     Attributes:
         starts: `(frames + 1,)`, the first line of each frame.
         rows: `(lines,)`.
         weights: `(lines, waves)`.
-        waves: `(waves, columns)`.
-        taps: An odd number, centred on the line's row.
-        variance, persistence: `(terms,)`.
-        edges: `(blocks, 2, terms, height, waves)`, the sum of each row's weights from before and
-            from after a block, decayed to the frames just outside it.
+        waves: `(waves, columns)`, the basis functions along a line.
+        taps: The kernel across rows, odd in length and centred on the line's row.
+        variance, persistence: `(terms,)`, each term's variance and AR(1) coefficient.
+        edges: `(blocks, 2, terms, height, waves)`, the states of the forward and backward
+            recursions in the frames just outside each block, so that a block can be read alone.
     """
 
     left: int
@@ -145,22 +149,22 @@ class Field:
         variance: Array,
         persistence: Array,
     ) -> "Field":
-        """Work out the edges, from the `starts`, `rows` and `weights` of the lines."""
+        """Build the field and its `edges`, from the lines' `starts`, `rows` and `weights`."""
         starts, rows, weights = lines
         frames = len(starts) - 1
         bounds = [*range(0, frames, BLOCK_FRAMES), frames]
         blocks = len(bounds) - 1
         edges = np.zeros((blocks, 2, len(persistence), height, len(waves)), np.float32)
-        for side, toward in enumerate((1, -1)):
-            for block in range(blocks)[::toward][:-1]:
+        for side, direction in enumerate((1, -1)):
+            for block in range(blocks)[::direction][:-1]:
                 first, last = bounds[block : block + 2]
                 own = slice(starts[first], starts[last])
                 age = _frames_of(starts[first : last + 1])
                 age = age if side else last - first - 1 - age
-                for term, kept in enumerate(persistence):
-                    added = _by_row(rows[own], kept**age, height) @ weights[own]
-                    carried = kept ** (last - first) * edges[block, side, term]
-                    edges[block + toward, side, term] = carried + added
+                for term, ar in enumerate(persistence):
+                    added = _by_row(rows[own], ar**age, height) @ weights[own]
+                    carried = ar ** (last - first) * edges[block, side, term]
+                    edges[block + direction, side, term] = carried + added
         waves, taps, variance, persistence = (
             array.astype(np.float32) for array in (waves, taps, variance, persistence)
         )
@@ -177,34 +181,34 @@ class Field:
         margin = np.zeros(height, np.float32)
         taps = np.concatenate([margin, self.taps[...], margin], dtype=np.float32)
         centre = len(taps) // 2
-        spreading = sliding_window_view(taps, height)[centre - height + 1 : centre + 1][::-1]
-        spreading = np.ascontiguousarray(spreading)
+        row_kernel = sliding_window_view(taps, height)[centre - height + 1 : centre + 1][::-1]
+        row_kernel = np.ascontiguousarray(row_kernel)
         before, inside, after = np.s_[: starts[first], starts[first] : starts[last], starts[last] :]
-        along, down = weights[inside] @ waves, spreading[rows[inside]]
+        along, down = weights[inside] @ waves, row_kernel[rows[inside]]
         ends = starts[first : last + 1] - starts[first]
         lines = list(map(slice, ends[:-1], ends[1:]))
 
-        def entering(some: slice, factors: Array, edge: Array) -> Array:
+        def state_from(some: slice, factors: Array, edge: Array) -> Array:
             summing = _by_row(rows[some], factors * weights.step[some], height)
             return np.asarray(summing @ weights.counts[some] + edge)
 
         target = frames[:, :, self.left : self.left + waves.shape[1]]
         terms = zip(self.variance[...], self.persistence[...], edges[0], edges[1], strict=True)
-        for variance, kept, earlier, later in terms:
-            past = entering(before, kept ** (first - 1 - frame[before]), kept**first * earlier)
-            later *= kept ** (len(starts) - 1 - last)
-            future = entering(after, kept ** (frame[after] - last), later)
+        for variance, ar, earlier, later in terms:
+            past = state_from(before, ar ** (first - 1 - frame[before]), ar**first * earlier)
+            later *= ar ** (len(starts) - 1 - last)
+            future = state_from(after, ar ** (frame[after] - last), later)
             if len(frames) == 1:  # both sides then decay alike, and can share the costly products
                 past += future
-            past = variance * (spreading.T @ past @ waves)
-            future = variance * (spreading.T @ future @ waves) if len(frames) > 1 else 0 * past
+            past = variance * (row_kernel.T @ past @ waves)
+            future = variance * (row_kernel.T @ future @ waves) if len(frames) > 1 else 0 * past
             scaled, blobs = variance * along, np.empty_like(past)
             for image, some in zip(target, lines, strict=True):
-                past *= kept
+                past *= ar
                 past += np.matmul(down[some].T, scaled[some], out=blobs)
                 image += past
             for image, some in zip(target[::-1], lines[::-1], strict=True):
-                future *= kept
+                future *= ar
                 image += future
                 future += np.matmul(down[some].T, scaled[some], out=blobs)
 

@@ -1,4 +1,4 @@
-"""Arrays stored as small integers."""
+"""Arrays quantised to small integers, for storage."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,14 +8,17 @@ import numpy as np
 from nora.core.arrays import Array
 
 BLOCK_FRAMES = 128
-"""Layers are stored in blocks of this many frames, and reading a frame touches only its own."""
+"""Layers are stored in blocks of this many frames, and reading a frame touches only its own.
+
+The value is part of the file format.
+"""
 
 
 @dataclass(frozen=True)
 class Packed:
-    """Integer `counts` of a `step`, which each run along the last axis has to itself.
+    """The array `counts * step[..., None]`, with one float32 step for each run along the last axis.
 
-    Here and in the layers, an array may be anything that slices like one, such as a dataset.
+    Here and in the layers, an array may be anything that slices like one, such as an HDF5 dataset.
     """
 
     counts: Array
@@ -23,7 +26,7 @@ class Packed:
 
     @classmethod
     def of(cls, values: Array, dtype: type[np.signedinteger[Any]] = np.int8) -> "Packed":
-        """Round `values`. With 8 bits, noise-like ones are off by about 0.7% of their RMS."""
+        """Quantise `values`. With 8 bits, Gaussian ones are off by about 0.7% of their RMS."""
         largest = np.abs(values).max(axis=-1, initial=0)
         step = (largest / np.iinfo(dtype).max).astype(np.float32)
         counts = values / np.maximum(step, np.finfo(np.float32).tiny)[..., None]

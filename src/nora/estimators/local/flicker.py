@@ -1,7 +1,7 @@
 """Brief changes of the whole field, such as a stimulus flash or a shutter.
 
-Every line of a frame sees them, so they are measured far better frame by frame than patch by patch,
-and taking them out first keeps the slower layers from smearing them over time.
+Every line of a frame sees them, so they are estimated far better for the whole frame than for each
+patch. They are subtracted first, so that the slower layers do not smear them over time.
 """
 
 from dataclasses import dataclass
@@ -13,76 +13,85 @@ from nora.core.arrays import Array
 from nora.core.model.layers import Factors
 from nora.preprocess.placement import OVERSAMPLING, PlacedLines
 
+# Samples that are averaged before medians are taken. This lowers the noise, while a cell still
+# covers few of a frame's segments.
 _SEGMENT = 16
+# The window of the running median, which ignores changes of up to four frames.
 _BASELINE_FRAMES = 9
-_LEAST_SEGMENTS = 4
-_RARE_SIGMAS = 6.0
-_TIMES_NEARBY = 4.0
+# Each half of a frame needs at least two segments for its median.
+_MIN_SEGMENTS = 4
+# High enough that Gaussian noise practically never reaches it, even in a long recording.
+_MIN_SIGMAS = 6.0
+# A flash must be this many times the deviation two frames away, where a calcium transient would
+# still be high.
+_MIN_RATIO_TO_NEARBY = 4.0
 
 
 @dataclass(frozen=True)
 class Flicker:
-    """A `(frames,)` course times a `(height, width)` image, in units of the noise."""
+    """A `(frames,)` trace times a `(height, width)` image, in noise standard deviations."""
 
-    course: Array
+    trace: Array
     image: Array
 
     def layers(self) -> list[Factors]:
         """Return the flicker as a model's layer, if there is any."""
-        return [Factors(self.course[:, None], self.image[None])] if self.course.any() else []
+        return [Factors(self.trace[:, None], self.image[None])] if self.trace.any() else []
 
     def along(self, lines: PlacedLines, gain: float) -> Array:
-        """Return what the lines see of it, given the whitening's `gain` on smooth images."""
-        if not self.course.any():
+        """Return the flicker at the lines, given the whitening's `gain` at zero frequency."""
+        if not self.trace.any():
             return np.zeros((len(lines), 1), np.float32)
         fine = np.repeat(gain * self.image, OVERSAMPLING, axis=0)
-        return np.asarray(lines.sample(fine) * self.course[lines.frame, None])
+        return np.asarray(lines.sample(fine) * self.trace[lines.frame, None])
 
 
-def fit_flicker(residual: PlacedLines, used: Array, spread: Array, gain: float) -> Flicker:
-    """Fit the flicker in the `used` whitened lines, given the noise's `spread` at each pixel.
+def fit_flicker(residual: PlacedLines, used: Array, noise_std: Array, gain: float) -> Flicker:
+    """Fit the flicker to the `used` whitened lines, given each pixel's `noise_std`.
 
-    Its image is a mix of stray light, which is the same everywhere, and a change in excitation,
-    which follows the brightness and so the noise's variance.
+    Its image is a non-negative mix of two. Stray light is uniform, and so is `1 / noise_std` once
+    whitened. A change in excitation is proportional to the brightness, and so to the noise's
+    variance, which whitens to `noise_std`.
     """
     segments = _segment_means(residual.values)[used]
-    course = _measure_course(residual.frames, residual.frame[used], residual.order[used], segments)
-    images = np.array([1 / spread, spread])
-    if not course.any():
-        return Flicker(course, np.zeros_like(spread))
+    trace = _measure_trace(residual.frames, residual.frame[used], residual.order[used], segments)
+    images = np.array([1 / noise_std, noise_std])
+    if not trace.any():
+        return Flicker(trace, np.zeros_like(noise_std))
     residual = residual.select(used)
     design = np.array(
-        [_segment_means(Flicker(course, image).along(residual, gain)).ravel() for image in images],
+        [_segment_means(Flicker(trace, image).along(residual, gain)).ravel() for image in images],
         np.float64,
     )
     mix = optimize.nnls(design.T, segments.ravel())[0]
-    return Flicker(course, np.tensordot(mix, images, 1).astype(np.float32))
+    return Flicker(trace, np.tensordot(mix, images, 1).astype(np.float32))
 
 
-def _measure_course(frames: int, frame_of: Array, order: Array, segments: Array) -> Array:
-    """Return how far each frame stands out from its neighbours, or 0 if chance could explain it."""
+def _measure_trace(frames: int, frame_of: Array, order: Array, segments: Array) -> Array:
+    """Return each frame's deviation from its neighbours, or 0 where that is not significant."""
     shape = (int(order.max()) + 1, segments.shape[1])
-    if np.prod(shape) < _LEAST_SEGMENTS:
+    if np.prod(shape) < _MIN_SEGMENTS:
         return np.zeros(frames, np.float32)
     table = np.full((frames, *shape), np.nan, np.float32)
     table[frame_of, order] = segments
-    # The two halves of a frame see the same flicker, but their own cells and noise. Medians keep
-    # one bright cell from lighting up the field.
+    # The two halves of a frame share the flicker but not their cells or noise, so their difference
+    # gives the error. Medians keep one bright cell from passing for the whole field.
     halves = np.array_split(table.reshape(frames, -1), 2, axis=1)
-    first, second = (_brief(half) for half in halves)
+    first, second = (_deviation_from_baseline(half) for half in halves)
     error = np.mean((first - second) ** 2) / 4 + 1e-12
-    course = (first + second) / 2
-    rare = np.minimum(first * second, course**2) > _RARE_SIGMAS**2 * error
-    # A burst of activity that fades, or that lights only part of the field, is for the patches.
-    nearby = np.abs(np.pad(course, 2))
-    rare &= np.abs(course) > _TIMES_NEARBY * np.maximum(nearby[:-4], nearby[4:])
-    for frame in np.flatnonzero(rare):
+    trace = (first + second) / 2
+    significant = np.minimum(first * second, trace**2) > _MIN_SIGMAS**2 * error
+    # Activity that decays slowly, or covers only part of the field, is left to the patches.
+    nearby = np.abs(np.pad(trace, 2))
+    significant &= np.abs(trace) > _MIN_RATIO_TO_NEARBY * np.maximum(nearby[:-4], nearby[4:])
+    for frame in np.flatnonzero(significant):
         lower, upper = np.nanquantile(table[frame], [0.16, 0.84])
-        rare[frame] = abs(course[frame]) > (upper - lower) / 2
-    return np.asarray(course * rare, np.float32)
+        significant[frame] = abs(trace[frame]) > (upper - lower) / 2
+    return np.asarray(trace * significant, np.float32)
 
 
-def _brief(segments: Array) -> Array:
+def _deviation_from_baseline(segments: Array) -> Array:
+    """Return the median of each frame's `(frames, segments)` values, less its running median."""
     counts = np.count_nonzero(~np.isnan(segments), axis=1)[:, None]
     scanned = counts[:, 0] > 0
     middles = np.take_along_axis(np.sort(segments), np.hstack([(counts - 1) // 2, counts // 2]), 1)

@@ -1,4 +1,4 @@
-"""Fitting the movie's layers to registered lines, each on what the ones before it leave."""
+"""Fitting the movie's layers to registered lines, each to the residual of the earlier ones."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -14,22 +14,29 @@ from nora.diagnostics.held_out import HeldOut, choose_used
 from nora.estimators.local.flicker import fit_flicker
 from nora.estimators.local.patches.fit import PatchGrid
 from nora.estimators.local.remainder import Remainder
-from nora.preprocess.noise import NoiseModel, fit_noise_to_residual, successive_visits
+from nora.preprocess.noise import NoiseModel, bounded, refit_noise
 from nora.preprocess.placement import PlacedLines
 from nora.preprocess.statistics.mean_image import fit_mean_image
 from nora.preprocess.statistics.scales import Scales, Term, measure_scales
 from nora.preprocess.statistics.whitening import Whitening, blurred_fine
 
-# The least noise variance, as a share of the lines' own, so that noise-free scans stay solvable.
-_LEAST_NOISE = 1e-4
+# Relative residuals at which the remainder's solver stops. The final one is near the error of
+# storing its weights in 8 bits. The trial solve only predicts held-out lines, and can be rougher.
 _TOLERANCE, _TRIAL_TOLERANCE = 0.015, 0.05
-# Footprints fitted to noise are all pruned, and would be a poor start for frames with activity.
-_LEAST_TO_LEARN_FROM = 12.0
+# The least activity, in standard errors, of a training batch. Footprints that are fitted to noise
+# are all pruned, and would be a poor start for frames with activity.
+_MIN_TRAINING_SIGNIFICANCE = 12.0
 
 
 @dataclass(frozen=True)
 class Tuning:
-    """The patches' side, rank and `start`ing guess, and the remainder's `terms` and smoothing."""
+    """The settings of the patches and the remainder.
+
+    Attributes:
+        patch_px, rank: A patch's side, and its largest number of components.
+        start: The decay time and variance from which the patches' fit starts.
+        terms, smoothing_px: The remainder's temporal covariance, and its blobs' standard deviation.
+    """
 
     patch_px: int
     rank: int
@@ -40,7 +47,12 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Layers:
-    """The movie `mean + spread * (flicker + patches + remainder)`, and what was found with it."""
+    """The movie `mean + spread * (flicker + patches + remainder)`, and the fit's by-products.
+
+    Attributes:
+        mean, spread: `(height, width)`, the deblurred mean and the noise's standard deviation.
+        noise_variance: The mean noise variance of a sample.
+    """
 
     mean: Array
     spread: Array
@@ -55,14 +67,17 @@ class Layers:
 
 @dataclass(frozen=True)
 class Learned:
-    """What does not change from batch to batch: the size of the activity, and the patches."""
+    """What training batches pass on: the activity's blob size, and `PatchGrid.learn`'s arrays."""
 
     size_px: float
     patches: dict[str, Array]
 
 
 class Fitter:
-    """Lines of unit variance, and all that is fitted to them before the patches."""
+    """Fits the layers to one batch of lines, which are scaled to unit variance.
+
+    The constructor fits the noise, the mean image, the flicker and the scales.
+    """
 
     def __init__(
         self,
@@ -73,48 +88,49 @@ class Fitter:
         learned: Learned | None,
     ) -> None:
         self._lines, self._blur, self._learned = lines, blur, learned
-        self._used, self._everything = choose_used(len(lines)), np.ones(len(lines), bool)
+        self._used, self._all_lines = choose_used(len(lines)), np.ones(len(lines), bool)
         self._noise, mean = _noise_and_mean(lines, self._used, blur, rough_noise)
         self._whitening = Whitening(lines, mean, blur, self._noise)
         self._residual = residual = self._whitening.residual(mean)
         smooth_gain = float(self._noise.spectrum(lines.width)[0] ** -0.5)
         self._flicker = fit_flicker(residual, self._used, self._whitening.image_spread, smooth_gain)
-        self._seen_flicker = self._flicker.along(lines, smooth_gain)
+        self._flicker_at_lines = self._flicker.along(lines, smooth_gain)
         self._scales = measure_scales(residual, blur, self._noise)
         self._size_px = learned.size_px if learned else self._scales.size_px
         self._tuning = tune(replace(self._scales, size_px=self._size_px))
 
     def learn(self) -> Learned | None:
-        """Return what was learned before, improved by these lines if they show any activity."""
-        if self._scales.significance < _LEAST_TO_LEARN_FROM:
+        """Update the learned parameters with these lines, unless they show no activity."""
+        if self._scales.significance < _MIN_TRAINING_SIGNIFICANCE:
             return self._learned
         return Learned(self._size_px, self._patch_grid().learn())
 
     def fit(self, progress: Progress) -> Layers:
-        """Fit the layers: first without some lines, which are predicted, and then with all."""
+        """Fit the layers without the held-out lines, predict those, and refit with all lines."""
         used, whitening, terms = self._used, self._whitening, self._tuning.terms
         patches = self._patch_grid().fit(used, progress)
 
         progress("Fitting the remainder", 0, 2)
         trial, activity = patches.trial, patches.final
-        if self._seen_flicker.any():
-            trial += self._seen_flicker
-            activity += self._seen_flicker
+        if self._flicker_at_lines.any():
+            trial += self._flicker_at_lines
+            activity += self._flicker_at_lines
 
         def predict_held_out() -> Array:
-            by_patches, left = trial[~used], np.subtract(self._residual.values, trial, out=trial)
-            remainder = self._remainder(left, used, terms, _TRIAL_TOLERANCE)
+            by_patches = trial[~used]
+            unexplained = np.subtract(self._residual.values, trial, out=trial)
+            remainder = self._remainder(unexplained, used, terms, _TRIAL_TOLERANCE)
             return np.asarray(by_patches + remainder.predict(~used))
 
         def refit_mean() -> Array:
-            # A row's plain mean depends on what happened to be active when it was scanned.
+            # A row's plain mean is biased by the activity at the times when it was scanned.
             return fit_mean_image(whitening.without(activity), self._blur, self._noise)
 
         predicted, mean = thread_map(lambda step: step(), [predict_held_out, refit_mean])
         progress("Fitting the remainder", 1, 2)
-        left = whitening.residual(mean, out=trial).values
-        left -= activity
-        remainder = self._remainder(left, self._everything, terms)
+        unexplained = whitening.residual(mean, out=trial).values
+        unexplained -= activity
+        remainder = self._remainder(unexplained, self._all_lines, terms)
         layers = Layers(
             mean=mean,
             spread=whitening.image_spread,
@@ -130,14 +146,14 @@ class Fitter:
         return layers
 
     def _patch_grid(self) -> PatchGrid:
-        tuning, brisk = self._tuning, self._residual.values
-        if self._seen_flicker.any():
-            brisk = brisk - self._seen_flicker
-        # A course has one time constant, so drift beneath faster activity is left to the remainder.
+        tuning, fast = self._tuning, self._residual.values
+        if self._flicker_at_lines.any():
+            fast = fast - self._flicker_at_lines
+        # A trace has one time constant, so slower drift is left to the remainder.
         if slow := tuple(t for t in tuning.terms if t.decay_frames > tuning.terms[0].decay_frames):
-            brisk = brisk - self._remainder(brisk, self._used, slow).predict(self._everything)
+            fast = fast - self._remainder(fast, self._used, slow).predict(self._all_lines)
         return PatchGrid(
-            self._lines.with_values(brisk),
+            self._lines.with_values(fast),
             tuning.start,
             self._blur,
             self._noise,
@@ -147,10 +163,14 @@ class Fitter:
         )
 
     def _remainder(
-        self, left: Array, counted: Array, terms: tuple[Term, ...], tolerance: float = _TOLERANCE
+        self,
+        unexplained: Array,
+        used: Array,
+        terms: tuple[Term, ...],
+        tolerance: float = _TOLERANCE,
     ) -> Remainder:
-        lines, size_px = self._lines.with_values(left), self._tuning.smoothing_px
-        return Remainder(lines, counted, terms, size_px, self._blur, self._noise, tolerance)
+        lines, size_px = self._lines.with_values(unexplained), self._tuning.smoothing_px
+        return Remainder(lines, used, terms, size_px, self._blur, self._noise, tolerance)
 
 
 def _noise_and_mean(
@@ -158,27 +178,3 @@ def _noise_and_mean(
 ) -> tuple[NoiseModel, Array]:
     mean = fit_mean_image(lines, blur, bounded(rough), used)
     return bounded(refit_noise(lines, blurred_fine(mean, blur), rough, used)), mean
-
-
-def bounded(noise: NoiseModel) -> NoiseModel:
-    return replace(noise, least_variance=max(noise.least_variance, _LEAST_NOISE))
-
-
-def refit_noise(
-    lines: PlacedLines, fine_mean: Array, rough: NoiseModel, used: Array | None = None
-) -> NoiseModel:
-    """Fit the noise again, now that motion no longer adds to it and the brightness is known."""
-    chosen = np.arange(len(lines)) if used is None else np.flatnonzero(used)
-    visits = successive_visits(np.rint(lines.row[chosen]), lines.width)
-    first, second = (lines.select(chosen[each]) for each in visits)
-    if len(first) == 0:
-        return rough
-    expected = first.sample(fine_mean), second.sample(fine_mean)
-    residual = first.values - expected[0] - second.values + expected[1]
-    level, seen = (expected[0] + expected[1]) / 2, first.seen() & second.seen()
-    # The few columns that motion took out of view would otherwise count as noise-free.
-    inner = seen.mean(axis=0) >= min(0.97, seen.mean(axis=0).max())
-    whole = np.ix_(seen[:, inner].all(axis=1), inner)
-    if not residual[whole].size:
-        return rough
-    return fit_noise_to_residual(residual[whole] / np.sqrt(2), level[whole])

@@ -1,15 +1,16 @@
-"""The smooth remainder: what the patches leave, as a stationary Gaussian field.
+"""The smooth remainder: the patches' residual, modelled as a stationary Gaussian field.
 
-Patches prune weak components, which would hand a weak cell its neighbours' signal. The remainder
-gives each place back what its own lines say. It is the posterior mean `K (K + I)⁻¹ r` of a field
-that is Gaussian in space and AR(1) in time. Cosines along the lines decouple, and each product with
-`K` is one pass forward and one back through the frames. Tilted lines are cut into strips that are
-nearly level.
+The patches prune weak components, which would give a weak cell its neighbours' signal. The
+remainder restores to each place what its own lines measured. It is the posterior mean
+`K (K + I)⁻¹ r` for the whitened residual `r`, where the covariance `K` is Gaussian in space and a
+sum of AR(1) terms in time. A cosine transform along the lines decouples the problem, and each
+product with `K` takes one pass forward and one backward through the frames. Tilted lines are cut
+into strips that are nearly level.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import fft
@@ -41,22 +42,48 @@ from nora.preprocess.statistics.spectra import (
     row_cross_covariance,
 )
 
+# The most rows that a tilted line may cross in one strip, which is treated as level.
 _STRIP_TILT_ROWS = 3.0
-_LEAST_STRIP = 24
-_LEAST_POWER = 3e-3
-_MOST_STEPS = 150
-# Rounding errors in the weights grow with the root of K's largest eigenvalue.
-_STRONGEST_IN_8_BITS = 40.0
+# Cosines treat a strip's ends as mirrors, so a strip must stay several blobs wide.
+_MIN_STRIP_COLUMNS = 24
+# Cosines under this fraction of the peak prior power are dropped, which saves time and storage.
+_MIN_POWER = 3e-3
+# A bound on the time for a very strong field, whose system is ill-conditioned.
+_MAX_STEPS = 150
+# Rounding errors in the weights grow with the root of K's largest eigenvalue. Above this one, the
+# weights are stored in 16 bits.
+_MAX_EIGENVALUE_IN_8_BITS = 40.0
 
 
 @dataclass(frozen=True)
 class _Strip:
-    """Some columns, each line's row there, and the `(bands, lines, LANES)` solution."""
+    """One strip's columns, blending weights and line rows, and its solution.
+
+    `weights` is `(K + I)⁻¹ r`, as `(bands, lines, LANES)`. A band is `LANES` successive cosines.
+    """
 
     columns: slice
     blend: Array
     rows: Array
     weights: Array
+
+
+class _LineCovariance(NamedTuple):
+    """The covariance `K` between lines, for a cosine of unit power.
+
+    Attributes:
+        rows: `(lines,)`, each line's whole row.
+        starts: `(frames + 1,)`, the first line of each frame.
+        taps: The covariance by distance in rows, centred on zero.
+        terms: `(terms, 2)`, the variance and AR coefficient of each term.
+        states: `(height + len(taps), LANES)`, scratch for the recursion through time.
+    """
+
+    rows: Array
+    starts: Array
+    taps: Array
+    terms: Array
+    states: Array
 
 
 class Remainder:
@@ -74,32 +101,32 @@ class Remainder:
     ) -> None:
         self._lines, self._tolerance = residual, tolerance
         self._starts = np.searchsorted(residual.frame, np.arange(residual.frames + 1))
-        live = [(term.variance, term.persistence) for term in terms if term.variance > 0]
+        live = [(term.variance, term.ar_coefficient) for term in terms if term.variance > 0]
         self._terms = np.array(live).reshape(-1, 2)
         self._cross_taps = _trimmed(row_cross_covariance(size_px, blur))
         self._line_taps = _trimmed(np.convolve(self._cross_taps, blur_taps(blur)[0]))
         tilt = np.abs(residual.slope).max()
         lefts, blends = tile(
-            residual.width, max(int(_STRIP_TILT_ROWS / max(tilt, 1e-9)), _LEAST_STRIP)
+            residual.width, max(int(_STRIP_TILT_ROWS / max(tilt, 1e-9)), _MIN_STRIP_COLUMNS)
         )
         width = blends.shape[1]
         power = gaussian_power(size_px, frequencies(width)).astype(np.float32)
-        kept = np.count_nonzero(power > _LEAST_POWER * power[0])
+        kept = np.count_nonzero(power > _MIN_POWER * power[0])
         self._power = power[:kept]
         self._gain = line_gain(blur, noise, width).astype(np.float32)[:kept]
-        self._seen_power = lane_array(math.ceil(kept / LANES))
-        self._seen_power.reshape(-1)[:kept] = self._power * self._gain**2
+        self._line_power = lane_array(math.ceil(kept / LANES))
+        self._line_power.reshape(-1)[:kept] = self._power * self._gain**2
         pieces = zip(lefts, blends, strict=True) if live else ()
         self._strips = [
             self._solve(slice(left, left + width), blend, used) for left, blend in pieces
         ]
 
     def _solve(self, columns: slice, blend: Array, used: Array) -> _Strip:
-        lines, kept, bands = self._lines, len(self._power), len(self._seen_power)
+        lines, kept, bands = self._lines, len(self._power), len(self._line_power)
         rows = np.rint(lines.row_at((columns.start + columns.stop - 1) / 2))
         rows = np.clip(rows, 0, lines.height - 1).astype(np.int64)
-        weights, counted = lane_array(bands, len(lines), fill=None), used.astype(np.float32)
-        room = Workspace()
+        weights, line_weights = lane_array(bands, len(lines), fill=None), used.astype(np.float32)
+        workspace = Workspace()
 
         def transform(span: slice) -> None:
             cosines = fft.dct(lines.values[span, columns], norm="ortho")[:, : bands * LANES]
@@ -109,23 +136,17 @@ class Remainder:
             weights[:, span] = cosines.reshape(-1, bands, LANES).swapaxes(0, 1)
 
         def solve(band: int) -> None:
-            work, prior = room.take("solver", 3, len(lines), fill=None), self._prior(rows)
-            _solve(
-                weights[band],
-                self._seen_power[band : band + 1],
-                counted,
-                *prior,
-                work,
-                self._tolerance,
-            )
+            work = workspace.take("solver", 3, len(lines), fill=None)
+            power, covariance = self._line_power[band : band + 1], self._covariance(rows)
+            _solve(weights[band], power, line_weights, covariance, work, self._tolerance)
 
         thread_map(transform, lines.spans())
         thread_map(solve, range(bands))
         return _Strip(columns, blend, rows, weights)
 
-    def _prior(self, rows: Array) -> tuple[Array, Array, Array, Array, Array]:
+    def _covariance(self, rows: Array) -> _LineCovariance:
         state = lane_array(self._lines.height + len(self._line_taps))
-        return rows, self._starts, self._line_taps, self._terms, state
+        return _LineCovariance(rows, self._starts, self._line_taps, self._terms, state)
 
     def predict(self, chosen: Array) -> Array:
         """Return the field along the chosen lines, blurred and whitened as they are."""
@@ -134,8 +155,8 @@ class Remainder:
 
             def at_lines(band: int, strip: _Strip = strip) -> Array:
                 field = lane_array(len(chosen), fill=None)
-                _covary(strip.weights[band], *self._prior(strip.rows), field)
-                return np.asarray(field[chosen] * self._seen_power[band])
+                _apply_covariance(strip.weights[band], self._covariance(strip.rows), field)
+                return np.asarray(field[chosen] * self._line_power[band])
 
             cosines = np.hstack(thread_map(at_lines, range(len(strip.weights))))
             field = fft.idct(cosines, n=len(strip.blend), norm="ortho")
@@ -144,13 +165,17 @@ class Remainder:
 
     def layers(self) -> list[Field]:
         """Return the deblurred field, strip by strip."""
-        variance, persistence = self._terms.T
-        frames_alike = np.minimum((1 + persistence) / (1 - persistence), self._lines.frames)
-        lines_alike = (
+        variance, ar_coefficient = self._terms.T
+        correlated_frames = np.minimum(
+            (1 + ar_coefficient) / (1 - ar_coefficient), self._lines.frames
+        )
+        correlated_lines = (
             self._line_taps.sum() * len(self._lines) / self._lines.frames / self._lines.height
         )
-        strongest = self._seen_power.max() * variance @ np.maximum(frames_alike * lines_alike, 1)
-        dtype = np.int8 if strongest < _STRONGEST_IN_8_BITS else np.int16
+        eigenvalue = (
+            self._line_power.max() * variance @ np.maximum(correlated_frames * correlated_lines, 1)
+        )
+        dtype = np.int8 if eigenvalue < _MAX_EIGENVALUE_IN_8_BITS else np.int16
         kept, fields = len(self._power), []
         for strip in self._strips:
             waves = cosine_matrix(len(strip.blend))[:kept] * strip.blend
@@ -161,7 +186,7 @@ class Remainder:
                 waves=waves * (self._power * self._gain)[:, None],
                 taps=self._cross_taps,
                 variance=variance,
-                persistence=persistence,
+                persistence=ar_coefficient,
             )
             fields.append(field)
         return fields
@@ -183,16 +208,16 @@ def _trimmed(taps: Array) -> Array:
 def _solve(
     weights: Array,
     powers: Array,
-    counted: Array,
-    rows: Array,
-    starts: Array,
-    taps: Array,
-    terms: Array,
-    state: Array,
+    line_weights: Array,
+    covariance: _LineCovariance,
     work: Array,
     tolerance: float,
 ) -> None:
-    """Replace `weights` by `(K + I)⁻¹ weights`, by conjugate gradients."""
+    """Replace `weights` by `(power K + I)⁻¹ weights`, by conjugate gradients in each lane.
+
+    Lines whose `line_weights` are 0 must start at zero, and then take no part.
+    """
+    rows = covariance.rows
     solution, power = lanes(weights), lanes(powers)[0]
     residual, direction, product = lanes(work[0]), lanes(work[1]), lanes(work[2])
     size = everywhere(0)
@@ -200,54 +225,54 @@ def _solve(
         residual[line] = direction[line] = solution[line]
         size += solution[line] * solution[line]
         solution[line] = 0
-    enough = tolerance**2 * size
-    for _ in range(_MOST_STEPS):
-        if not any_positive(size - enough):
+    threshold = tolerance**2 * size
+    for _ in range(_MAX_STEPS):
+        if not any_positive(size - threshold):
             break
-        _covary(work[1], rows, starts, taps, terms, state, work[2])
+        _apply_covariance(work[1], covariance, work[2])
         curvature = everywhere(0)
         for line in range(len(rows)):
-            product[line] = direction[line] + counted[line] * power * product[line]
+            product[line] = direction[line] + line_weights[line] * power * product[line]
             curvature += direction[line] * product[line]
         step, previous, size = size / larger(curvature, 1e-30), size, everywhere(0)
         for line in range(len(rows)):
             solution[line] += step * direction[line]
             residual[line] -= step * product[line]
             size += residual[line] * residual[line]
-        turn = size / larger(previous, 1e-30)
+        beta = size / larger(previous, 1e-30)
         for line in range(len(rows)):
-            direction[line] = residual[line] + turn * direction[line]
+            direction[line] = residual[line] + beta * direction[line]
 
 
 @bare_kernel
-def _covary(
-    weights: Array, rows: Array, starts: Array, taps: Array, terms: Array, states: Array, out: Array
-) -> None:
+def _apply_covariance(weights: Array, covariance: _LineCovariance, out: Array) -> None:
     """Set `out` to `K weights` at the lines, for cosines of unit power."""
+    rows, starts, taps, terms, states = covariance
     weight, state, total = lanes(weights), lanes(states), lanes(out)
     frames, reach = len(starts) - 1, len(taps) // 2
     for line in range(len(rows)):
         total[line] = 0
     for sweep in range(2 * len(terms)):
-        variance, persistence, backward = terms[sweep // 2, 0], terms[sweep // 2, 1], sweep % 2
-        # The state's decay is kept apart as one factor, and applied only when that grows tiny.
+        variance, ar_coefficient, backward = terms[sweep // 2, 0], terms[sweep // 2, 1], sweep % 2
+        # The state's decay accumulates in one scalar, which is applied only before it underflows.
         decayed = 0.0
         for step in range(frames):
             frame = frames - 1 - step if backward else step
-            decayed *= persistence
+            decayed *= ar_coefficient
             if decayed < 1e-6:
                 for row in range(len(states)):
-                    state[row] = state[row] * decayed + 1e-20  # spares the processor denormals
+                    state[row] = state[row] * decayed + 1e-20  # avoids slow denormals
                 decayed = 1.0
             gain = np.float32(variance / decayed)
-            # Going forward a frame's own lines are added before it is read, and going back after.
+            # A frame's lines are added before the state is read in the forward pass, and after it
+            # in the backward pass, so that lag 0 counts once.
             for phase in range(2):
                 for line in range(starts[frame], starts[frame + 1]):
                     top = rows[line]
                     if phase == backward:
                         state[top + reach] += weight[line] * gain
                         continue
-                    # Taps are a covariance, and so the same on both sides.
+                    # The taps are symmetric, so each serves two rows.
                     near = taps[reach] * state[top + reach]
                     for tap in range(reach):
                         near += taps[tap] * (state[top + tap] + state[top + 2 * reach - tap])

@@ -6,7 +6,10 @@ from nora.core.arrays import Array
 
 
 def tile(length: int, size: int) -> tuple[Array, Array]:
-    """Return the start of each half-overlapping tile, and Hann weights that sum to one."""
+    """Return `(tiles,)` starts of half-overlapping tiles, and `(tiles, size)` Hann weights.
+
+    The weights of all tiles sum to one at each position.
+    """
     size = min(size, length)
     count = int(np.ceil(2 * (length - size) / size)) + 1
     starts = np.rint(np.linspace(0, length - size, count)).astype(np.int64)

@@ -1,4 +1,4 @@
-"""The movie `X₀` that the smoothing term pulls towards."""
+"""The movie `X₀` at the centre of the smoothing term `(μ/2)‖X − X₀‖²`."""
 
 import numpy as np
 

@@ -20,14 +20,17 @@ from nora.estimators.nuclear.operator import LineOperator
 _PANEL_LINES = 64
 _COLUMNS_PER_TASK = 256
 _GRAM_TASKS = 4
-# Beyond either of these, conjugate gradients take less memory or less time.
+# Beyond either limit, conjugate gradients take less memory or less time. The first is 400 MB.
 _MAX_ENTRIES = 100_000_000
 _MAX_FLOPS_PER_SAMPLE = 60_000
 
 
 @dataclass(frozen=True)
 class _Panel:
-    """Lines `start:stop`, which are whole rows, and share light with the lines up to `reach`."""
+    """A block column: lines `start:stop`, whose covariance is zero with lines from `reach` on.
+
+    It holds all the lines of each of its image rows.
+    """
 
     start: int
     stop: int
@@ -53,6 +56,7 @@ class BandedRidge:
 
     @property
     def is_affordable(self) -> bool:
+        """Whether the blur is along the slow axis only, and the band is narrow enough."""
         sizes = np.array([(p.stop - p.start, p.reach - p.start) for p in self._panels], float)
         lines, bands = sizes.T
         width = self._operator.width

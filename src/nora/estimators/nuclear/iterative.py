@@ -7,9 +7,11 @@ from nora.core.arrays import Array
 from nora.core.compute.kernels import thread_count
 from nora.estimators.nuclear.operator import LineOperator, inner
 
+# A bound on the time of one solve. An unfinished one still gives the next a warm start.
 _MAX_STEPS = 400
-# A component whose lines outweigh its ridge by less than this needs no preconditioning.
-_STIFF = 3.0
+# A component whose data term is less than this many times its ridge is well conditioned, and is not
+# worth two cosine transforms.
+_MIN_PRECONDITIONED_SNR = 3.0
 
 
 class IterativeRidge:
@@ -42,16 +44,16 @@ class IterativeRidge:
         for _ in range(_MAX_STEPS):
             if (_energies(residual) <= allowed).all():
                 break
-            smoothed = self._precondition(residual, scale**2)
-            current = inner(residual, smoothed)
+            preconditioned = self._precondition(residual, scale**2)
+            current = inner(residual, preconditioned)
             direction *= current / previous
-            direction += smoothed
-            del smoothed
-            seen = operator.forward(direction, temporal)
-            length = current / (inner(seen, seen) + inner(direction, direction))
-            seen *= length
-            dual -= seen
-            residual -= operator.adjoint(seen, temporal)
+            direction += preconditioned
+            del preconditioned
+            at_lines = operator.forward(direction, temporal)
+            length = current / (inner(at_lines, at_lines) + inner(direction, direction))
+            at_lines *= length
+            dual -= at_lines
+            residual -= operator.adjoint(at_lines, temporal)
             for row, step in enumerate(direction):
                 step = length * step
                 unknown[row] += step
@@ -67,15 +69,15 @@ class IterativeRidge:
         spatial, last_basis = self._last
         return np.asarray(((basis / scale).T @ last_basis).astype(spatial.dtype) @ spatial)
 
-    def _precondition(self, residual: Array, strengths: Array) -> Array:
-        """Invert the system that a scan would pose if it spread its lines perfectly evenly."""
-        strengths = (strengths * self._operator.coverage).astype(residual.dtype)
-        smoothed = residual / (1 + strengths * float(self._power.max()) / 2)[:, None]
-        for component in np.flatnonzero(strengths * self._power.max() > _STIFF):
+    def _precondition(self, residual: Array, snrs: Array) -> Array:
+        """Apply the inverse of the system for uniform sampling, which is diagonal in cosines."""
+        snrs = (snrs * self._operator.coverage).astype(residual.dtype)
+        preconditioned = residual / (1 + snrs * float(self._power.max()) / 2)[:, None]
+        for component in np.flatnonzero(snrs * self._power.max() > _MIN_PRECONDITIONED_SNR):
             cosines = fft.dctn(residual[:, component], workers=thread_count())
-            cosines /= 1 + strengths[component] * self._power
-            smoothed[:, component] = fft.idctn(cosines, workers=thread_count())
-        return np.asarray(smoothed)
+            cosines /= 1 + snrs[component] * self._power
+            preconditioned[:, component] = fft.idctn(cosines, workers=thread_count())
+        return np.asarray(preconditioned)
 
 
 def _energies(spatial: Array) -> Array:
@@ -83,7 +85,7 @@ def _energies(spatial: Array) -> Array:
 
 
 def _blur_power(operator: LineOperator) -> Array:
-    """Return the power that the blur passes of each `(height, width)` cosine."""
+    """Return the blur's `(height, width)` power gain at each cosine."""
     size = 2 * operator.height, 2 * operator.width
     power = np.abs(fft.fft2(operator.blur.kernel, size)) ** 2
     mirrored = np.roll(power[:, ::-1], 1, axis=1)

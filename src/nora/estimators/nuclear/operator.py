@@ -17,11 +17,14 @@ _BLOCK = 24
 
 
 class LineOperator:
-    """The operator `A`, for lines that are sorted by row.
+    """The operator `A`, which blurs a movie and samples it at lines that are sorted by row.
 
     Attributes:
         frame, row: `(lines,)`, where each line lies.
         visits: For each image row, the slice of the lines that scanned it.
+        terms: The blur as a sum of separable terms, each a pair of sparse matrices.
+        gain: An upper bound on the blur's gain.
+        coverage: The fraction of the movie's rows that was scanned.
     """
 
     def __init__(self, frame: Array, row: Array, shape: tuple[int, int, int], blur: Blur) -> None:
@@ -41,7 +44,7 @@ class LineOperator:
         return LineOperator(self.frame[chosen], self.row[chosen], self.shape, self.blur)
 
     def forward(self, spatial: Array, temporal: Array) -> Array:
-        """Return the `(lines, width)` lines of a movie, given `(frames, rank)` time courses."""
+        """Return the `(lines, width)` lines of a movie, given `(frames, rank)` temporal factors."""
         return self.sample(self.apply_blur(spatial), temporal)
 
     def sample(self, blurred: Array, temporal: Array) -> Array:
@@ -58,14 +61,14 @@ class LineOperator:
     def adjoint(self, lines: Array, temporal: Array) -> Array:
         """Return `Aᵀ(lines) @ temporal` as spatial factors."""
         temporal = temporal.astype(lines.dtype)
-        spread = np.empty((self.height, temporal.shape[1], self.width), lines.dtype)
+        back_projected = np.empty((self.height, temporal.shape[1], self.width), lines.dtype)
 
         def write(rows: slice) -> None:
-            for image_row, visits in zip(spread[rows], self.visits[rows], strict=True):
+            for image_row, visits in zip(back_projected[rows], self.visits[rows], strict=True):
                 np.matmul(temporal[self.frame[visits]].T, lines[visits], out=image_row)
 
         thread_map(write, spans(self.height, _BLOCK))
-        return self.apply_blur(spread, transposed=True)
+        return self.apply_blur(back_projected, transposed=True)
 
     def apply_blur(self, spatial: Array, *, transposed: bool = False) -> Array:
         """Blur spatial factors, or apply the blur's transpose."""
@@ -96,8 +99,8 @@ class LineOperator:
 
         def of_rows(rows: slice) -> Array:
             total = np.zeros((self.frames, self.frames))
-            for spreading in self._spreading[rows]:
-                image_row = spreading.astype(lines.dtype) @ filtered
+            for back_projection in self._back_projections[rows]:
+                image_row = back_projection.astype(lines.dtype) @ filtered
                 total += image_row @ image_row.T
             return total
 
@@ -119,7 +122,7 @@ class LineOperator:
         }
 
     @cached_property
-    def _spreading(self) -> list[Any]:
+    def _back_projections(self) -> list[Any]:
         """For each image row, the sparse map from every term's lines to that row's frames."""
         weights = sparse.vstack([slow[self.row] for slow, _ in self.terms]).tocoo()
         frame = self.frame[weights.row % len(self.row)]
@@ -131,7 +134,7 @@ class LineOperator:
 
 
 def inner(first: Array, second: Array) -> float:
-    """Return the inner product of two arrays, summing in float64 across their last axis's rows."""
+    """Return the inner product of two arrays, accumulated in float64 over all but the last axis."""
     return float(np.vecdot(first, second).sum(dtype=np.float64))
 
 

@@ -1,8 +1,8 @@
-"""The movie, objective and duality gap that belong to one guess at the movie's spectrum.
+"""The movie, objective and duality gap for one estimate of the movie's spectrum.
 
 Here the objective is `‖y − A X‖² / (2 weight) + h(X)`, with `h(X) = ‖X‖* + (μ/2)‖X − X₀‖²` and
-`weight = λ/2`. For a guess `D` at `(XᵀX)^½`, put `P = D (1 + μD)⁻¹`. The best movie is `X = W P`,
-where `W = Aᵀ(dual) + μX₀` and `(A P Aᵀ + weight) dual = y − μ A(X₀ P)`. Its residual is
+`weight = λ/2`. For an estimate `D` of `(XᵀX)^½`, put `P = D (1 + μD)⁻¹`. The best movie is
+`X = W P`, where `W = Aᵀ(dual) + μX₀` and `(A P Aᵀ + weight) dual = y − μ A(X₀ P)`. Its residual is
 `weight × dual`. Everything else follows from `WᵀW`, which is only frames by frames.
 """
 
@@ -20,11 +20,13 @@ from nora.estimators.nuclear.banded import BandedRidge
 from nora.estimators.nuclear.iterative import IterativeRidge
 from nora.estimators.nuclear.operator import LineOperator, inner
 
-# float32 serves while its rounding, amplified by the ridge's condition number, is far below tol.
-_SINGLE_ERROR = 5e-7
+# A few times float32's rounding error. float32 is used while this, times the ridge regression's
+# condition number, is under `tol`.
+_FLOAT32_ERROR = 5e-7
+# The iterative ridge solver's tolerance over `tol`, so that its error adds little to the gap.
 _INNER_TOL = 0.05
 # Below this share of the largest useful weight, float64 no longer resolves the weak components.
-_LEAST_WEIGHT = 1e-8
+_MIN_RELATIVE_WEIGHT = 1e-8
 
 
 @dataclass(frozen=True)
@@ -37,15 +39,16 @@ class Spectrum:
 
 @dataclass(frozen=True)
 class Point:
-    """A movie, with what is needed to judge it and to improve on it.
+    """An iterate: a movie, with its objective, its duality gap, and what the next step needs.
 
     Attributes:
-        variances: The eigenvalues of `P`, for the spectrum's basis.
-        gram: `WᵀW`.
-        spatial: `Aᵀ(dual) @ basis * variances`, if the solver had it to hand.
+        variances: `(rank,)`, the eigenvalues of `P` in the spectrum's basis.
+        dual: `(lines, width)`, the residual over the weight.
+        gram: `WᵀW`, frames by frames.
+        spatial: `Aᵀ(dual) @ basis * variances`, if the solver computed it.
         penalty: `h(X)`.
-        shrink: The factor on the dual at which the lower bound is taken.
-        slack: The part of the duality gap that comes from `h`.
+        dual_scale: The factor on `dual` that gives the dual-feasible point of the lower bound.
+        penalty_gap: The part of the duality gap that comes from `h`.
     """
 
     spectrum: Spectrum
@@ -57,8 +60,8 @@ class Point:
     spatial: Array | None
     nuclear_norm: float
     penalty: float
-    shrink: float
-    slack: float
+    dual_scale: float
+    penalty_gap: float
 
     @property
     def rank(self) -> int:
@@ -75,13 +78,13 @@ class Point:
     @property
     def gap(self) -> float:
         """A bound on how far the objective lies above its optimum, as a share of the objective."""
-        misfit = self.residual * self.dual_norm * (1 - self.shrink) ** 2 / 2
-        return (misfit + self.slack) / self.objective
+        misfit = self.residual * self.dual_norm * (1 - self.dual_scale) ** 2 / 2
+        return (misfit + self.penalty_gap) / self.objective
 
     def constrained_gap(self, epsilon: float) -> float:
         """The same bound for `h(X)` subject to `‖y − A X‖ ≤ epsilon`."""
-        unused = self.shrink * self.dual_norm * abs(epsilon - self.residual)
-        return (self.slack + unused) / max(self.penalty, 1e-12 * self.objective)
+        unused = self.dual_scale * self.dual_norm * abs(epsilon - self.residual)
+        return (self.penalty_gap + unused) / max(self.penalty, 1e-12 * self.objective)
 
 
 class Problem:
@@ -100,8 +103,9 @@ class Problem:
 
     @property
     def least_weight(self) -> float:
+        """The smallest weight that the arithmetic can resolve."""
         gain = self.operator.gain
-        return _LEAST_WEIGHT * gain * min(self.norm, gain / self.mu if self.mu else math.inf)
+        return _MIN_RELATIVE_WEIGHT * gain * min(self.norm, gain / self.mu if self.mu else math.inf)
 
     @cached_property
     def typical_weight(self) -> float:
@@ -109,11 +113,11 @@ class Problem:
         operator = self.operator
         means = operator.row_means(self.lines).astype(np.float64)
         varying = max(self.norm**2 - np.diff(operator.starts) @ np.vecdot(means, means), 0.0)
-        passed = float(np.square(operator.blur.kernel).sum())
+        noise_gain = float(np.square(operator.blur.kernel).sum())
         directions = min(operator.frames, operator.height * operator.width)
-        noise = max(math.sqrt(varying * passed / directions), 1e-4 * self.norm * operator.gain)
-        # Above `passed / mu`, the smoothing term alone shrinks the movie by more than half.
-        return min(noise, passed / self.mu) if self.mu else noise
+        noise = max(math.sqrt(varying * noise_gain / directions), 1e-4 * self.norm * operator.gain)
+        # Above `noise_gain / mu`, the smoothing term alone shrinks the movie by more than half.
+        return min(noise, noise_gain / self.mu) if self.mu else noise
 
     def first_spectrum(self) -> Spectrum:
         """Return the spectrum of a still movie as bright as the lines."""
@@ -130,7 +134,7 @@ class Problem:
         if self.anchor is None:
             distance = float(np.vdot(prior @ gram, prior)) if mu else 0.0
         else:
-            # X − X₀ = G P − X₀ (1 − μP), which keeps its digits when X is close to X₀.
+            # X − X₀ = G P − X₀ (1 − μP), a form that avoids cancellation when X is close to X₀.
             cross = self.anchor.cross(self.operator, dual)
             kept = np.eye(len(prior)) - mu * prior
             distance = float(
@@ -139,18 +143,20 @@ class Problem:
                 + np.vdot(kept @ self.anchor.gram, kept)
             )
             gram = gram + mu * (cross + cross.T) + mu**2 * self.anchor.gram
-        within = basis.T @ gram @ basis
-        nuclear_norm = _nuclear_norm(within, variances)
-        shrink, slack = self._slack(gram, np.diag(within), variances, nuclear_norm)
+        projected_gram = basis.T @ gram @ basis
+        nuclear_norm = _nuclear_norm(projected_gram, variances)
+        dual_scale, penalty_gap = self._penalty_gap(
+            gram, np.diag(projected_gram), variances, nuclear_norm
+        )
         penalty = nuclear_norm + mu / 2 * max(distance, 0.0)
         dual_norm = math.sqrt(inner(dual, dual))
         return Point(
             spectrum, weight, variances, dual, dual_norm, gram, spatial,
-            nuclear_norm, penalty, shrink, slack,
+            nuclear_norm, penalty, dual_scale, penalty_gap,
         )  # fmt: skip
 
     def accuracy(self, point: Point) -> float:
-        """Return the relative change in the objective that is too small to trust."""
+        """Return the relative change in the objective that numerical error could explain."""
         exact = point.spatial is None
         return float(np.finfo(point.dual.dtype).eps) if exact else self.tol * _INNER_TOL
 
@@ -177,7 +183,7 @@ class Problem:
         operator = self.operator
         strongest = min(variances.max(initial=0), prior.max() * np.diff(operator.starts).max())
         condition = 1 + operator.gain**2 * strongest / weight
-        dtype = np.float32 if condition * _SINGLE_ERROR < self.tol else np.float64
+        dtype = np.float32 if condition * _FLOAT32_ERROR < self.tol else np.float64
         lines = self.lines
         if self.anchor is not None:
             dtype = np.float64
@@ -201,7 +207,7 @@ class Problem:
     def _iterative(self) -> IterativeRidge:
         return IterativeRidge(self.operator)
 
-    def _slack(
+    def _penalty_gap(
         self, gram: Array, energies: Array, variances: Array, nuclear_norm: float
     ) -> tuple[float, float]:
         """Return a factor `s`, and `h(X) + h*(sG) − s⟨G, X⟩` for `G = Aᵀ(dual)`.
@@ -210,25 +216,27 @@ class Problem:
         """
         singular = np.sqrt(np.maximum(linalg.eigvalsh(gram, check_finite=False), 0))
         primal = nuclear_norm + self.mu / 2 * float(energies @ variances**2)
-        paired = float(energies @ variances)
+        inner_product = float(energies @ variances)
         bounds = []
         if self.anchor is None:
-            shrink = 1 / max(float(singular[-1]), 1.0)
-            bounds.append((abs(primal - shrink * paired), shrink))
+            dual_scale = 1 / max(float(singular[-1]), 1.0)
+            bounds.append((abs(primal - dual_scale * inner_product), dual_scale))
         if self.mu:
             conjugate = float(np.square(np.maximum(singular - 1, 0)).sum()) / (2 * self.mu)
-            bounds.append((abs(primal + conjugate - paired), 1.0))
-        slack, shrink = min(bounds)
-        return shrink, slack
+            bounds.append((abs(primal + conjugate - inner_product), 1.0))
+        penalty_gap, dual_scale = min(bounds)
+        return dual_scale, penalty_gap
 
 
-def _nuclear_norm(within: Array, variances: Array) -> float:
-    """Return `‖X‖*`, given `XᵀX = variances × within × variances`."""
+def _nuclear_norm(projected_gram: Array, variances: Array) -> float:
+    """Return `‖X‖*`, given `XᵀX = variances × projected_gram × variances`."""
     if len(variances) == 0:
         return 0.0
     if variances.max() < 1e5 * variances.min():
-        squares = linalg.eigvalsh(variances[:, None] * within * variances, check_finite=False)
+        squares = linalg.eigvalsh(
+            variances[:, None] * projected_gram * variances, check_finite=False
+        )
         return float(np.sqrt(np.maximum(squares, 0)).sum())
     # Squaring so wide a range would lose the small values.
-    squares, vectors = np.linalg.eigh(within)
+    squares, vectors = np.linalg.eigh(projected_gram)
     return float(linalg.svdvals(variances[:, None] * vectors * np.sqrt(np.abs(squares))).sum())

@@ -1,7 +1,7 @@
-"""Whether motion is real: separate parts of the tissue must show the same path.
+"""A split-half test of motion: separate parts of the tissue must show the same path.
 
-A cell that brightens or falls silent makes its line fit some other place better, and a tracker
-will go there. But it goes a different way for each cell.
+When a cell brightens or falls silent, its lines may fit another place better, which a tracker takes
+for motion. Such false motion differs from cell to cell, while real motion is shared.
 """
 
 import numpy as np
@@ -9,12 +9,15 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.preprocess.placement import PlacedLines
 
+# The least correlation between the halves' paths. False motion gives about 0, but real motion in
+# faint tissue stays well under 1, since each half has only half of the lines.
 LEAST_AGREEMENT = 0.3
+# Alternate bands form a half. They are few, so that few cells straddle a boundary.
 _BANDS = 4
 
 
 def half_of(lines: PlacedLines) -> Array:
-    """Return 0 or 1 for each line, by broad bands of rows, so that few cells lie in both halves."""
+    """Return the `(lines,)` half, 0 or 1, to which each line's band of rows belongs."""
     return np.asarray(np.clip(lines.row, 0, lines.height - 1) * _BANDS // lines.height % 2, int)
 
 

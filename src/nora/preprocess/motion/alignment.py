@@ -1,16 +1,17 @@
-"""The offset between two whole images."""
+"""The subpixel offset between two whole images, by upsampled cross-correlation."""
 
 import numpy as np
 from scipy import fft, ndimage
 
 from nora.core.arrays import Array
 
+# The correlation is interpolated in steps of 0.02 pixels around its whole-pixel peak.
 _PEAK_STEPS = np.linspace(-1, 1, 101)
 
 
 def image_offset(image: Array, reference: Array, max_shift: int) -> tuple[Array, float]:
     """Return how far `image` lies from `reference` as (rows, columns), and their correlation."""
-    first, second = _detail(image), _detail(reference)
+    first, second = _band_pass(image), _band_pass(reference)
     shape = [fft.next_fast_len(size + max_shift, real=True) for size in image.shape]
     cross = fft.rfft2(first, shape) * fft.rfft2(second, shape).conj()
     whole = np.arange(-max_shift, max_shift + 1)
@@ -25,7 +26,7 @@ def image_offset(image: Array, reference: Array, max_shift: int) -> tuple[Array,
 
 
 def polish_offset(image: Array, reference: Array, offset: Array) -> Array:
-    """Measure `offset` again where the images overlap, as their edges pull it toward zero."""
+    """Measure `offset` again on the images' overlap, since their edges bias it toward zero."""
     steps = np.rint(offset).astype(int)
     if not steps.any():
         return offset
@@ -43,10 +44,10 @@ def _peak(surface: Array, steps: Array) -> Array:
     return np.asarray(steps[np.array(np.unravel_index(surface.argmax(), surface.shape))])
 
 
-def _detail(image: Array) -> Array:
-    """Band-pass an image, and fade its edges so that they do not pull the offset toward zero."""
+def _band_pass(image: Array) -> Array:
+    """Band-pass an image, and taper its edges so that they do not bias the offset toward zero."""
     image = np.asarray(image - image.mean(dtype=np.float64))
     image = (image / (np.abs(image).max() or 1)).astype(np.float32)
     detail = ndimage.gaussian_filter(image, 1.0) - ndimage.gaussian_filter(image, 4.0)
-    fades = [np.minimum(np.minimum(n, n[::-1]) / 8 + 0.05, 1) for n in map(np.arange, image.shape)]
-    return np.asarray(detail * np.outer(*fades), np.float32)
+    tapers = [np.minimum(np.minimum(n, n[::-1]) / 8 + 0.05, 1) for n in map(np.arange, image.shape)]
+    return np.asarray(detail * np.outer(*tapers), np.float32)

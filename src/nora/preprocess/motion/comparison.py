@@ -1,6 +1,7 @@
-"""Comparing registered lines with their templates, between the pixels."""
+"""Comparing registered lines with their templates, at subpixel positions."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,30 +9,44 @@ from nora.core.arrays import Array
 from nora.core.compute.kernels import bare_kernel, thread_map
 from nora.preprocess.motion.filters import STEPS, TAPS, interpolation_taps
 from nora.preprocess.motion.template import FOLDS, fold_of
-from nora.preprocess.placement import OVERSAMPLING, PlacedLines, fine_run
+from nora.preprocess.placement import OVERSAMPLING, LinePaths, PlacedLines, fine_run
 
+# Rows of padding, so that the six interpolation taps stay inside the template.
 _MARGIN = 4
 _FRACTIONS = np.arange(STEPS) / STEPS
+# Taps for the derivative across rows: a central difference of the interpolant, over 1/4 pixel.
 _SLOPE_TAPS = (
     (interpolation_taps(_FRACTIONS + 0.125) - interpolation_taps(_FRACTIONS - 0.125)) / 0.25
 ).astype(np.float32)
 
 
+class _Interpolant(NamedTuple):
+    """A padded template, its derivative along the rows, and `(STEPS, 6)` taps across rows."""
+
+    image: Array
+    across: Array
+    taps: Array
+    slope_taps: Array
+
+
 @dataclass(frozen=True)
-class Comparison:
-    """Sums along each whitened line.
+class TemplateComparison:
+    """The Gauss-Newton normal equations for a further shift of each whitened line.
 
     Attributes:
-        precision, pull: `(lines, 2)`, the precision about a further shift, and the pull toward it.
-        gain: How much likelier a seen sample is, on average, with the templates than with none.
+        precision: `(lines, 2)`, the template's squared gradient on each axis, summed along the
+            line.
+        information: `(lines, 2)`, the same sum of the gradient times the template less the line.
+        gain: Twice the mean log-likelihood ratio of a sample, with the templates against none.
     """
 
     precision: Array
-    pull: Array
+    information: Array
     gain: float
 
 
-def compare(placed: PlacedLines, templates: Array) -> Comparison:
+def compare(placed: PlacedLines, templates: Array) -> TemplateComparison:
+    """Compare each line with its fold's image in the `(FOLDS, height, width)` `templates`."""
     fold, sums = fold_of(placed), np.zeros((len(placed), 6))
     faults = np.zeros((1, placed.width), np.uint8) if placed.faults is None else placed.faults
 
@@ -39,12 +54,13 @@ def compare(placed: PlacedLines, templates: Array) -> Comparison:
         image = np.pad(templates[index], [(_MARGIN, _MARGIN), (2, 2)], mode="edge")
         across = (8 * (image[:, 3:-1] - image[:, 1:-3]) - image[:, 4:] + image[:, :-4]) / 12
         chosen = np.flatnonzero(fold == index)
-        paths = placed.row, placed.slope, placed.first, placed.last
-        images = np.ascontiguousarray(image[:, 2:-2]), across
-        _compare(placed.values, faults, chosen, *paths, *images, TAPS, _SLOPE_TAPS, sums)
+        template = _Interpolant(np.ascontiguousarray(image[:, 2:-2]), across, TAPS, _SLOPE_TAPS)
+        _compare(placed.values, faults, chosen, placed.paths, template, sums)
 
     thread_map(measure, range(FOLDS))
-    return Comparison(sums[:, :2], sums[:, 2:4], sums[:, 4].sum() / max(sums[:, 5].sum(), 1))
+    return TemplateComparison(
+        sums[:, :2], sums[:, 2:4], sums[:, 4].sum() / max(sums[:, 5].sum(), 1)
+    )
 
 
 @bare_kernel
@@ -52,16 +68,12 @@ def _compare(
     values: Array,
     faults: Array,
     chosen: Array,
-    row: Array,
-    slope: Array,
-    first: Array,
-    last: Array,
-    image: Array,
-    across: Array,
-    taps: Array,
-    slope_taps: Array,
+    paths: LinePaths,
+    template: _Interpolant,
     sums: Array,
 ) -> None:
+    row, slope, first, last = paths
+    image, across, taps, slope_taps = template
     width, height = values.shape[1], len(image) - 2 * _MARGIN
     for line in chosen:
         start = first[line]
@@ -84,10 +96,10 @@ def _compare(
                     down = s[0] * a[x] + s[1] * b[x] + s[2] * c[x]
                     down = seen * (down + s[3] * d[x] + s[4] * e[x] + s[5] * f[x])
                     right = seen * (upper[x] + below * (lower[x] - upper[x]))
-                    miss = value - samples[x]
+                    error = value - samples[x]
                     yy, xx = yy + down * down, xx + right * right
-                    ym, xm = ym + down * miss, xm + right * miss
-                    gain, count = gain + seen * value * (samples[x] - miss), count + seen
+                    ym, xm = ym + down * error, xm + right * error
+                    gain, count = gain + seen * value * (samples[x] - error), count + seen
                 for index, total in enumerate((yy, xx, ym, xm, gain, count)):
                     sums[line, index] += total
             start = stop

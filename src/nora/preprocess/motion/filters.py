@@ -1,4 +1,4 @@
-"""Short filters along the lines: one that whitens them, and a quick shift by parts of a pixel."""
+"""Short FIR filters along the lines: a whitening filter, and a fast subpixel shift."""
 
 from dataclasses import dataclass, replace
 
@@ -11,9 +11,12 @@ from nora.preprocess.noise import NoiseModel
 from nora.preprocess.placement import PlacedLines, upsampling_matrix
 
 STEPS = 32
-"""Parts into which a pixel is divided."""
+"""Subpixel positions for each pixel. Rounding to one errs by at most 1/64 of a pixel."""
 
+# The filter's half-length in pixels. It is longer than a cell, and its 53 taps pad to a multiple of
+# six. Shading on a larger scale is removed.
 _WHITENING_REACH = 26
+# Hundreds of lines, which give a smoothed power spectrum to a few percent.
 _SPECTRUM_SAMPLES = 250_000
 _LINES_PER_TASK = 2048
 
@@ -29,7 +32,10 @@ TAPS = interpolation_taps(np.arange(STEPS) / STEPS).astype(np.float32)
 
 
 def quick_shift(values: Array, distance: Array, out: Array | None = None) -> Array:
-    """Shift each line left by interpolation, which dulls its noise but is several times faster."""
+    """Shift each line left by its `distance` in pixels, with Lanczos interpolation.
+
+    This is several times faster than a Fourier shift, but smooths the noise a little.
+    """
     whole, step = np.divmod(np.rint(distance * STEPS).astype(np.int64), STEPS)
     shifted = np.empty_like(values) if out is None else out
     thread_map(
@@ -41,18 +47,19 @@ def quick_shift(values: Array, distance: Array, out: Array | None = None) -> Arr
 
 @dataclass(frozen=True)
 class Whitener:
-    """Filters lines so that what a template leaves of them, mostly activity and noise, is white.
+    """Filters lines so that their residual from a template, mostly activity and noise, is white.
 
-    Squared differences from a template are then log-likelihoods. Broad shading is dropped, since
-    it follows the activity of the whole field, or a vignette.
+    Squared differences from a template are then log-likelihoods. Broad shading is removed, since it
+    follows the activity of the whole field, or a vignette.
 
     Attributes:
-        row_means: A fine image. Along a tilted line the rows' own means must go too, or the two
-            directions would disagree about a pixel.
+        mean_level: The mean sample, which `stabilise` maps to zero.
+        row_means: Each row's mean as a fine image, which is subtracted from tilted lines. Otherwise
+            lines of opposite tilt would give different values for the same pixel.
     """
 
     noise: NoiseModel
-    middle: float
+    mean_level: float
     taps: Array
     row_means: Array | None = None
 
@@ -70,11 +77,16 @@ class Whitener:
         )
 
     def stabilise(self, values: Array) -> Array:
-        """Take the square root that gives all samples the same noise, and tames transients."""
+        """Apply the generalised Anscombe transform, which makes the noise's variance uniform.
+
+        It also compresses bright transients.
+        """
         noise, stable = self.noise, np.empty(values.shape, np.float32)
-        typical = np.sqrt(noise.variance(np.array(self.middle)))
-        terms = np.array([self.middle, typical, noise.gain, noise.floor, noise.least_variance])
-        _stabilise(values.ravel(), terms.astype(np.float32), stable.ravel())
+        typical = np.sqrt(noise.variance(np.array(self.mean_level)))
+        parameters = np.array(
+            [self.mean_level, typical, noise.gain, noise.floor, noise.least_variance]
+        )
+        _stabilise(values.ravel(), parameters.astype(np.float32), stable.ravel())
         return stable
 
     def apply(self, lines: PlacedLines, out: Array | None = None) -> PlacedLines:
@@ -102,7 +114,7 @@ def _fit_taps(placed: PlacedLines) -> Array:
     residual = (chosen.values - chosen.read_pixels(sums / np.maximum(counts, 1))) * seen
     power = np.mean(fft.dct(residual, norm="ortho") ** 2, axis=0) / max(seen.mean(), 0.1)
     power = ndimage.gaussian_filter1d(power, placed.width / 100)
-    # However clean the lines, a template is never exact.
+    # The floor bounds the gain on noise-free lines, where the template's own error dominates.
     least = 1e-3 * chosen.values.var() + 1e-20
     frequency = np.linspace(0, np.pi, 256)
     gain = np.interp(
@@ -116,22 +128,26 @@ def _fit_taps(placed: PlacedLines) -> Array:
 
 
 @bare_kernel
-def _stabilise(values: Array, terms: Array, out: Array) -> None:
-    middle, typical, gain, floor, least = terms[0], terms[1], terms[2], terms[3], terms[4]
+def _stabilise(values: Array, parameters: Array, out: Array) -> None:
+    mean_level = parameters[0]
+    typical = parameters[1]
+    gain = parameters[2]
+    floor = parameters[3]
+    least = parameters[4]
     for index in range(len(values)):
         # This is 2 (sqrt(variance) - typical) / gain, in a form that survives a gain of zero.
-        excess, spread = values[index] - middle, np.sqrt(max(gain * values[index] + floor, least))
-        out[index] = (excess + excess) / (spread + typical) if typical > 0 else excess
+        excess, std = values[index] - mean_level, np.sqrt(max(gain * values[index] + floor, least))
+        out[index] = (excess + excess) / (std + typical) if typical > 0 else excess
 
 
 def _filter(values: Array, taps: Array, which: Array, start: Array, out: Array) -> None:
     """Set `out[l, x] = Σ taps[which[l], k] values[l, x + start[l] + k]`."""
     padded = np.empty(values.shape[1] + taps.shape[1], np.float32)
-    _filter_by_sixes(values, taps, which, start, padded, out)
+    _filter_six_taps_at_a_time(values, taps, which, start, padded, out)
 
 
 @bare_kernel
-def _filter_by_sixes(
+def _filter_six_taps_at_a_time(
     values: Array, taps: Array, which: Array, start: Array, padded: Array, out: Array
 ) -> None:
     width = values.shape[1]

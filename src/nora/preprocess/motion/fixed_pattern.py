@@ -1,7 +1,7 @@
-"""A pattern that stays put in the scanner's frame while the tissue moves beneath it.
+"""Fixed-pattern noise: an image that stays in the scanner's frame while the tissue moves.
 
-Stripes from the digitiser, hot pixels or dust pull every shift toward zero, and once the lines are
-registered they would move, and pass for activity. Only motion can tell them from the tissue.
+Stripes from the digitiser, hot pixels or dust bias every shift toward zero. Once the lines are
+registered they would move, and pass for activity. Only motion can separate them from the tissue.
 """
 
 import numpy as np
@@ -11,13 +11,22 @@ from nora.core.arrays import Array
 from nora.preprocess.motion.template import shared_power, smooth_power
 from nora.preprocess.placement import PlacedLines
 
+# Lines for each image row. The test pools all pixels and needs few, but the fit estimates each
+# pixel.
 _TEST_VISITS = 8
 _FIT_VISITS = 60
-_LEAST_SHARE = 0.08
+# A pattern counts if it has this fraction of the power in the tissue's edges, and is this many
+# standard errors from zero. A weaker one hardly biases the shifts.
+_MIN_POWER_FRACTION = 0.08
 _SIGMAS = 3.0
+# The tissue's image and the pattern are estimated in turn, as each at first holds some of the
+# other.
 _ROUNDS = 5
-_PEAK_OVER_USUAL = 30.0
-_PEAK_SHARE = 0.02
+# A periodic pattern is a spectral peak far above its surroundings. Noise power is exponentially
+# distributed, and practically never reaches this ratio.
+_PEAK_OVER_BASELINE = 30.0
+# The peak must also hold enough of the image's power to affect tracking.
+_PEAK_POWER_FRACTION = 0.02
 
 
 def find_fixed_pattern(lines: PlacedLines, frame_shifts: Array) -> Array | None:
@@ -29,9 +38,9 @@ def find_fixed_pattern(lines: PlacedLines, frame_shifts: Array) -> Array | None:
     edges = sample.with_values(np.diff(sample.values, axis=1, prepend=sample.values[:, :1]))
     tissue, (first, second) = _split(edges, steps, None)
     shared = first * second
-    chance = shared.mean(axis=0).std() / np.sqrt(lines.width)
+    standard_error = shared.mean(axis=0).std() / np.sqrt(lines.width)
     detail = max(np.mean(tissue**2) - np.mean((first - second) ** 2) / 4, np.mean(tissue**2) / 2)
-    if shared.mean() <= max(_LEAST_SHARE * detail, _SIGMAS * chance):
+    if shared.mean() <= max(_MIN_POWER_FRACTION * detail, _SIGMAS * standard_error):
         return None
     sample, pattern = lines.thinned(_FIT_VISITS * lines.height), None
     for _ in range(_ROUNDS):
@@ -40,15 +49,15 @@ def find_fixed_pattern(lines: PlacedLines, frame_shifts: Array) -> Array | None:
 
 
 def without_stripes(white: PlacedLines) -> PlacedLines:
-    """Take stripes and pure waves from whitened lines. They are seldom the tissue's."""
+    """Remove column means and periodic patterns, which are seldom tissue, from whitened lines."""
     backward = white.order % 2
     sums = np.stack([1 - backward, backward]).astype(np.float32) @ white.values
     stripes = sums / np.maximum(np.bincount(backward, minlength=2), 1)[:, None].astype(np.float32)
     white = white.with_values(white.values - stripes[backward])
     spectrum = fft.fft2(white.mean_image())
     power = fft.fftshift(np.abs(spectrum) ** 2)
-    usual = np.exp(smooth_power(np.log(power + 1e-3 * power.mean() + 1e-30)))
-    peaks = (power > _PEAK_OVER_USUAL * usual) & (power > _PEAK_SHARE * power.sum())
+    baseline = np.exp(smooth_power(np.log(power + 1e-3 * power.mean() + 1e-30)))
+    peaks = (power > _PEAK_OVER_BASELINE * baseline) & (power > _PEAK_POWER_FRACTION * power.sum())
     if not peaks.any():
         return white
     waves = fft.ifft2(spectrum * fft.ifftshift(ndimage.maximum_filter(peaks, 5))).real
@@ -56,22 +65,23 @@ def without_stripes(white: PlacedLines) -> PlacedLines:
 
 
 def without_pattern(lines: PlacedLines, pattern: Array) -> PlacedLines:
+    """Subtract a `(height, width)` pattern from lines in the scanner's frame."""
     return lines.with_values(lines.values - lines.read_pixels(pattern))
 
 
 def _split(lines: PlacedLines, steps: Array, pattern: Array | None) -> tuple[Array, Array]:
-    """Return the tissue's image, and what it leaves in the scanner's frame, early and late."""
+    """Return the tissue's image, and the early and late mean residuals in the scanner's frame."""
     shifts = steps[lines.frame]
     placed = (lines if pattern is None else without_pattern(lines, pattern)).undo_shifts(shifts)
     tissue = placed.mean_image()
     expected = placed.with_values(placed.read_pixels(tissue)).undo_shifts(-shifts)
-    left = expected.with_values(lines.values - expected.values)
-    halves = left.splat_groups(2 * np.arange(len(lines)) // len(lines), 2)
+    residual = expected.with_values(lines.values - expected.values)
+    halves = residual.splat_groups(2 * np.arange(len(lines)) // len(lines), 2)
     return tissue, halves[:, 0] / np.maximum(halves[:, 1], 1)
 
 
 def _denoise(first: Array, second: Array) -> Array:
-    """Keep what two estimates agree on. Stripes are known far better than the rest."""
+    """Wiener-filter the mean of two independent estimates, except for its precise column means."""
     stripes = [image.mean(axis=0) for image in (first, second)]
     spectra = [fft.dctn(image - image.mean(axis=0), norm="ortho") for image in (first, second)]
     signal, noise = shared_power(*spectra)

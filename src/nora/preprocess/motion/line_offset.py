@@ -1,7 +1,8 @@
-"""The offset between a scan's forward and backward lines.
+"""The offset between a bidirectional scan's forward and backward lines.
 
-A comb gives each direction its own bands of rows, so a template would simply absorb the offset.
-It shows where the bands meet, and is measured there.
+A comb gives each direction its own bands of rows, so a template would absorb the offset. It shows
+only where the bands meet, and is measured by cross-correlating neighbouring rows of opposite
+direction.
 """
 
 import numpy as np
@@ -11,9 +12,14 @@ from nora.core.arrays import Array
 from nora.preprocess.motion.filters import quick_shift
 from nora.preprocess.placement import PlacedLines
 
+# About a cell's width. A wider search could match one cell to its neighbour.
 _MAX_OFFSET_PX = 16
+# The correlation is interpolated to 0.05 pixels, below which an offset does no visible harm.
 _STEPS_PER_PX = 20
+# Bands of rows for the jackknife, enough for a usable standard error.
 _GROUPS = 16
+# The peak must exceed the correlation's scatter over lags, and the offset its standard error, by
+# these factors. Both are strict, since a false offset would shear a correct scan.
 _PEAK_SIGMAS = 4.0
 _OFFSET_SIGMAS = 3.5
 
@@ -24,6 +30,7 @@ def backward_sign(lines: PlacedLines) -> Array:
 
 
 def undo_line_offset(white: PlacedLines, offset: float) -> PlacedLines:
+    """Shift forward and backward lines toward each other, each by half of `offset` pixels."""
     return white.undo_shifts(np.outer(backward_sign(white), [0, offset]), quick_shift)
 
 
@@ -49,12 +56,12 @@ def offset_between(forward_splat: Array, backward_splat: Array) -> float:
     correlations = fft.irfft(groups, 2 * width * _STEPS_PER_PX)
     total = correlations.sum(axis=0)
     all_lags = np.arange(-width * _STEPS_PER_PX // 2, width * _STEPS_PER_PX // 2)
-    chance = 1.4826 * np.median(np.abs(total[all_lags] - np.median(total[all_lags])))
+    noise_std = 1.4826 * np.median(np.abs(total[all_lags] - np.median(total[all_lags])))
     offset = lags[total[lags].argmax()] / _STEPS_PER_PX
-    # Slanting structure also shifts from one row to the next, but differently from place to place.
+    # Slanted structures also shift between rows, but differently in each band of the jackknife.
     jackknife = lags[(total - correlations)[:, lags].argmax(axis=1)] / _STEPS_PER_PX
     error = max(jackknife.std() * np.sqrt(len(groups) - 1), 1 / _STEPS_PER_PX)
-    is_clear = total[lags].max() > _PEAK_SIGMAS * chance and abs(offset) > _OFFSET_SIGMAS * error
+    is_clear = total[lags].max() > _PEAK_SIGMAS * noise_std and abs(offset) > _OFFSET_SIGMAS * error
     return float(offset) if is_clear else 0.0
 
 

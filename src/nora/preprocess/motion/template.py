@@ -1,7 +1,7 @@
-"""Templates to register lines against.
+"""Cross-validated, Wiener-filtered templates to register lines against.
 
-A line matches any template that holds its own noise, wherever it was put. So the frames are dealt
-into folds, and each fold is compared with a template built from the other folds.
+A template that contains a line's own noise matches that line wherever it was placed. So the frames
+are divided into folds, and each fold is compared with a template built from the others.
 """
 
 import numpy as np
@@ -11,12 +11,20 @@ from nora.core.arrays import Array
 from nora.core.compute.kernels import thread_map
 from nora.preprocess.placement import PlacedLines, fill_mean
 
+# Each template keeps five sixths of the lines. The number is even, so that the folds form two
+# halves.
 FOLDS = 6
+# The most successive frames in one fold. Short scans use fewer, so that every stretch has all
+# folds.
 _RUN_FRAMES = 8
-_LEAST_VISITS = 2.5
+# The least mean visits to a row in a stretch, so that each of its halves has more than one.
+_MIN_VISITS = 2.5
+# The scan is tried whole, in quarters and in sixteenths.
 _STRETCH_COUNTS = (1, 4, 16)
+# Power spectra are binned to at most this many points a side before they are smoothed.
 _SMOOTHED_SIZE = 64
-_GRAIN_MARGIN = 2.0
+# The detector's pattern is subtracted twice over, since any that is left favours zero shift.
+_ROW_NOISE_MARGIN = 2.0
 
 
 def fold_of(lines: PlacedLines) -> Array:
@@ -28,19 +36,19 @@ def fold_of(lines: PlacedLines) -> Array:
 def fold_templates(placed: PlacedLines, *, coarse: bool = False) -> Array:
     """Return `(FOLDS, height, width)`: for each fold, the denoised mean of the others' lines.
 
-    A `coarse` template also goes without any grain that differs from one row to the next, which
-    may be the detector's own and would then match best with no shift.
+    A `coarse` template also suppresses detail that is uncorrelated between rows. That may be the
+    detector's fixed pattern, which would match best at zero shift.
     """
     splats = placed.splat_groups(fold_of(placed), FOLDS)
     even, odd = splats[::2].sum(axis=0), splats[1::2].sum(axis=0)
     total = even + odd
-    # What two halves of the data agree on is tissue. While motion is still unknown they agree
-    # only on coarse detail, so the templates sharpen as the estimate improves.
+    # The cross-spectrum of two halves of the data estimates the tissue's power. Uncorrected motion
+    # leaves only coarse detail in it, so the templates sharpen as the shifts improve.
     signal, noise = shared_power(_cosines(even), _cosines(odd))
     noise *= FOLDS / (FOLDS - 1)
     if coarse:
-        grain = _GRAIN_MARGIN * np.maximum(signal[len(signal) * 2 // 3 :].mean(axis=0), 0)
-        signal, noise = signal - grain, noise + grain
+        row_noise = _ROW_NOISE_MARGIN * np.maximum(signal[len(signal) * 2 // 3 :].mean(axis=0), 0)
+        signal, noise = signal - row_noise, noise + row_noise
     signal = np.maximum(signal - 0.1 * noise, 0)
     gain = signal / (signal + noise + 1e-20)
     return np.array(
@@ -49,18 +57,18 @@ def fold_templates(placed: PlacedLines, *, coarse: bool = False) -> Array:
 
 
 def shared_power(first: Array, second: Array) -> tuple[Array, Array]:
-    """Return the local power that two spectra share, and that of the noise in their mean."""
+    """Return the signal power of two independent spectra, and the noise power of their mean."""
     return smooth_power(first * second), smooth_power((first - second) ** 2) / 4
 
 
 def steadiest_stretch(lines: PlacedLines) -> PlacedLines:
-    """Return the stretch of the scan whose mean image is sharpest, for its noise.
+    """Return the stretch of the scan whose mean image is sharpest, allowing for its noise.
 
-    Tissue that shifts and stays gives the whole scan a double image, which every frame fits
+    Tissue that shifts and then stays gives the whole scan a double image, which every frame fits
     without moving. A stretch in one position breaks the tie.
     """
     parts = max(
-        n for n in _STRETCH_COUNTS if n == 1 or n * _LEAST_VISITS * lines.height <= len(lines)
+        n for n in _STRETCH_COUNTS if n == 1 or n * _MIN_VISITS * lines.height <= len(lines)
     )
     part = np.arange(len(lines)) * parts // len(lines)
     splats = lines.splat_groups(2 * part + lines.frame % 2, 2 * parts)
@@ -74,7 +82,7 @@ def steadiest_stretch(lines: PlacedLines) -> PlacedLines:
 
     def sharpness(stretch: slice) -> float:
         sums = halves[stretch].sum(axis=0)
-        first, second = (_soften(fill_mean(*half)) for half in sums)
+        first, second = (_binomial_smooth(fill_mean(*half)) for half in sums)
         signal, total = max(float(np.vdot(first, second)), 0), np.sum((first + second) ** 2) / 4
         return float(signal**2 / (total + 1e-20))
 
@@ -82,7 +90,7 @@ def steadiest_stretch(lines: PlacedLines) -> PlacedLines:
     return lines.select(slice(*np.searchsorted(part, [best.start, best.stop])))
 
 
-def _soften(image: Array) -> Array:
+def _binomial_smooth(image: Array) -> Array:
     for _ in range(2):
         if len(image) > 2:
             image = 0.25 * (image[:-2] + image[2:]) + 0.5 * image[1:-1]
@@ -91,7 +99,7 @@ def _soften(image: Array) -> Array:
 
 
 def smooth_power(power: Array) -> Array:
-    """Filter by a Gaussian of a twenty-fifth of each side, for which a coarse grid will do."""
+    """Smooth a 2-D spectrum by a Gaussian of 1/25 of each side, computed on a coarse grid."""
     starts = [np.arange(0, size, -(-size // _SMOOTHED_SIZE)) for size in power.shape]
     lengths = [np.diff(at, append=size) for at, size in zip(starts, power.shape, strict=True)]
     sums = np.add.reduceat(np.add.reduceat(power, starts[1], axis=1), starts[0], axis=0)

@@ -1,6 +1,12 @@
-"""Scanned lines laid into the tissue's frame, and moving values between them and an image."""
+"""Scanned lines placed in the tissue's frame, and sampling between them and an image."""
 
-from nora.preprocess.placement.fine import OVERSAMPLING, fine_rows, fine_run, upsampling_matrix
+from nora.preprocess.placement.fine import (
+    OVERSAMPLING,
+    LinePaths,
+    fine_rows,
+    fine_run,
+    upsampling_matrix,
+)
 from nora.preprocess.placement.lines import CLIPPED, MISSING, PlacedLines
 from nora.preprocess.placement.means import fill_mean, plain_mean
 
@@ -8,6 +14,7 @@ __all__ = [
     "CLIPPED",
     "MISSING",
     "OVERSAMPLING",
+    "LinePaths",
     "PlacedLines",
     "fill_mean",
     "fine_rows",

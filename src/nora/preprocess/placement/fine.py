@@ -1,7 +1,7 @@
-"""Images with several rows to a pixel, and the kernels that walk along lines through them."""
+"""Fine images, which are oversampled across rows, and the kernels that sample them along lines."""
 
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -10,7 +10,27 @@ from nora.core.arrays import Array
 from nora.core.compute.kernels import bare_kernel, inner_kernel
 
 OVERSAMPLING = 4
-"""Rows of a *fine* image for each image row. Fine row `4 r + 2` is image row `r`."""
+"""Rows of a *fine* image for each image row. Fine row `4 r + 2` is image row `r`.
+
+The nearest fine row is within 1/8 of a pixel, which is small beside the blur across rows.
+"""
+
+
+class LinePaths(NamedTuple):
+    """The `(lines,)` geometry of the lines, as in `PlacedLines`."""
+
+    row: Array
+    slope: Array
+    first: Array
+    last: Array
+
+
+class SplatImages(NamedTuple):
+    """Each pixel's sum of samples, their count, and their sum of squares, which may be empty."""
+
+    sums: Array
+    counts: Array
+    squares: Array
 
 
 def fine_rows(height: int) -> Array:
@@ -40,14 +60,14 @@ def fine_run(
     fine = int(np.floor(position))
     if slope == 0:
         return fine, stop
-    room = fine + 1 - position if slope > 0 else position - fine
-    return fine, int(min(stop, start + 1 + room / abs(slope * oversampling)))
+    rows_left = fine + 1 - position if slope > 0 else position - fine
+    return fine, int(min(stop, start + 1 + rows_left / abs(slope * oversampling)))
 
 
 @bare_kernel
-def mark_inside(
-    fine_rows: int, row: Array, slope: Array, first: Array, last: Array, out: Array
-) -> None:
+def mark_inside(fine_rows: int, paths: LinePaths, out: Array) -> None:
+    """Set the `(lines, width)` mask `out` where a line lies inside the image."""
+    row, slope, first, last = paths
     for line in range(len(row)):
         start = first[line]
         while start < last[line]:
@@ -67,18 +87,17 @@ def read(
     faults: Array,
     first_line: int,
     last_line: int,
-    row: Array,
-    slope: Array,
-    first: Array,
-    last: Array,
+    paths: LinePaths,
     mean: Array,
     weight: Array,
     out: Array,
 ) -> None:
-    """Set `out` to the `weight` along the lines, times their excess over any `mean`.
+    """Set `out` to `(values - mean) * weight`, with both fine images sampled along the lines.
 
-    Without `values`, that is the excess of what `out` holds.
+    If `values` is empty, `out` supplies them. If `mean` is empty too, `out` is set to the sampled
+    `weight`. Samples that have a fault or lie outside the image are set to zero.
     """
+    row, slope, first, last = paths
     for line in range(first_line, last_line):
         start, done = first[line], 0
         while start < last[line]:
@@ -109,15 +128,13 @@ def splat(
     values: Array,
     faults: Array,
     chosen: Array,
-    row: Array,
-    slope: Array,
-    first: Array,
-    last: Array,
+    paths: LinePaths,
     oversampling: int,
-    sums: Array,
-    counts: Array,
-    squares: Array,
+    out: SplatImages,
 ) -> None:
+    """Add the `chosen` lines' valid samples to their nearest pixels: the adjoint of sampling."""
+    row, slope, first, last = paths
+    sums, counts, squares = out
     for line in chosen:
         start = first[line]
         while start < last[line]:

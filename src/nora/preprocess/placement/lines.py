@@ -9,13 +9,14 @@ from nora.core.arrays import Array
 from nora.core.compute.kernels import spans, thread_map
 from nora.core.scan import Scan
 from nora.preprocess.placement import fine, shifting
-from nora.preprocess.placement.fine import OVERSAMPLING
+from nora.preprocess.placement.fine import OVERSAMPLING, LinePaths, SplatImages
 from nora.preprocess.placement.means import plain_mean
 
 MISSING, CLIPPED = 1, 2
 """The faults of a sample: it shows no tissue, or it reached the digitiser's ceiling."""
 
-# Irrational, and no kin of the golden ratio by which a comb advances.
+# The step of a low-discrepancy sequence. It is unrelated to the golden ratio by which a comb
+# advances, so that a subsample does not alias the schedule.
 _SCATTER = 2**0.5
 _NO_FAULTS = np.zeros((0, 0), np.uint8)
 _NO_IMAGE = np.zeros((0, 0), np.float32)
@@ -74,6 +75,10 @@ class PlacedLines:
     def width(self) -> int:
         return int(self.values.shape[1])
 
+    @property
+    def paths(self) -> LinePaths:
+        return LinePaths(self.row, self.slope, self.first, self.last)
+
     def with_values(self, values: Array) -> "PlacedLines":
         return replace(self, values=np.ascontiguousarray(values, np.float32))
 
@@ -98,10 +103,11 @@ class PlacedLines:
         return self if kept.all() else self.select(kept)
 
     def scattered(self, count: float) -> Array:
-        """Mark about `count` lines, from all frames alike and in step with no schedule."""
+        """Return a mask of about `count` lines, spread evenly over the frames and the rows."""
         return np.asarray(np.modf(np.arange(len(self)) * _SCATTER)[0] * len(self) < count)
 
     def thinned(self, count: float) -> "PlacedLines":
+        """Return the lines that `scattered` picks."""
         return self.keep(self.scattered(count))
 
     def spans(self) -> list[slice]:
@@ -122,9 +128,7 @@ class PlacedLines:
     def seen(self) -> Array:
         """Return `(lines, width)`: which samples have no fault, and lie inside the image."""
         seen = np.zeros(self.values.shape, bool)
-        fine.mark_inside(
-            OVERSAMPLING * self.height, self.row, self.slope, self.first, self.last, seen
-        )
+        fine.mark_inside(OVERSAMPLING * self.height, self.paths, seen)
         if self.faults is not None:
             seen &= self.faults == 0
         return seen
@@ -151,7 +155,7 @@ class PlacedLines:
     def register_in_place(self, shifts: Array) -> tuple["PlacedLines", Array]:
         """Like `undo_shifts`, but overwrite these lines, and keep only those that are still seen.
 
-        Also return which were kept. It spares two copies of the whole scan.
+        Also return a mask of those that were kept. This saves two copies of the whole scan.
         """
         placed = self.undo_shifts(
             shifts, lambda values, right: shifting.shift_left(values, right, values)
@@ -171,25 +175,24 @@ class PlacedLines:
         return self._read(_NO_IMAGE, fine_image, np.empty(self.values.shape, np.float32))
 
     def excess(self, fine_mean: Array, fine_weight: Array, out: Array | None = None) -> Array:
-        """Return `(values - mean) * weight`, of two fine images. Samples not seen read zero."""
+        """Return `(values - mean) * weight` for two fine images. Samples not seen read zero."""
         excess = np.empty(self.values.shape, np.float32) if out is None else out
         return self._read(fine_mean, fine_weight, excess)
 
     def _read(self, mean: Array, weight: Array, out: Array) -> Array:
         mean, weight = (np.ascontiguousarray(image, np.float32) for image in (mean, weight))
         faults = _NO_FAULTS if self.faults is None else self.faults
-        paths = self.row, self.slope, self.first, self.last
         values = self.values if len(mean) and out is not self.values else _NO_IMAGE
         thread_map(
             lambda span: fine.read(
-                values, faults, span.start, span.stop, *paths, mean, weight, out
+                values, faults, span.start, span.stop, self.paths, mean, weight, out
             ),
             spans(len(self), 1 + _SAMPLES_PER_PASS // self.width),
         )
         return out
 
     def moments(self, used: Array | None = None) -> Array:
-        """Return `splat` of the `used` lines, and then the sums of their squares."""
+        """Return the `used` lines' sums, counts and sums of squares, as three fine images."""
         chosen = np.arange(len(self)) if used is None else np.flatnonzero(used)
         moments = np.zeros((3, OVERSAMPLING * self.height, self.width), np.float32)
         self._splat_into(chosen, *moments)
@@ -214,10 +217,8 @@ class PlacedLines:
         self, chosen: Array, sums: Array, counts: Array, squares: Array = _NO_IMAGE
     ) -> None:
         faults = _NO_FAULTS if self.faults is None else self.faults
-        paths = self.row, self.slope, self.first, self.last
-        fine.splat(
-            self.values, faults, chosen, *paths, len(sums) // self.height, sums, counts, squares
-        )
+        images = SplatImages(sums, counts, squares)
+        fine.splat(self.values, faults, chosen, self.paths, len(sums) // self.height, images)
 
     def read_pixels(self, image: Array) -> Array:
         """Read a `(height, width)` image along the lines, at the nearest pixels, faults or not."""

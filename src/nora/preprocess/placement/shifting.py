@@ -1,4 +1,4 @@
-"""Moving each line's samples sideways."""
+"""Shifting each line along the fast axis."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -7,12 +7,13 @@ from scipy import fft
 from nora.core.arrays import Array
 from nora.core.compute.kernels import spans, thread_map
 
+# Shifts are rounded to 1/32 of a pixel, far under their error, so that lines can share phase ramps.
 _SHIFT_STEPS = 32
 _SAMPLES_PER_TASK = 2**17
 
 
 def shift_left(values: Array, distance: Array, out: Array | None = None) -> Array:
-    """Shift each line left by a Fourier phase, which unlike interpolation keeps its noise."""
+    """Shift each line left by `distance` pixels, by a phase ramp, which keeps its noise."""
     if np.array_equal(distance, np.rint(distance)):
         return step_left(values, distance)
     width = values.shape[1]
@@ -26,7 +27,7 @@ def shift_left(values: Array, distance: Array, out: Array | None = None) -> Arra
 
     def shift(span: slice) -> None:
         lines = values[span]
-        bridge = lines[:, -1:] * (1 - blend) + lines[:, :1] * blend  # wraps round without a step
+        bridge = lines[:, -1:] * (1 - blend) + lines[:, :1] * blend  # makes the line periodic
         spectrum = fft.rfft(np.concatenate([lines, bridge], axis=1))
         spectrum *= phases[which[span]]
         shifted[span] = fft.irfft(spectrum, length, overwrite_x=True)[:, :width]

@@ -1,4 +1,4 @@
-"""Finding what in a scan's lines is no measurement of the tissue."""
+"""Finding the samples and lines of a scan that do not measure the tissue."""
 
 from nora.preprocess.screening.screen import Screened, screen_scan
 

@@ -1,8 +1,8 @@
 """Lines scanned in the dark: behind a closed shutter, or with the detector blanked.
 
-Neither the detector's offset nor its gain is known, so darkness is told by three signs together.
-The lines sit in a tight group far below their rows' usual level, the light goes off at once, and
-the tissue's image is gone from them. Dimmed tissue, and silent cells on black, each fail one.
+Neither the detector's offset nor its gain is known, so three tests must all pass. The lines' means
+cluster far below their rows' usual level, the light goes off abruptly, and the tissue's image is
+absent from the lines. Dimmed tissue, and silent cells on a black background, each fail one.
 """
 
 import numpy as np
@@ -10,60 +10,72 @@ from scipy import ndimage
 
 from nora.core.arrays import Array
 from nora.preprocess.placement import PlacedLines
-from nora.preprocess.screening.statistics import row_quantile, runs, step_spread, whole_rows
+from nora.preprocess.screening.statistics import noise_std, row_quantile, runs, whole_rows
 
+# Many lines are tested, so a row's brightness or the tissue's image must be far above the noise.
 _SIGMAS = 5.0
-_DARK_SHARE = 0.25
-_DIMMED_SHARE = 0.7
-_MOST_CONTRAST = 0.12
-_LEAST_NOISE_RATIO = 4.0
+# On a scale from the darkest line (0) to the row's usual level (1), lines under the first value are
+# dark. Adjoining lines under the second were scanned while the shutter moved.
+_DARK_FRACTION = 0.25
+_DIMMED_FRACTION = 0.7
+# The fraction of the tissue's contrast that dark lines may keep. It is about half of
+# `_DARK_FRACTION`, so that tissue which is merely dimmed to that level fails.
+_MAX_CONTRAST = 0.12
+# In a featureless field, the variance must fall by this factor, as shot noise does when the light
+# falls to `_DARK_FRACTION`.
+_MIN_NOISE_RATIO = 4.0
+# The test of contrast pools all pixels, so a subsample is precise enough.
 _SAMPLES = 1_000_000
 
 
 def find_dark_lines(lines: PlacedLines, level: Array) -> tuple[Array, Array]:
-    """Return the lines that are dark, and those caught as the light went or came back.
+    """Return `(lines,)` masks of the dark lines, and of those at a transition to or from dark.
 
     `level` is each line's mean.
     """
     none = np.zeros(len(lines), bool)
-    light, telling = _share_of_light(lines, level)
-    dark = telling & (light < _DARK_SHARE)
+    light, informative = _relative_brightness(lines, level)
+    dark = informative & (light < _DARK_FRACTION)
     if not dark.any():
         return none, none
-    # A row that is black anyway shares the fate of the telling lines on both sides of it.
-    place = np.flatnonzero(telling)
-    light = np.interp(np.arange(len(lines)), place, light[place])
-    dark = light < _DARK_SHARE
+    # A line in a row that is always black is classified by its neighbours in time.
+    indices = np.flatnonzero(informative)
+    light = np.interp(np.arange(len(lines)), indices, light[indices])
+    dark = light < _DARK_FRACTION
     per_frame = int(lines.order.max()) + 1
-    dimmed = light < _DIMMED_SHARE
-    fading = ndimage.binary_dilation(dark, iterations=2 * per_frame, mask=dimmed) & ~dark
+    dimmed = light < _DIMMED_FRACTION
+    transition = ndimage.binary_dilation(dark, iterations=2 * per_frame, mask=dimmed) & ~dark
     earlier = runs(dark)[:, 0] - 2 * per_frame
     is_sudden = (earlier < 0).all() or np.median(light[earlier[earlier >= 0]]) > 0.5
-    is_apart = np.sum(~dark & ~fading & (light < 2 * _DARK_SHARE)) <= 0.2 * dark.sum()
-    if is_sudden and is_apart and _show_no_tissue(lines, dark & telling, ~dimmed & telling):
-        return dark, fading
+    is_apart = np.sum(~dark & ~transition & (light < 2 * _DARK_FRACTION)) <= 0.2 * dark.sum()
+    if is_sudden and is_apart and _show_no_tissue(lines, dark & informative, ~dimmed & informative):
+        return dark, transition
     return none, none
 
 
-def _share_of_light(lines: PlacedLines, level: Array) -> tuple[Array, Array]:
-    """Return each line's place from the darkest level to its row's, and where that is telling."""
+def _relative_brightness(lines: PlacedLines, level: Array) -> tuple[Array, Array]:
+    """Return each line's level, from the darkest line (0) to its row's usual level (1).
+
+    Also return a mask of the lines whose rows are bright enough for that to be informative.
+    """
     rows, height = whole_rows(lines), lines.height
     varies = (row_quantile(level, rows, height, 1) > row_quantile(level, rows, height, 0))[rows]
-    light, telling = np.ones(len(lines)), np.zeros(len(lines), bool)
+    light, informative = np.ones(len(lines)), np.zeros(len(lines), bool)
     if not varies.any():
-        return light, telling
+        return light, informative
     darkest = np.argmin(np.where(varies, level, np.inf))
     floor = level[darkest]
-    blur = 8 * lines.values[darkest].std() / np.sqrt(lines.width)
-    lit = level > floor + blur + 0.1 * (np.median(level) - floor)
+    noise_margin = 8 * lines.values[darkest].std() / np.sqrt(lines.width)
+    lit = level > floor + noise_margin + 0.1 * (np.median(level) - floor)
     if lit.any():
         usual = row_quantile(level[lit], rows[lit], height, 0.5)[rows]
-        telling = usual - floor > _SIGMAS * step_spread((level - usual)[lit])
-        light[telling] = (level - floor)[telling] / (usual - floor)[telling]
-    return light, telling & (telling.mean() > 0.5)
+        informative = usual - floor > _SIGMAS * noise_std((level - usual)[lit])
+        light[informative] = (level - floor)[informative] / (usual - floor)[informative]
+    return light, informative & (informative.mean() > 0.5)
 
 
 def _show_no_tissue(lines: PlacedLines, dark: Array, lit: Array) -> bool:
+    """Whether the image of the `lit` lines is absent from the `dark` ones."""
     if not lit.any():
         return False
     unlit, tissue = (_centred_sample(lines, chosen) for chosen in (dark, lit))
@@ -74,10 +86,12 @@ def _show_no_tissue(lines: PlacedLines, dark: Array, lit: Array) -> bool:
     matches = np.einsum("ij,ij->i", others.values, expected, dtype=np.float64)
     if matches.mean() > _SIGMAS * matches.std() / np.sqrt(len(matches)):
         dark_image = unlit.read_pixels(image)
-        left = np.mean(unlit.values * dark_image) * np.mean(expected**2, dtype=np.float64)
-        return bool(left < _MOST_CONTRAST * matches.mean() / lines.width * np.mean(dark_image**2))
-    # In a field without features, only the loss of shot noise tells.
-    is_quiet = _LEAST_NOISE_RATIO * unlit.values.var() < tissue.values.var()
+        remaining = np.mean(unlit.values * dark_image) * np.mean(expected**2, dtype=np.float64)
+        return bool(
+            remaining < _MAX_CONTRAST * matches.mean() / lines.width * np.mean(dark_image**2)
+        )
+    # In a featureless field, the only sign of darkness is the loss of shot noise.
+    is_quiet = _MIN_NOISE_RATIO * unlit.values.var() < tissue.values.var()
     return bool(is_quiet and dark.sum() < lit.sum())
 
 

@@ -1,4 +1,4 @@
-"""Samples that hold no measurement: NaN, zeros that pad, and the digitiser's ceiling."""
+"""Samples that hold no measurement: NaN, zero padding, and saturation of the digitiser."""
 
 import numpy as np
 from scipy import ndimage
@@ -10,12 +10,18 @@ from nora.preprocess.screening.statistics import row_quantile, whole_rows
 
 # A line that averages this many photons comes out empty once in 160,000 times.
 _FEW_PHOTONS = 12
+# A row that is empty in a larger fraction of its visits is taken to be dark, and not to lose data.
 _RARE_EMPTY = 0.1
+# Where zeros are more common than this, they are real photon counts, and padding cannot be told.
 _RARE_ZEROS = 0.02
+# At that rate of zeros, a run of this length practically never occurs by chance.
 _LONG_RUN = 9
+# The rate of zeros and a rough mean image need only a subsample.
 _SAMPLES = 1_000_000
-_LEAST_AT_CEILING = 8
-_PILE_UP = 3
+# A histogram's tail falls, so saturation shows as a top value with several times the count of the
+# next one. A handful of samples could do that by chance.
+_MIN_AT_CEILING = 8
+_PILE_UP_RATIO = 3
 
 
 def mark_non_finite(lines: PlacedLines) -> PlacedLines:
@@ -29,7 +35,7 @@ def mark_non_finite(lines: PlacedLines) -> PlacedLines:
 
 
 def find_empty_lines(lines: PlacedLines) -> Array:
-    """Return the lines of zeros that lie where light is too plentiful to give one."""
+    """Return a mask of the all-zero lines in rows that are too bright to give one by chance."""
     zero: Array = lines.values[:, lines.width // 2] == 0
     zero[zero] = ~lines.values[zero].any(axis=1)
     if not zero.any() or zero.all():
@@ -39,12 +45,12 @@ def find_empty_lines(lines: PlacedLines) -> Array:
     # In faint light each photon makes one sample that is not zero.
     photons = np.count_nonzero(lines.values, axis=1)[~zero]
     fewest, few = (row_quantile(photons, rows[~zero], lines.height, share) for share in (0, 0.1))
-    # Zero is common, and no accident, in a row that is lit only while a cell fires.
+    # An all-zero line is a real measurement in a row that is lit only while a cell fires.
     is_rare = np.bincount(rows, in_use * (_RARE_EMPTY - zero), lines.height) > 0
     is_bright = ((few > lines.width / 2) | (is_rare & (fewest > _FEW_PHOTONS)))[rows]
     # A frame that is empty in many bright rows is empty in its other rows too.
-    is_void = ~in_use & (np.bincount(lines.frame, is_bright - 0.3) > 0)[lines.frame]
-    return np.asarray(zero & (is_bright | is_void))
+    is_empty_frame = ~in_use & (np.bincount(lines.frame, is_bright - 0.3) > 0)[lines.frame]
+    return np.asarray(zero & (is_bright | is_empty_frame))
 
 
 def mark_padding(lines: PlacedLines) -> PlacedLines:
@@ -62,7 +68,7 @@ def mark_padding(lines: PlacedLines) -> PlacedLines:
     zero = zero[chosen]
     runs = ndimage.minimum_filter1d(zero, _LONG_RUN, mode="constant")
     padding = ndimage.maximum_filter1d(runs, _LONG_RUN)
-    # A vessel may be black by nature, but then it is never bright.
+    # A vessel can read zero too, so only pixels that are bright on average count as padding.
     image = ndimage.uniform_filter(sample.mean_image(), 3)
     padding &= lines.select(chosen).read_pixels(image > 0.3 * np.median(image))
     if pads_ends:
@@ -78,10 +84,12 @@ def find_ceiling(lines: PlacedLines) -> float:
     highest = lines.values.max(axis=1)
     ceiling = highest.max()
     piled = np.count_nonzero(lines.values[highest == ceiling] == ceiling)
-    if piled < _LEAST_AT_CEILING:
+    if piled < _MIN_AT_CEILING:
         return np.inf
     below = lines.values.max(initial=-np.inf, where=lines.values < ceiling)
-    is_pile = np.isfinite(below) and piled > _PILE_UP * np.count_nonzero(lines.values == below)
+    is_pile = np.isfinite(below) and piled > _PILE_UP_RATIO * np.count_nonzero(
+        lines.values == below
+    )
     return float(ceiling) if is_pile else np.inf
 
 
@@ -90,7 +98,7 @@ def mark_clipped(lines: PlacedLines, ceiling: float) -> PlacedLines:
 
 
 def mark_missing(lines: PlacedLines, missing: Array, fault: int = MISSING) -> PlacedLines:
-    """Mark these samples, and overwrite each with the nearest that its line has left."""
+    """Mark these samples, and overwrite each with the nearest valid sample of its line."""
     marked = lines.with_faults(missing, fault)
     if marked is not lines and marked.faults is not None:
         _fill_nearest(marked.values, marked.faults)

@@ -1,14 +1,19 @@
-"""Lone samples far above anything that light could give, as a cosmic ray leaves in a detector."""
+"""Isolated samples far above any fluorescence, as a cosmic ray causes in a detector."""
 
 import numpy as np
 
 from nora.core.arrays import Array
 from nora.preprocess.placement import PlacedLines
 
+# A sample's rise is its excess over both neighbours. This quantile of the rises is in the tail of
+# the shot noise, yet is unaffected by rare outliers. An outlier rises several times as much.
 _TYPICAL_QUANTILE = 0.999
 _TIMES_TYPICAL = 5.0
+# The PSF spreads a real point's light, so that its neighbours get more than a tenth of its rise.
 _TIMES_NEIGHBOURS = 10.0
-_MOST_REPEATS = 2
+# Cosmic rays seldom hit one pixel twice, so what recurs more often is a real bright point.
+_MAX_REPEATS = 2
+# This subsample leaves 500 rises above the quantile, which fixes it well.
 _SAMPLES = 500_000
 
 
@@ -28,12 +33,12 @@ def repair_outliers(lines: PlacedLines) -> int:
     suspect, left = np.nonzero(rise > _TIMES_TYPICAL * typical)
     line, rise = suspects[suspect], rise[suspect, left]
     neighbours = (values[line, left] + values[line, left + 2]) / 2
-    # Light from a point spills into the next samples, and a fixed point is seen again and again.
+    # A real point source spreads into its neighbours, and recurs at the same pixel.
     alone = rise > _TIMES_NEIGHBOURS * (neighbours - np.median(values[line], axis=1))
-    _, place, repeats = np.unique(
+    _, pixel, repeats = np.unique(
         np.rint(lines.row[line]) * lines.width + left, return_inverse=True, return_counts=True
     )
-    chosen = alone & (repeats[place] <= _MOST_REPEATS)
+    chosen = alone & (repeats[pixel] <= _MAX_REPEATS)
     values[line[chosen], left[chosen] + 1] = neighbours[chosen]
     return int(chosen.sum())
 

@@ -7,21 +7,25 @@ from nora.preprocess.placement import PlacedLines
 
 
 def whole_rows(lines: PlacedLines) -> Array:
+    """Return each line's nearest image row."""
     return np.clip(np.rint(lines.row), 0, lines.height - 1).astype(np.intp)
 
 
-def row_quantile(values: Array, rows: Array, height: int, share: float) -> Array:
+def row_quantile(values: Array, rows: Array, height: int, quantile: float) -> Array:
     """Return a quantile of the `values` of each row, or NaN where it has none."""
     counts = np.bincount(rows, minlength=height)
     order = np.argsort(values)
     order = order[np.argsort(rows[order].astype(np.min_scalar_type(height)), kind="stable")]
     ordered = np.append(values[order], np.nan)
-    place = np.cumsum(counts) - counts + (share * (counts - 1)).astype(np.intp)
-    return np.asarray(ordered[np.where(counts > 0, place, -1)])
+    index = np.cumsum(counts) - counts + (quantile * (counts - 1)).astype(np.intp)
+    return np.asarray(ordered[np.where(counts > 0, index, -1)])
 
 
-def step_spread(series: Array) -> float:
-    """Return the scatter of a series about its slow course, whatever a few jumps do."""
+def noise_std(series: Array) -> float:
+    """Return a robust standard deviation of a series about its slow trend.
+
+    For Gaussian noise, the median absolute first difference is 0.954 standard deviations.
+    """
     return float(np.median(np.abs(np.diff(series))) / 0.954) if len(series) > 1 else 0.0
 
 

@@ -15,25 +15,31 @@ from nora.preprocess.noise import NoiseModel
 from nora.preprocess.placement import OVERSAMPLING, PlacedLines, plain_mean, upsampling_matrix
 from nora.preprocess.statistics.spectra import conjugate_gradients, frequencies, whitened_gain
 
+# Rings of spatial frequency, each with its own prior power. They are evenly spaced in the root of
+# the frequency, and so narrowest where the spectrum falls fastest.
 _RINGS = 24
-_MOST_GAIN = 6.0
+# The most that deblurring may amplify any cosine; see `_bound_gain`.
+_MAX_GAIN = 6.0
+# The brightness that scales the prior is smoothed enough to average noise, but not to merge cells.
 _ENVELOPE_SMOOTHING_PX = 1.5
 
 
 def fit_mean_image(
     lines: PlacedLines, blur: Blur, noise: NoiseModel, used: Array | None = None
 ) -> Array:
-    """Return the `(height, width)` image whose blur is the mean of the `used` lines.
+    """Return the `(height, width)` image whose blur best fits the mean of the `used` lines.
 
-    The blur sums to 1.
+    The kernel of `blur` must sum to 1.
     """
     sums, counts, squares = lines.moments(used)
     visits, upsampling = _by_whole_row(counts), upsampling_matrix(lines.height)
     rough = plain_mean(_by_whole_row(sums), visits)
     level, fine = float(rough.mean()), upsampling @ rough
-    # Activity blurs a mean just as noise does.
-    misses = _by_whole_row(squares - fine * (2 * sums - fine * counts))
-    scatter = ndimage.gaussian_filter(misses, 2.0) / (ndimage.gaussian_filter(visits, 2.0) + 1e-6)
+    # Activity adds to the error of a pixel's mean just as noise does.
+    squared_errors = _by_whole_row(squares - fine * (2 * sums - fine * counts))
+    scatter = ndimage.gaussian_filter(squared_errors, 2.0) / (
+        ndimage.gaussian_filter(visits, 2.0) + 1e-6
+    )
     variance = np.maximum(noise.variance(rough), scatter)
     precision = np.repeat(1 / variance, OVERSAMPLING, axis=0).astype(np.float32)
     weights = counts * precision
@@ -43,42 +49,44 @@ def fit_mean_image(
     mean_weight = float(np.mean(visits / sample_variance))
     rough_variance = float(np.mean(sample_variance / np.maximum(visits, 1)))
     response = whitened_gain(blur, noise, lines.height, lines.width)
-    colour = noise.spectrum(lines.width)
-    power = fft.dctn((rough - level) / envelope, norm="ortho") ** 2 / colour
+    noise_spectrum = noise.spectrum(lines.width)
+    power = fft.dctn((rough - level) / envelope, norm="ortho") ** 2 / noise_spectrum
     prior = _fit_spectrum(power, response**2, rough_variance)
-    prior = _bound_gain(prior * mean_weight, np.abs(response * np.sqrt(colour))) / mean_weight
+    prior = (
+        _bound_gain(prior * mean_weight, np.abs(response * np.sqrt(noise_spectrum))) / mean_weight
+    )
     # Solving for cosines of unit prior variance keeps the system well scaled in float32.
-    spread = np.sqrt(prior / colour).astype(np.float32)
+    prior_std = np.sqrt(prior / noise_spectrum).astype(np.float32)
 
-    def pull_back(fine: Array) -> Array:
+    def adjoint(fine: Array) -> Array:
         return np.asarray(
-            spread * fft.dctn(envelope * blur.adjoint(upsampling.T @ fine), norm="ortho")
+            prior_std * fft.dctn(envelope * blur.adjoint(upsampling.T @ fine), norm="ortho")
         )
 
     def multiply(cosines: Array) -> Array:
-        fine = upsampling @ blur.apply(envelope * fft.idctn(spread * cosines, norm="ortho"))
-        return np.asarray(cosines + pull_back(weights * fine))
+        fine = upsampling @ blur.apply(envelope * fft.idctn(prior_std * cosines, norm="ortho"))
+        return np.asarray(cosines + adjoint(weights * fine))
 
     cosines = conjugate_gradients(
         multiply,
-        pull_back((sums - level * counts) * precision),
+        adjoint((sums - level * counts) * precision),
         None,
         (1 / (1 + mean_weight * prior * response**2)).astype(np.float32),
         inner=np.vdot,
         steps=40,
         tolerance=1e-3,
     )
-    return np.asarray(envelope * fft.idctn(spread * cosines, norm="ortho") + level)
+    return np.asarray(envelope * fft.idctn(prior_std * cosines, norm="ortho") + level)
 
 
-def _bound_gain(strength: Array, response: Array) -> Array:
-    """Lower the prior's `strength` over the noise where the blur all but hides a cosine.
+def _bound_gain(snr: Array, response: Array) -> Array:
+    """Limit the prior's signal-to-noise ratio at cosines that the blur almost removes.
 
-    The fit multiplies a cosine by at most `√strength / 2`. Unbounded, a blur that is stated too
-    wide turns the detail that it should have removed into huge ripples.
+    The Wiener filter amplifies a cosine by at most `√snr / 2`. Without a limit, a blur that is
+    stated too wide would turn the detail that it should have removed into large ripples.
     """
-    hidden = np.maximum(1 - _MOST_GAIN * response, 1e-9)
-    return np.asarray(np.minimum(strength, 4 * _MOST_GAIN**2 / hidden))
+    attenuation = np.maximum(1 - _MAX_GAIN * response, 1e-9)
+    return np.asarray(np.minimum(snr, 4 * _MAX_GAIN**2 / attenuation))
 
 
 def _by_whole_row(fine: Array) -> Array:
@@ -88,8 +96,8 @@ def _by_whole_row(fine: Array) -> Array:
 def _fit_spectrum(power: Array, gain: Array, noise: float) -> Array:
     """Fit `power = gain * spectrum + noise` by maximum likelihood, ring by ring of frequency."""
     radius = np.hypot(frequencies(power.shape[0])[:, None], frequencies(power.shape[1]))
-    place = _RINGS * np.sqrt(np.minimum(radius / np.pi, 1))
-    ring = np.minimum(place.astype(np.intp), _RINGS - 1).ravel()
+    position = _RINGS * np.sqrt(np.minimum(radius / np.pi, 1))
+    ring = np.minimum(position.astype(np.intp), _RINGS - 1).ravel()
     power, gain = power.ravel(), gain.ravel()
     levels = np.full(_RINGS, noise)
     for _ in range(8):
@@ -98,6 +106,6 @@ def _fit_spectrum(power: Array, gain: Array, noise: float) -> Array:
         excess = np.bincount(ring, weights * (power - noise), _RINGS) / information
         levels = np.maximum(excess, 1e-3 * noise)
     used = np.bincount(ring, minlength=_RINGS) > 0
-    # Tissue has no more power at a finer scale; where it seems to, the blur has hidden the answer.
+    # Force the spectrum to fall at high frequencies, where the blur leaves it poorly determined.
     levels[_RINGS // 2 :] = np.minimum.accumulate(np.where(used, levels, np.inf)[_RINGS // 2 :])
-    return np.asarray(np.exp(np.interp(place, np.flatnonzero(used) + 0.5, np.log(levels[used]))))
+    return np.asarray(np.exp(np.interp(position, np.flatnonzero(used) + 0.5, np.log(levels[used]))))

@@ -1,7 +1,8 @@
-"""How strong, how wide and how lasting the activity is, measured from pairs of lines.
+"""The variance, spatial size and decay time of the activity, from its empirical covariance.
 
-Two different lines share activity but no noise. Their products, sorted by the time and distance
-between them, are fitted with a non-negative sum of Gaussian blobs that decay exponentially.
+Two different lines share activity but no noise. Their products are averaged by lag in frames,
+distance in rows and frequency along the line. Non-negative least squares then fits them with a
+dictionary of covariances, each Gaussian in space and exponential in time.
 """
 
 from dataclasses import dataclass
@@ -23,35 +24,45 @@ from nora.preprocess.statistics.spectra import (
     row_covariance,
 )
 
+# Lags in frames, spaced about geometrically so that each decay time has several.
 _LAGS = np.array([0, 1, 2, 3, 4, 5, 6, 8, 10, 13, 17, 22, 28, 36, 48, 64, 90, 128, 200, 320])
+# Distances in rows. At the last, the widest local blob's covariance has fallen to an eighth.
 _DISTANCES = 24
+# The dictionary's decay times in frames, from white in time to slow drift, in steps of 2 to 3.
 _DECAYS = np.array([0.2, 0.6, 1.3, 2.8, 6.0, 13.0, 30.0, 70.0, 160.0, 400.0])
+# The dictionary's blob standard deviations in pixels. The last one absorbs changes of the whole
+# field, which are not counted as local activity.
 _SIZES = np.array([0.8, 1.3, 2.0, 3.2, 5.0, 8.0, 20.0])
 _IS_LOCAL = _SIZES < 10
-# Brief specks a pixel wide are the noise of bright edges, or what is left of motion.
+# Brief, pixel-sized blobs are excess noise at bright edges, or residual motion.
 _IS_NOISE = np.outer(_DECAYS < 2, _SIZES < 1)
+# A larger scan is first measured on a subset of its frames with about this many samples.
 _ENOUGH_SAMPLES = 4_000_000
-_DECISIVE = 200.0  # standard errors
+# The subset's result stands if its activity is this many standard errors, or known to 0.5%.
+_DECISIVE = 200.0
+# Spectra are smooth, so pooling the cosines into this many bands makes the fit small at little
+# loss.
 _MAX_BANDS = 96
+# The most rows that a tilted line may cross in one window, which is treated as level.
 _WINDOW_TILT_ROWS = 4.0
 
 
 @dataclass(frozen=True)
 class Term:
-    """Activity of one time constant, with its variance over the noise's."""
+    """An AR(1) term of the activity: its decay time, and its variance over the noise's."""
 
     decay_frames: float
     variance: float
 
     @property
-    def persistence(self) -> float:
-        """The correlation from one frame to the next."""
+    def ar_coefficient(self) -> float:
+        """The correlation between successive frames."""
         return float(np.exp(-1 / self.decay_frames))
 
 
 @dataclass(frozen=True)
 class Scales:
-    """What the pairs of lines show.
+    """The statistics of a scan's activity.
 
     Attributes:
         size_px: The standard deviation of the blob that best describes local activity.
@@ -67,7 +78,7 @@ class Scales:
 
 
 def measure_scales(residual: PlacedLines, blur: Blur, noise: NoiseModel) -> Scales:
-    """Measure the activity in whitened lines. Some of the pairs will do if they are decisive."""
+    """Measure the activity in whitened lines, on a subset of the frames if that is decisive."""
     if (stride := residual.values.size // _ENOUGH_SAMPLES) > 1:
         scales = _measure(residual, blur, noise, stride)
         if scales.significance > _DECISIVE:
@@ -83,43 +94,45 @@ def _measure(residual: PlacedLines, blur: Blur, noise: NoiseModel, stride: int) 
     down = np.array([row_covariance(size, blur, _DISTANCES) for size in _SIZES])
     weight = np.sqrt(bands.sum(axis=1)) / (bands @ power + 1e-6 * bands.sum(axis=1))
     in_bands = across @ bands.T * weight
-    persistence = np.exp(-_LAGS / _DECAYS[:, None])
+    in_time = np.exp(-_LAGS / _DECAYS[:, None])
     # Each blob is a product of a time, a row and a column factor, and so is their Gram matrix.
-    by_pair = (persistence[:, None, :, None] * down[:, None, :]).reshape(-1, pairs.size)
+    by_pair = (in_time[:, None, :, None] * down[:, None, :]).reshape(-1, pairs.size)
     by_band = np.tile(in_bands, (len(_DECAYS), 1))
     gram = (by_pair * pairs.ravel()) @ by_pair.T * (by_band @ by_band.T)
-    target = np.sum(by_pair @ (products.reshape(pairs.size, -1) @ bands.T * weight) * by_band, 1)
-    # A line with itself adds noise, which is allowed its own level and neighbour correlation.
-    own = np.tile(down[:, :1] * in_bands, (len(_DECAYS), 1))
+    rhs = np.sum(by_pair @ (products.reshape(pairs.size, -1) @ bands.T * weight) * by_band, 1)
+    # A line's product with itself includes noise, whose level and lag-1 correlation are projected
+    # out.
+    self_products = np.tile(down[:, :1] * in_bands, (len(_DECAYS), 1))
     noise_shapes = np.array([np.ones(width), np.cos(frequencies(width))]) @ bands.T * weight
-    own_power, as_noise = bands @ power * weight, np.linalg.pinv(noise_shapes)
-    unlike_noise = own - own @ as_noise @ noise_shapes
-    gram += unlike_noise @ unlike_noise.T * len(residual) / stride / 2
-    target += unlike_noise @ own_power * len(residual) / stride / 2
-    variances = _non_negative_fit(gram, target).reshape(len(_DECAYS), -1) * ~_IS_NOISE
+    self_power, as_noise = bands @ power * weight, np.linalg.pinv(noise_shapes)
+    noise_free_part = self_products - self_products @ as_noise @ noise_shapes
+    gram += noise_free_part @ noise_free_part.T * len(residual) / stride / 2
+    rhs += noise_free_part @ self_power * len(residual) / stride / 2
+    variances = _non_negative_fit(gram, rhs).reshape(len(_DECAYS), -1) * ~_IS_NOISE
     local = variances[:, _IS_LOCAL] + 1e-12
     return Scales(
-        size_px=_typical(_SIZES[_IS_LOCAL], local.sum(axis=0)),
+        size_px=_geometric_mean(_SIZES[_IS_LOCAL], local.sum(axis=0)),
         terms=_terms(local.sum(axis=1)),
-        noise_level=float((own_power - variances.ravel() @ own) @ as_noise[:, 0]),
+        noise_level=float((self_power - variances.ravel() @ self_products) @ as_noise[:, 0]),
         significance=float(np.sqrt(max(variances.ravel() @ gram @ variances.ravel(), 0))),
     )
 
 
 def _pair_products(residual: PlacedLines, stride: int) -> tuple[int, Array, Array, Array]:
-    """Return the window width, and by (lag, distance) the summed products and number of pairs.
+    """Return the empirical covariance, from one frame in `stride` for each lag.
 
-    Each lag is taken from one frame in `stride`. The last value is each cosine's power. Tilted
-    lines are cut into windows that are nearly level.
+    Tilted lines are cut into windows that are nearly level.
+
+    Returns:
+        The windows' width, the `(lags, distances, width)` summed products of cosine coefficients,
+            the `(lags, distances)` numbers of pairs, and the `(width,)` mean power of each cosine.
     """
     tilt = np.abs(residual.slope).max() * residual.width
     windows = int(np.clip(np.ceil(tilt / _WINDOW_TILT_ROWS), 1, max(residual.width // 32, 1)))
     width = residual.width // windows
     vectors = -(-width // LANES)
-    products, cosines = (
-        lane_array(len(_LAGS), _DISTANCES, vectors),
-        lane_array(len(residual), vectors, fill=0 if width % LANES else None),
-    )
+    products = lane_array(len(_LAGS), _DISTANCES, vectors)
+    cosines = lane_array(len(residual), vectors, fill=0 if width % LANES else None)
     pairs, power = np.zeros((len(_LAGS), _DISTANCES)), np.zeros(width)
     starts = np.searchsorted(residual.frame, np.arange(residual.frames + 1))
 
@@ -151,7 +164,7 @@ def _add_pairs(
     lag, pairs = _LAGS[index], all_pairs[index]
     cosine, product = lanes(cosines), lanes(all_products)
     for frame in range(len(starts) - 1 - lag):
-        # The golden ratio picks frames that are in step with no schedule.
+        # A golden-ratio sequence picks the frames, since a fixed stride could alias the schedule.
         if (frame + index) * 0.6180339887 % 1 * stride >= 1:
             continue
         for line in range(starts[frame], starts[frame + 1]):
@@ -169,13 +182,14 @@ def _band_matrix(width: int) -> Array:
     return np.asarray(np.unique(band)[:, None] == band, np.float64)
 
 
-def _non_negative_fit(gram: Array, target: Array) -> Array:
+def _non_negative_fit(gram: Array, rhs: Array) -> Array:
+    """Minimise `xᵀ gram x / 2 - rhsᵀ x` over `x ≥ 0`. A small ridge separates similar atoms."""
     norms = np.sqrt(np.diag(gram)) + 1e-30
     factor = np.linalg.cholesky(gram / np.outer(norms, norms) + 1e-4 * np.eye(len(gram)))
-    return np.asarray(optimize.nnls(factor.T, np.linalg.solve(factor, target / norms))[0] / norms)
+    return np.asarray(optimize.nnls(factor.T, np.linalg.solve(factor, rhs / norms))[0] / norms)
 
 
-def _typical(values: Array, weights: Array) -> float:
+def _geometric_mean(values: Array, weights: Array) -> float:
     return float(np.exp(np.average(np.log(values), weights=weights)))
 
 
@@ -183,7 +197,7 @@ def _terms(variances: Array) -> tuple[Term, ...]:
     """Merge the time constants into one term, or two where they lie far apart."""
 
     def merge(part: slice) -> Term:
-        return Term(_typical(_DECAYS[part], variances[part]), float(variances[part].sum()))
+        return Term(_geometric_mean(_DECAYS[part], variances[part]), float(variances[part].sum()))
 
     def separation(pair: tuple[Term, Term]) -> float:
         fast, slow = pair
@@ -192,6 +206,7 @@ def _terms(variances: Array) -> tuple[Term, ...]:
 
     splits = [(merge(slice(cut)), merge(slice(cut, None))) for cut in range(1, len(_DECAYS))]
     best = max(splits, key=separation)
+    # Two terms of equal variance pass this when their decay times differ about fourfold.
     if separation(best) < 0.5:
         return (merge(slice(None)),)
     return tuple(sorted(best, key=lambda term: -term.variance))

@@ -1,4 +1,4 @@
-"""Blur and smoothness as spectra over the cosine basis, and a solver to go with them."""
+"""Blur and smoothness as spectra over the cosine (DCT-II) basis, and conjugate gradients."""
 
 from collections.abc import Callable
 
@@ -21,7 +21,7 @@ def cosine_matrix(length: int) -> Array:
 
 
 def blur_gain(blur: Blur, down: Array, across: Array) -> Array:
-    """Return the size of the blur's gain on a grid of frequencies."""
+    """Return the magnitude of the blur's frequency response on the grid `down` × `across`."""
     waves = [
         np.exp(-1j * np.outer(frequency, np.arange(size)))
         for frequency, size in zip((down, across), blur.kernel.shape, strict=True)
@@ -30,7 +30,7 @@ def blur_gain(blur: Blur, down: Array, across: Array) -> Array:
 
 
 def whitened_gain(blur: Blur, noise: NoiseModel, height: int, width: int) -> Array:
-    """Return the gain from each cosine of an image to lines whose noise has been made white."""
+    """Return the `(height, width)` gain of blurring and then whitening, for each cosine."""
     gain = blur_gain(blur, frequencies(height), frequencies(width))
     return np.asarray(gain / np.sqrt(noise.spectrum(width)))
 
@@ -46,15 +46,21 @@ def line_gain(blur: Blur, noise: NoiseModel, width: int) -> Array:
 
 
 def gaussian_power(size: float, frequency: Array) -> Array:
-    """Return the spectrum along one axis of a unit-variance field of blobs of that size."""
-    everywhere = (np.arange(512) + 0.5) * np.pi / 512
+    """Return the 1-D power spectrum of unit-variance, Gaussian-smoothed white noise.
+
+    `size` is the smoothing's standard deviation in pixels, and `frequency` is in radians a pixel.
+    """
+    all_frequencies = (np.arange(512) + 0.5) * np.pi / 512
     return np.asarray(
-        np.exp(-((size * frequency) ** 2)) / np.exp(-((size * everywhere) ** 2)).mean()
+        np.exp(-((size * frequency) ** 2)) / np.exp(-((size * all_frequencies) ** 2)).mean()
     )
 
 
 def row_cross_covariance(size: float, blur: Blur) -> Array:
-    """Return the covariance of a blurred row with the unblurred rows around it, as odd taps."""
+    """Return the covariance of a blurred row of that field with the unblurred rows around it.
+
+    The taps are odd in number, and centred on the blurred row.
+    """
     reach = int(6 * size + 1)
     field = np.exp(-((np.arange(-reach, reach + 1) / (2 * size)) ** 2))
     return np.convolve(field, blur_taps(blur)[0][::-1])
@@ -68,7 +74,7 @@ def row_covariance(size: float, blur: Blur, distances: int) -> Array:
 
 def conjugate_gradients(
     multiply: Callable[[Array], Array],
-    target: Array,
+    rhs: Array,
     start: Array | None,
     inverse_diagonal: Array,
     *,
@@ -76,17 +82,18 @@ def conjugate_gradients(
     steps: int,
     tolerance: float = 0.0,
 ) -> Array:
-    """Solve many positive definite systems side by side.
+    """Solve `multiply(x) = rhs` by Jacobi-preconditioned conjugate gradients.
 
-    `inner` gives each system's inner product, in a shape that broadcasts against `target`.
+    Several positive definite systems may be stacked. `inner` then gives each system's inner
+    product, in a shape that broadcasts against `rhs`. `tolerance` is relative to `rhs`.
     """
-    solution = np.zeros_like(target) if start is None else start.copy()
-    residual = target.copy() if start is None else target - multiply(start)
-    enough = tolerance**2 * inner(target, target * inverse_diagonal) if tolerance else 0.0
+    solution = np.zeros_like(rhs) if start is None else start.copy()
+    residual = rhs.copy() if start is None else rhs - multiply(start)
+    threshold = tolerance**2 * inner(rhs, rhs * inverse_diagonal) if tolerance else 0.0
     direction = residual * inverse_diagonal
     size = inner(residual, direction)
     for _ in range(steps):
-        if np.all(size <= enough):
+        if np.all(size <= threshold):
             break
         product = multiply(direction)
         step = size / np.maximum(inner(direction, product), 1e-30)

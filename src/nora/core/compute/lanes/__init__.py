@@ -1,9 +1,9 @@
-"""Sixteen values that a kernel treats as one number.
+"""Explicit SIMD vectors of sixteen lanes, for Numba kernels.
 
 Inside a kernel, `lanes(array)` hides the last axis of a C-contiguous `(..., LANES)` array. Its
-elements then take arithmetic like scalars, and each operation is one vector instruction, or a few
-on a processor with narrower ones. Numba's own vectoriser does several times worse on such short
-loops, since it checks their length and overlap each time and cannot keep a sum in a register.
+elements then support arithmetic like scalars, and each operation is one vector instruction, or a
+few on a processor with narrower registers. Numba's own vectoriser does several times worse on such
+short loops, since it checks their length and overlap each time and cannot keep a sum in a register.
 Indices are not checked, and may not be negative.
 """
 

@@ -1,7 +1,7 @@
-"""The lanes as a type of Numba's, with its loads, stores and arithmetic.
+"""The Numba type of a vector of lanes, with its loads, stores and arithmetic.
 
-Lanes are float32 or float64, as their array is. A scalar takes the width of the lanes that it
-meets, and lanes of two widths give the wider.
+Lanes are float32 or float64, as their array is. A scalar operand is cast to the lanes' type and
+broadcast, and an operation on both types gives float64.
 """
 
 import operator
@@ -41,7 +41,7 @@ def _machine_type(dtype: Any) -> Any:
     return ir.VectorType(_ELEMENTS[dtype], LANES)
 
 
-_narrow, _wide = _Vector(types.float32), _Vector(types.float64)
+_float32_lanes, _float64_lanes = _Vector(types.float32), _Vector(types.float64)
 _numba.register_model(_Vector)(
     lambda dmm, kind: _numba.models.PrimitiveModel(dmm, kind, _machine_type(kind.dtype))
 )
@@ -50,8 +50,8 @@ _numba.register_model(_Vectors)(
 )
 
 
-def spread(builder: Any, number: Any, count: int = LANES) -> Any:
-    """Emit a vector with `number` in each of its places."""
+def broadcast(builder: Any, number: Any, count: int = LANES) -> Any:
+    """Emit a vector with `number` in each of its lanes."""
     first = builder.insert_element(ir.VectorType(number.type, count)(None), number, INDEX(0))
     return builder.shuffle_vector(first, first, ir.VectorType(INDEX, count)(None))
 
@@ -118,15 +118,15 @@ _numba.lower_builtin(operator.setitem, _Vectors, types.Any, types.Any)(_store)
 
 def _convert(context: Any, builder: Any, kind: Any, value: Any, wanted: Any) -> Any:
     if not isinstance(kind, _Vector):
-        return spread(builder, context.cast(builder, value, kind, wanted.dtype))
+        return broadcast(builder, context.cast(builder, value, kind, wanted.dtype))
     if kind == wanted:
         return value
-    change = builder.fpext if wanted == _wide else builder.fptrunc
+    change = builder.fpext if wanted == _float64_lanes else builder.fptrunc
     return change(value, _machine_type(wanted.dtype))
 
 
 def _widest(*kinds: Any) -> Any:
-    return _wide if _wide in kinds else _narrow
+    return _float64_lanes if _float64_lanes in kinds else _float32_lanes
 
 
 def _lowered(emit: Callable[..., Any]) -> Callable[..., Any]:
@@ -158,26 +158,28 @@ def _unary(emit: Callable[..., Any], result: Any = None) -> Callable[..., Any]:
     return intrinsic(lambda _, a: ((result or _widest(a))(a), _lowered(emit)))
 
 
-def _emit_choice(builder: Any, comparison: str, a: Any, b: Any) -> Any:
+def _emit_select(builder: Any, comparison: str, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(comparison, a, b), a, b)
 
 
-def _choice(comparison: str) -> Callable[..., Any]:
-    build = _lowered(lambda builder, a, b: _emit_choice(builder, comparison, a, b))
+def _select_intrinsic(comparison: str) -> Callable[..., Any]:
+    build = _lowered(lambda builder, a, b: _emit_select(builder, comparison, a, b))
     return intrinsic(lambda _, a, b: (_widest(a, b)(a, b), build))
 
 
-def _emit_root(builder: Any, a: Any) -> Any:
+def _emit_sqrt(builder: Any, a: Any) -> Any:
     kind, name = ir.FunctionType(a.type, [a.type]), f"v{LANES}{a.type.element.intrinsic_name}"
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.{name}")
     return builder.call(function, [a])
 
 
 def _emit_exp(builder: Any, a: Any) -> Any:
+    """Emit `(1 + x + x² / 2) ** 64` for `x = a / 64`. Clipping `a` at -40 avoids denormals."""
+
     def number(value: float) -> Any:
         return a.type([value] * LANES)
 
-    small = builder.fmul(_emit_choice(builder, ">", a, number(-40.0)), number(1 / 64))
+    small = builder.fmul(_emit_select(builder, ">", a, number(-40.0)), number(1 / 64))
     value = number(0.5)
     for _ in range(2):
         value = builder.fadd(builder.fmul(value, small, flags=FLAGS), number(1.0), flags=FLAGS)
@@ -203,11 +205,14 @@ def if_positive(_: Any, test: Any, a: Any, b: Any) -> Any:
 
 
 everywhere = _unary(lambda builder, a: a)
-"""A scalar, in every float32 lane."""
-widened = _unary(lambda builder, a: a, _wide)
-"""A scalar or lanes, as float64 lanes."""
+"""Broadcast a scalar to float32 lanes."""
+widened = _unary(lambda builder, a: a, _float64_lanes)
+"""Convert a scalar or lanes to float64 lanes."""
 rough_exp = _unary(_emit_exp)
 """`exp` of lanes that are not positive: within 1% above -6, and never zero."""
 any_positive = _unary(_emit_any_positive, types.boolean)
-root = _unary(_emit_root)
-larger, smaller = _choice(">"), _choice("<")
+"""Whether any lane is above zero."""
+root = _unary(_emit_sqrt)
+"""The square root of each lane."""
+larger, smaller = _select_intrinsic(">"), _select_intrinsic("<")
+"""The maximum and the minimum in each lane."""

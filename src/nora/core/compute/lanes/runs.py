@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from nora.core.compute.lanes.arithmetic import INDEX, intrinsic, spread
+from nora.core.compute.lanes.arithmetic import INDEX, broadcast, intrinsic
 
 BLOCK = 8
 
@@ -73,7 +73,7 @@ def add_scaled(_: Any, out: Any, at: Any, run: Any, run_at: Any, scale: Any, blo
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         target, source = _runs(context, builder, signature, values, 2)
-        factor = spread(builder, values[-2], BLOCK)
+        factor = broadcast(builder, values[-2], BLOCK)
         with cgutils.for_range(builder, values[-1]) as loop:
             product = builder.fmul(factor, source.load(loop.index), flags=_FUSED)
             target.store(loop.index, builder.fadd(target.load(loop.index), product, flags=_FUSED))
@@ -93,14 +93,14 @@ def weighted_blend(
     fraction: Any,
     blocks: Any,
 ) -> Any:
-    """Set `out` to `weights` times the values a `fraction` of the way from one run to the next."""
+    """Set `out` to `weights` times the linear interpolation between two successive runs."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         target, weight, source = _runs(context, builder, signature, values, 3)
-        share = spread(builder, values[-2], BLOCK)
+        fractions = broadcast(builder, values[-2], BLOCK)
         with cgutils.for_range(builder, values[-1]) as loop:
             upper, lower = source.load(loop.index), source.load(builder.add(loop.index, values[-1]))
-            step = builder.fmul(share, builder.fsub(lower, upper), flags=_FUSED)
+            step = builder.fmul(fractions, builder.fsub(lower, upper), flags=_FUSED)
             blend = builder.fadd(upper, step, flags=_FUSED)
             target.store(loop.index, builder.fmul(weight.load(loop.index), blend))
 

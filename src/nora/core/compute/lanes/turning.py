@@ -1,4 +1,4 @@
-"""Moving sixteen runs of a float32 array into the lanes, and back."""
+"""Transposing sixteen runs of a float32 array into the lanes, and back."""
 
 from typing import Any
 
@@ -14,12 +14,12 @@ from nora.core.compute.lanes.memory import LANES
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 ONE_AFTER_ANOTHER = LANES * np.arange(LANES)
-"""Where the rows of a square begin, if it lies in one piece."""
+"""The flat offsets of the rows of a contiguous `(LANES, LANES)` tile."""
 
 
 @bare_kernel
 def turn_in(table: Array, starts: Array, out: Array) -> None:
-    """Set `out[x, lane]` to the value of a 2-D `table` at the flat place `starts[lane] + x`."""
+    """Set `out[x, lane]` to the value of a 2-D `table` at the flat index `starts[lane] + x`."""
     if len(out) < LANES:
         for x in range(len(out)):
             for lane in range(LANES):
@@ -32,7 +32,7 @@ def turn_in(table: Array, starts: Array, out: Array) -> None:
 
 @bare_kernel
 def turn_out(values: Array, table: Array, starts: Array) -> None:
-    """Undo `turn_in`. Of lanes with the same start, the last one counts."""
+    """Undo `turn_in`. Where lanes share a start, the last one is kept."""
     if len(values) < LANES:
         for x in range(len(values)):
             for lane in range(LANES):
@@ -45,7 +45,7 @@ def turn_out(values: Array, table: Array, starts: Array) -> None:
 
 @intrinsic
 def prefetch(_: Any, table: Any, start: Any, stop: Any) -> Any:
-    """Ask memory for the float32 values between two flat places, and go on without waiting."""
+    """Prefetch the float32 values between two flat indices into the cache."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         data = context.make_array(table)(context, builder, values[0]).data
@@ -63,7 +63,7 @@ def prefetch(_: Any, table: Any, start: Any, stop: Any) -> Any:
 
 @intrinsic
 def transpose(_: Any, source: Any, starts: Any, at: Any, target: Any, places: Any, to: Any) -> Any:
-    """Transpose one square, whose rows begin at flat `starts + at`, to rows at `places + to`."""
+    """Transpose a 16 × 16 tile with rows at flat `starts + at` into rows at `places + to`."""
     if any(array.dtype != types.float32 or array.layout != "C" for array in (source, target)):
         return None
 
@@ -79,13 +79,15 @@ def transpose(_: Any, source: Any, starts: Any, at: Any, target: Any, places: An
 
         square, half = [builder.load(row, align=4) for row in rows(0)], LANES // 2
         # Four perfect shuffles of the rows' halves make a transposition.
-        riffles = [
+        interleavings = [
             ir.VectorType(INDEX, LANES)([first + x // 2 + x % 2 * LANES for x in range(LANES)])
             for first in (0, half)
         ]
         for _ in range(4):
             pairs = zip(square[:half], square[half:], strict=True)
-            square = [builder.shuffle_vector(*pair, riffle) for pair in pairs for riffle in riffles]
+            square = [
+                builder.shuffle_vector(*pair, order) for pair in pairs for order in interleavings
+            ]
         for row, vector in zip(rows(3), square, strict=True):
             builder.store(vector, row, align=4)
 

@@ -1,7 +1,7 @@
-"""Small matrix algebra on lanes, with every loop written out.
+"""Fully unrolled algebra on small matrices of lanes.
 
-A compiler keeps a matrix in registers only if each index is a constant. So a step is run once by
-Python while its caller is compiled, on stand-ins that emit an instruction for each operation.
+A compiler keeps a matrix in registers only if each index is a constant. So a step is traced: Python
+runs it once while its caller is compiled, on proxies that emit an instruction for each operation.
 """
 
 from collections.abc import Callable
@@ -19,7 +19,7 @@ _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 
 
 class _Value:
-    """Stands in for float32 lanes."""
+    """A proxy for a vector of float32 lanes."""
 
     def __init__(self, builder: Any, emitted: Any) -> None:
         self._builder, self.emitted = builder, emitted
@@ -42,7 +42,7 @@ for _name, _instruction in INSTRUCTIONS.items():
 
 
 class _Array:
-    """Stands in for a `(count, LANES)` array."""
+    """A proxy for a `(count, LANES)` array."""
 
     def __init__(self, builder: Any, structure: Any) -> None:
         self._builder, self._structure = builder, structure

@@ -19,17 +19,18 @@ from nora.preprocess.noise import NoiseModel
 from nora.preprocess.placement import PlacedLines
 from nora.preprocess.statistics.scales import Term
 
-_LEAST_POWER = 1e-6
+# Components under this variance, relative to the noise's, count as pruned and are not stored.
+_MIN_POWER = 1e-6
 
 
 @dataclass(frozen=True)
 class PatchFit:
-    """The fitted patches.
+    """The fitted patches, in whitened units.
 
     Attributes:
         layer: The components, with their shrinkage undone.
-        trial: The posterior mean along every line, when fitted without the held-out ones.
-        final: The same from the final fit, to all lines.
+        trial: `(lines, width)`, the prediction at every line from the fit without held-out lines.
+        final: The same from the final fit to all lines.
     """
 
     layer: Patches
@@ -38,12 +39,12 @@ class PatchFit:
 
     @property
     def mean_rank(self) -> float:
-        """Components for each patch that has any."""
+        """The mean number of components in the patches that have any."""
         return len(self.layer.corners) / max(len(np.unique(self.layer.corners, axis=0)), 1)
 
 
 class PatchGrid:
-    """The patches over whitened lines, to be fitted afresh or from what `learn` gave earlier."""
+    """The patches over whitened lines, fitted afresh or from an earlier result of `learn`."""
 
     def __init__(
         self,
@@ -61,11 +62,11 @@ class PatchGrid:
         self._lefts, self._across = tile(residual.width, side)
         self._basis = PatchBasis((self._down.shape[1], self._across.shape[1]), side, blur, noise)
         self._places = np.indices((len(self._tops), len(self._lefts))).reshape(2, -1)
-        self._room, self._order = Workspace(), top_down(residual)
+        self._workspace, self._order = Workspace(), top_down(residual)
         self._groups = spans(self._places.shape[1], LANES)
 
     def learn(self) -> dict[str, Array]:
-        """Return what a fit to other frames can start from, as arrays over the groups."""
+        """Fit all lines, and return every `Group.learned`, stacked along a first axis."""
 
         def learn_group(index: int) -> dict[str, Array]:
             _, group = self._open(index, is_learning=True)
@@ -80,16 +81,16 @@ class PatchGrid:
         trial, final = (np.zeros(self._residual.values.shape, np.float32) for _ in range(2))
         layers: dict[int, Patches] = {}
         fit_group = partial(self._fit_group, used=used, trial=trial, final=final)
-        # The groups of a wave share no sample, so they can add to the totals side by side.
-        count, waves = len(self._groups), self._groups_within_reach()
-        for first in range(waves):
-            wave = range(first, count, waves)
-            layers.update(zip(wave, thread_map(fit_group, wave), strict=True))
+        # The groups of one pass share no sample, so their threads can add to the same arrays.
+        count, passes = len(self._groups), self._disjoint_stride()
+        for first in range(passes):
+            indices = range(first, count, passes)
+            layers.update(zip(indices, thread_map(fit_group, indices), strict=True))
             progress("Fitting patches", len(layers), count)
         return PatchFit(Patches.joined([layers[index] for index in range(count)]), trial, final)
 
-    def _groups_within_reach(self) -> int:
-        """Return how many groups further on one is sure to share no sample with the first."""
+    def _disjoint_stride(self) -> int:
+        """Return a stride at which groups are certain to share no sample."""
         height, width = self._basis.shape
         reach = height + np.ceil(np.abs(self._residual.slope).max() * width)
         tops = [self._tops[self._places[0, group]] for group in self._groups]
@@ -99,7 +100,9 @@ class PatchGrid:
     def _open(self, index: int, *, is_learning: bool = False) -> tuple[PatchSamples, Group]:
         row, column = self._places[:, self._groups[index]]
         corners = self._tops[row], self._lefts[column]
-        samples = PatchSamples(self._residual, self._order, corners, self._basis.shape, self._room)
+        samples = PatchSamples(
+            self._residual, self._order, corners, self._basis.shape, self._workspace
+        )
         learned = self._learned and {name: part[index] for name, part in self._learned.items()}
         settings = self._basis, self._rank, self._start
         return samples, Group(samples, *settings, learned, is_learning=is_learning)
@@ -109,15 +112,15 @@ class PatchGrid:
         blend = lane_array(*self._basis.shape)
         blend[..., : len(row)] = self._down[row].T[:, None] * self._across[column].T
         samples, group = self._open(index)
-        courses, footprints = group.courses, group.footprints
+        traces, footprints = group.traces, group.footprints
         samples.use_only(used)
         group.fit()
-        samples.add_prediction(footprints.blurred * blend, courses.mean, trial)
+        samples.add_prediction(footprints.blurred * blend, traces.mean, trial)
         group.finish()
-        samples.add_prediction(footprints.blurred * blend, courses.mean, final)
+        samples.add_prediction(footprints.blurred * blend, traces.mean, final)
 
-        power = footprints.power() * courses.spread()
-        patch, live = np.nonzero(power.T[: len(row)] > _LEAST_POWER)
+        power = footprints.power() * traces.signal_variance()
+        patch, live = np.nonzero(power.T[: len(row)] > _MIN_POWER)
         corners = np.stack([self._tops[row], self._lefts[column]], axis=1)
-        blended, restored = footprints.sharp * blend, group.restored_courses()
-        return Patches.of(corners[patch], blended[live, :, :, patch], restored[:, live, patch].T)
+        blended, debiased = footprints.sharp * blend, group.debiased_traces()
+        return Patches.of(corners[patch], blended[live, :, :, patch], debiased[:, live, patch].T)

@@ -1,8 +1,9 @@
 """The spatial footprints of a group of patches, as `(rank, height, width, LANES)` arrays.
 
-A footprint is an envelope times a smooth Gaussian field, and the blur acts on their product, so
-fitting it also deblurs it. The field's spectrum is a fitted sum of blob sizes; a footprint whose
-weights all fall to zero is pruned. The fitted envelope confines a footprint to its own cell.
+A footprint is an envelope times a stationary Gaussian field. The blur acts on their product, so
+fitting a footprint also deblurs it. The field's spectrum is a fitted, non-negative sum of Gaussian
+spectra of several sizes, and a footprint whose weights all fall to zero is pruned. The fitted
+envelope confines a footprint to its own cell.
 """
 
 import numpy as np
@@ -11,7 +12,14 @@ from nora.core.arrays import Array
 from nora.core.blur import Blur, convolution_matrix
 from nora.core.compute.lanes import Workspace, lane_array
 from nora.estimators.local.patches.images import matrix_pair, scale_images, sum_grams, transform
-from nora.estimators.local.patches.posterior import SCALES, expect_spectrum, refit_prior, solve
+from nora.estimators.local.patches.posterior import (
+    SUMMARIES,
+    CosinePosterior,
+    FootprintPrior,
+    approximate_variances,
+    refit_prior,
+    solve,
+)
 from nora.preprocess.noise import NoiseModel
 from nora.preprocess.statistics.spectra import (
     blur_taps,
@@ -21,15 +29,26 @@ from nora.preprocess.statistics.spectra import (
     whitened_gain,
 )
 
-# Sizes are shares of the patch's side.
+# Standard deviations of the prior's blobs, as fractions of the patch's side, like the two sizes
+# below. They run from under a pixel to nearly flat, in steps of 2 to 3.
 _SIZES = (0.02, 0.055, 0.11, 0.22, 0.5)
+# The envelope is smoothed by this much, so that it follows a cell's outline and not its noise.
 _ENVELOPE_SIZE = 0.1
+# The initial blobs are wide enough that together they cover the patch.
 _SEED_SIZE = 0.18
+# The least squared envelope, relative to its mean. It lets a footprint grow where it is now zero.
 _ENVELOPE_FLOOR = 0.1
 
 
 class PatchBasis:
-    """The matrices that all patches of one shape share."""
+    """The matrices that all patches of one shape share.
+
+    Attributes:
+        waves, blur, smoothing: As `matrix_pair` gives them: the cosine transform, the blur followed
+            by the whitening along the lines, and the envelope's smoothing.
+        gain, spectra: As in `FootprintPrior`.
+        row_smoothing: `(height, height)`, the envelope's smoothing across rows alone.
+    """
 
     def __init__(self, shape: tuple[int, int], side: int, blur: Blur, noise: NoiseModel) -> None:
         self.shape = shape
@@ -44,7 +63,10 @@ class PatchBasis:
         self.blur = matrix_pair(down, whitening @ across)
         axes = [frequencies(size) for size in shape]
         spectra = np.array(
-            [np.outer(*(gaussian_power(share * side, axis) for axis in axes)) for share in _SIZES]
+            [
+                np.outer(*(gaussian_power(fraction * side, axis) for axis in axes))
+                for fraction in _SIZES
+            ]
         ).reshape(len(_SIZES), -1)
         spectra = spectra / spectra.mean(axis=1, keepdims=True) + 1e-7
         self.spectra = spectra.astype(np.float32).reshape(-1, *shape)
@@ -57,24 +79,28 @@ class PatchBasis:
 
 
 class Footprints:
-    """The posterior over the footprints, and their fitted prior."""
+    """The posterior over the footprints, and their fitted prior.
+
+    Attributes:
+        sharp, blurred: The posterior mean, before and after the blur and whitening.
+    """
 
     def __init__(
         self,
         basis: PatchBasis,
         rank: int,
-        strength: float,
-        room: Workspace,
+        variance: float,
+        workspace: Workspace,
         learned: dict[str, Array] | None = None,
     ) -> None:
-        """Start from seeds of this `strength`, or from what was `learned` on other frames."""
-        self._basis, self._room = basis, room
+        """Start from blobs of this peak `variance`, or from what was `learned` on other frames."""
+        self._basis, self._workspace = basis, workspace
         self.sharp = lane_array(rank, *basis.shape, fill=None)
         self._row_variance = lane_array(rank, basis.shape[0])
         self._envelope = lane_array(rank, *basis.shape, fill=1)
         self._weights = lane_array(rank, len(_SIZES))
         if learned is None:
-            self.sharp[:] = _seeds(basis.shape, rank)[..., None] * strength**0.5
+            self.sharp[:] = _initial_footprints(basis.shape, rank)[..., None] * variance**0.5
             self._weights[:] = self.power()[:, None] / len(_SIZES)
         else:
             for name, own in self.learned().items():
@@ -96,13 +122,13 @@ class Footprints:
         """Return each footprint's mean square."""
         return _total(self.sharp**2) / self._basis.gain.size
 
-    def certainty(self) -> Array:
-        """Return the share of each footprint's expected power that its mean holds."""
+    def reliability(self) -> Array:
+        """Return the posterior mean's power over the expected power, from 0 to 1."""
         found = _total(self.blurred**2)
         return np.asarray(found / (found + self._row_variance.sum(axis=1) + 1e-20))
 
     def learned(self) -> dict[str, Array]:
-        """Return the posterior and the fitted prior, to start from on other frames."""
+        """Return the state to start from on other frames. The keys are stored in checkpoints."""
         return {
             "footprints": self.sharp,
             "row_variance": self._row_variance,
@@ -116,8 +142,8 @@ class Footprints:
         self.blurred = transform(self.sharp, self._basis.blur)
         self._row_variance[component, :, patch] = 0
         power = np.mean(seeds**2, axis=(1, 2), keepdims=True)
-        confined = (seeds**2 / power + _ENVELOPE_FLOOR) / (1 + _ENVELOPE_FLOOR)
-        self._envelope[component, :, :, patch] = np.sqrt(confined)
+        squared_envelope = (seeds**2 / power + _ENVELOPE_FLOOR) / (1 + _ENVELOPE_FLOOR)
+        self._envelope[component, :, :, patch] = np.sqrt(squared_envelope)
         self._weights[component, :, patch] = power[:, 0] / len(_SIZES)
 
     def rescale(self, factor: Array) -> None:
@@ -125,37 +151,38 @@ class Footprints:
         scale_images(self.sharp, factor)
         self._weights *= factor[:, None] ** 2
 
-    def update(self, moments: Array, pull: Array, *, confine: bool) -> None:
+    def update(self, moments: Array, rhs: Array, *, fit_envelope: bool) -> None:
         """Find the posterior from the sums of `PatchSamples.sum_by_row`, and refit the prior."""
-        basis, rank = self._basis, len(pull)
-        work = self._room.take("solver", 8, *pull.shape[:-1], fill=None)
-        cosines, spread, unexplained = work[5:]
+        basis, rank = self._basis, len(rhs)
+        work = self._workspace.take("solver", 8, *rhs.shape[:-1], fill=None)
+        posterior = CosinePosterior(work[5], work[6], work[7], lane_array(SUMMARIES, rank))
         visits = np.ascontiguousarray(np.einsum("ykkp->kyp", moments))
-        prior, scales = (basis.spectra, basis.gain, self._envelope), lane_array(SCALES, rank)
-        expect_spectrum(*prior, self._weights, visits, spread, unexplained, scales)
-        given = moments, pull, spread, self._envelope, unexplained, basis.waves, basis.blur
-        solve(*given, self.sharp, cosines, work)
+        prior = FootprintPrior(basis.spectra, basis.gain, self._envelope, self._weights)
+        approximate_variances(prior, visits, posterior)
+        solve(moments, rhs, prior, posterior, basis.waves, basis.blur, self.sharp, work)
         nearby, expected = (basis.row_smoothing @ visits).clip(0), work[0]
-        posterior = cosines, spread, unexplained, scales, nearby
-        refit_prior(*prior, *posterior, self._weights, self.sharp, self._row_variance, expected)
+        refit_prior(prior, posterior, nearby, self.sharp, self._row_variance, expected)
         self.blurred = transform(self.sharp, basis.blur)
-        if confine:
-            self._confine(expected)
+        if fit_envelope:
+            self._fit_envelope(expected)
 
-    def _confine(self, expected_power: Array) -> None:
-        """Raise the envelope where the footprint outgrew its prior, and lower it elsewhere."""
+    def _fit_envelope(self, expected_power: Array) -> None:
+        """Scale the squared envelope by the footprint's local power over the expected power."""
         smoothing = self._basis.smoothing
         found = transform(self.blurred**2, smoothing)
         np.maximum(found, 0, out=found)
         found /= np.maximum(transform(expected_power, smoothing), 1e-14)
         found *= self._envelope**2
-        confined = np.maximum(transform(found, smoothing), 1e-12)
-        scale_images(confined, self._basis.gain.size / _total(confined) / (1 + _ENVELOPE_FLOOR))
-        confined += np.float32(_ENVELOPE_FLOOR / (1 + _ENVELOPE_FLOOR))
-        np.sqrt(confined, out=self._envelope)
+        squared_envelope = np.maximum(transform(found, smoothing), 1e-12)
+        scale_images(
+            squared_envelope,
+            self._basis.gain.size / _total(squared_envelope) / (1 + _ENVELOPE_FLOOR),
+        )
+        squared_envelope += np.float32(_ENVELOPE_FLOOR / (1 + _ENVELOPE_FLOOR))
+        np.sqrt(squared_envelope, out=self._envelope)
 
 
-def _seeds(shape: tuple[int, int], rank: int) -> Array:
+def _initial_footprints(shape: tuple[int, int], rank: int) -> Array:
     """Return starting footprints: one flat, one central, and the rest around the centre."""
     down, across = np.meshgrid(*((np.arange(n) + 0.5) / n - 0.5 for n in shape), indexing="ij")
     angles = 2 * np.pi * (np.arange(max(rank - 2, 0)) + 0.5) / max(rank - 2, 1)

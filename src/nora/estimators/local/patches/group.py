@@ -1,7 +1,10 @@
 """Variational EM on one group of patches.
 
-A patch sees only a line or two in each frame, so both steps keep their posterior variances: the
-time courses from a Kalman smoother, and the footprints from a small linear solve.
+In each patch, the whitened sample of frame `t` at pixel `p` is `Σₖ vₖ[t] (B fₖ)[p]` plus unit
+Gaussian noise, for traces `v`, footprints `f` and the blur `B`. The posterior is approximated by
+`q(v) q(f)`, whose factors are updated in turn: the traces by a Kalman smoother, and the footprints
+by a linear solve. A patch sees only a line or two in each frame, so each update uses the other
+factor's posterior variance as well as its mean.
 """
 
 import numpy as np
@@ -9,32 +12,42 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.core.compute.kernels import bare_kernel
 from nora.core.compute.lanes import LANES, lane_array, lanes
-from nora.estimators.local.patches.births import find_births
-from nora.estimators.local.patches.courses import Courses
 from nora.estimators.local.patches.footprints import Footprints, PatchBasis
 from nora.estimators.local.patches.samples import PatchSamples
+from nora.estimators.local.patches.seeding import find_seeds
+from nora.estimators.local.patches.traces import PatchTraces
 from nora.preprocess.statistics.scales import Term
 
+# Rounds with Gaussian innovations, in which the AR coefficients are fitted. A sparse prior on the
+# innovations is of use only once the footprints are roughly right.
 _GAUSSIAN_ROUNDS = 4
-# Shares of a course's uncertainty that count against its footprint. While the footprint is still
-# a guess, the whole of it would prune weak cells.
-_EARLY_DOUBT = 0.6
-_NEWBORN_DOUBT = 0.1
-_BIRTH_EVIDENCE = 15.0
-_WORTH_ANOTHER_ROUND = 25.0
-_EVIDENCE_PER_WORTH = 0.5
-_MOST_GAIN = 1.35
-_MADE_UP_BY_REMAINDER = 0.04
-# How much frames that were learned from count, against a batch's own.
+# The fractions of a trace's posterior variance that enter its footprint's normal equations, in the
+# first rounds and for reseeded components. While the footprint is still a guess, the full variance
+# would prune weak cells.
+_EARLY_VARIANCE_WEIGHT = 0.6
+_RESEEDED_VARIANCE_WEIGHT = 0.1
+# The least z² of a seed, about 3.9 sigmas. A false seed costs little, since EM prunes it.
+_MIN_SEED_Z_SQUARED = 15.0
+# A seed above 5 sigmas is probably a new cell, whose footprint needs one more round.
+_EXTRA_ROUND_Z_SQUARED = 25.0
+# A seed's z² must also be this fraction of the signal energy of the component that it replaces.
+_MIN_SEED_TO_ENERGY = 0.5
+# The largest correction for shrinkage. It enlarges a component's errors along with its signal.
+_MAX_GAIN = 1.35
+# An allowance for the lost signal that the remainder fits, which must not be restored twice.
+_RECOVERED_BY_REMAINDER = 0.04
+# The weight of the training frames' statistics. It is under 1, so that a batch's own lines can
+# change a footprint.
 _PAST_WEIGHT = 0.5
 
 
 class Group:
     """The posterior over the components of up to `LANES` patches.
 
-    `learned` is what `Group.learned` gave on other frames. The fit then starts from there, and the
-    sums that the footprints were solved from there count along with this batch's own. A group
-    that `is_learning` counts them in full, and keeps the components that are silent now.
+    `learned` is what `Group.learned` returned on training frames. The fit then starts from it, and
+    adds its sufficient statistics for the footprints to this batch's own. A group that
+    `is_learning` gives those statistics full weight, and keeps components that are silent in this
+    batch.
     """
 
     def __init__(
@@ -49,141 +62,145 @@ class Group:
     ) -> None:
         self._is_learning, past_weight = is_learning, 1.0 if is_learning else _PAST_WEIGHT
         self._samples, self._start = samples, start
-        self.courses = Courses(samples.frames, rank, start.persistence, samples.room)
-        self.footprints = Footprints(basis, rank, start.variance + 1e-3, samples.room, learned)
-        self._newborn = np.zeros((rank, LANES), bool)
+        self.traces = PatchTraces(samples.frames, rank, start.ar_coefficient, samples.workspace)
+        self.footprints = Footprints(basis, rank, start.variance + 1e-3, samples.workspace, learned)
+        self._reseeded = np.zeros((rank, LANES), bool)
         self._is_fresh = learned is None
         self._past_moments = lane_array(basis.shape[0], rank, rank)
-        self._past_pull = lane_array(rank, *basis.shape)
+        self._past_rhs = lane_array(rank, *basis.shape)
         self._past_frames = lane_array(rank)
         if learned is not None:
-            self.courses.adopt(learned)
+            self.traces.adopt(learned)
             self._past_moments += past_weight * learned["moments"]
-            self._past_pull += past_weight * learned["pull"]
+            self._past_rhs += past_weight * learned["pull"]
             self._past_frames += past_weight * learned["frames"]
-        self._moments, self._pull = self._past_moments, self._past_pull
-        # What the samples say of the courses, which holds until the footprints change.
-        self._evidence: tuple[Array, Array] | None = None
+        self._moments, self._rhs = self._past_moments, self._past_rhs
+        # The traces' information and Gram matrices, cached until the footprints change.
+        self._likelihood: tuple[Array, Array] | None = None
 
     def fit(self) -> None:
-        """Run all but the last rounds."""
+        """Run the EM rounds that come before the held-out lines are added."""
         if self._is_fresh:
             for number in range(_GAUSSIAN_ROUNDS):
-                self._update_courses(learn_kicks=False)
-                self.courses.learn_persistence()
-                self._update_footprints(_EARLY_DOUBT, confine=number > 0)
-            self._update_courses(learn_kicks=False)
-            self.courses.admit_rises()
-            self._update_footprints(_EARLY_DOUBT)
+                self._update_traces(fit_innovations=False)
+                self.traces.fit_ar_coefficient()
+                self._update_footprints(_EARLY_VARIANCE_WEIGHT, fit_envelope=number > 0)
+            self._update_traces(fit_innovations=False)
+            self.traces.switch_to_mixture()
+            self._update_footprints(_EARLY_VARIANCE_WEIGHT)
             self._run_rounds(2)
         else:
-            self._update_courses()
-            self._update_courses()
-        evidence = self._add_newborn()
+            self._update_traces()
+            self._update_traces()
+        z_squared = self._reseed()
         if self._is_fresh:
             self._run_rounds(3)
-        elif self._is_learning or evidence > _WORTH_ANOTHER_ROUND:
+        elif self._is_learning or z_squared > _EXTRA_ROUND_Z_SQUARED:
             self._run_rounds(2)
         else:
-            self._update_courses()
+            self._update_traces()
             self._run_rounds(1)
 
     def finish(self) -> None:
         """Run the last rounds, which take in any lines that were held out."""
         self._samples.use_only(None)
-        self._evidence = None
+        self._likelihood = None
         if self._is_fresh:
-            self._add_newborn()
+            self._reseed()
             self._run_rounds(1)
-        self._update_courses(learn_kicks=False)
-        self._update_footprints(confine=False)
+        self._update_traces(fit_innovations=False)
+        self._update_footprints(fit_envelope=False)
 
     def learned(self) -> dict[str, Array]:
-        """Return what a fit to other frames can start from."""
+        """Return the state to start from on other frames. The keys are stored in checkpoints."""
         frames = self._past_frames + self._samples.frames
-        sums = {"moments": self._moments, "pull": self._pull, "frames": frames}
-        return sums | self.courses.learned() | self.footprints.learned()
+        sums = {"moments": self._moments, "pull": self._rhs, "frames": frames}
+        return sums | self.traces.learned() | self.footprints.learned()
 
-    def restored_courses(self) -> Array:
-        """Return the courses with each component's shrinkage undone, from its resting level.
+    def debiased_traces(self) -> Array:
+        """Return `(frames, rank, LANES)` traces, scaled about their baselines to undo shrinkage.
 
-        A posterior mean keeps the share of the true signal that its own power has of the expected
-        power. A component that fills its patch is left alone, since whatever it loses, the others
-        and the remainder pick up.
+        A posterior mean is smaller than the true signal by the ratio of its power to the expected
+        power, which is its reliability. A flat component that fills its patch is not corrected,
+        since the other components and the remainder fit whatever it loses.
         """
         flatness = self.footprints.level() ** 2 / (self.footprints.power() + 1e-20)
-        kept = self.courses.certainty() * self.footprints.certainty() + _MADE_UP_BY_REMAINDER
-        lost = (1 / np.clip(kept, 1 / _MOST_GAIN, 1) - 1) * (1 - flatness**3)
-        return np.asarray(self.courses.mean + lost * (self.courses.mean - self.courses.rest()))
+        traces = self.traces
+        shrinkage = traces.reliability() * self.footprints.reliability() + _RECOVERED_BY_REMAINDER
+        correction = (1 / np.clip(shrinkage, 1 / _MAX_GAIN, 1) - 1) * (1 - flatness**3)
+        return np.asarray(traces.mean + correction * (traces.mean - traces.baseline()))
 
     def _run_rounds(self, count: int) -> None:
         for _ in range(count):
-            self._update_courses()
+            self._update_traces()
             self._update_footprints()
 
-    def _update_courses(self, *, learn_kicks: bool = True) -> None:
-        if self._evidence is None:
-            pull = self._samples.sum_by_frame(self.footprints.blurred)
-            self._evidence = pull, self.footprints.grams()
-        self.courses.update(self._samples, *self._evidence)
-        if learn_kicks:
-            self.courses.learn_kicks()
+    def _update_traces(self, *, fit_innovations: bool = True) -> None:
+        if self._likelihood is None:
+            information = self._samples.sum_by_frame(self.footprints.blurred)
+            self._likelihood = information, self.footprints.grams()
+        self.traces.update(self._samples, *self._likelihood)
+        if fit_innovations:
+            self.traces.fit_innovations()
 
-    def _update_footprints(self, doubt: float = 1.0, *, confine: bool = True) -> None:
-        courses, frames = self.courses, self._samples.frames
-        doubts = np.where(self._newborn, _NEWBORN_DOUBT, doubt)
-        moments, pull = self._samples.sum_by_row(courses.mean, courses.covariance, doubts)
-        power = (self._past_frames + frames * courses.power()) / (self._past_frames + frames)
+    def _update_footprints(
+        self, variance_weight: float = 1.0, *, fit_envelope: bool = True
+    ) -> None:
+        """Normalise the traces to unit power, and update the footprints and their prior."""
+        traces, frames = self.traces, self._samples.frames
+        variance_weights = np.where(self._reseeded, _RESEEDED_VARIANCE_WEIGHT, variance_weight)
+        moments, rhs = self._samples.sum_by_row(traces.mean, traces.covariance, variance_weights)
+        power = (self._past_frames + frames * traces.power()) / (self._past_frames + frames)
         scale = 1 / np.sqrt(power)
-        courses.rescale(scale)
+        traces.rescale(scale)
         self.footprints.rescale(1 / scale)
-        _add_and_scale(moments, self._past_moments, pull, self._past_pull, scale)
-        self._moments, self._pull, self._evidence = moments, pull, None
-        self.footprints.update(moments, pull, confine=confine)
+        _add_and_scale(moments, self._past_moments, rhs, self._past_rhs, scale)
+        self._moments, self._rhs, self._likelihood = moments, rhs, None
+        self.footprints.update(moments, rhs, fit_envelope=fit_envelope)
 
-    def _add_newborn(self) -> float:
-        """Give each patch's least useful component to a clear transient that none explains.
+    def _reseed(self) -> float:
+        """Replace each patch's weakest component by a significant unexplained transient, if any.
 
-        Return the strongest evidence for any of those.
+        Return the largest z² among the seeds that were used, or 0.
         """
         samples, blurred = self._samples, self.footprints.blurred
-        births = find_births(samples, blurred, self.courses.mean, self._start.decay_frames)
-        if births.evidence.max() <= _BIRTH_EVIDENCE:
+        seeds = find_seeds(samples, blurred, self.traces.mean, self._start.decay_frames)
+        if seeds.z_squared.max() <= _MIN_SEED_Z_SQUARED:
             return 0.0
         visits = np.einsum("vp->p", samples.weights) / samples.shape[0]
-        seen = visits * self.courses.spread()
+        trace_energy = visits * self.traces.signal_variance()
         if self._is_learning:
-            seen += np.einsum("ykkp->kp", self._past_moments) / samples.shape[0]
-        worth = seen * np.einsum("kyxp,kyxp->kp", blurred, blurred)
-        needed = np.maximum(_EVIDENCE_PER_WORTH * worth.min(axis=0), _BIRTH_EVIDENCE)
-        [patch] = np.nonzero(births.evidence > needed)
+            trace_energy += np.einsum("ykkp->kp", self._past_moments) / samples.shape[0]
+        energy = trace_energy * np.einsum("kyxp,kyxp->kp", blurred, blurred)
+        needed = np.maximum(_MIN_SEED_TO_ENERGY * energy.min(axis=0), _MIN_SEED_Z_SQUARED)
+        [patch] = np.nonzero(seeds.z_squared > needed)
         if len(patch) == 0:
             return 0.0
-        component = worth.argmin(axis=0)[patch]
-        size = np.sqrt(births.evidence[patch] / visits[patch])
-        self.footprints.reseed(component, patch, births.blobs[patch] * size[:, None, None])
-        self.courses.reseed(component, patch, births.persistence[patch])
-        self._newborn[component, patch], self._evidence = True, None
+        component = energy.argmin(axis=0)[patch]
+        size = np.sqrt(seeds.z_squared[patch] / visits[patch])
+        self.footprints.reseed(component, patch, seeds.blobs[patch] * size[:, None, None])
+        self.traces.reseed(component, patch, seeds.ar_coefficient[patch])
+        self._reseeded[component, patch], self._likelihood = True, None
         self._past_frames[component, patch] = 0
-        self._past_pull[component, :, :, patch] = 0
+        self._past_rhs[component, :, :, patch] = 0
         self._past_moments[:, component, :, patch] = self._past_moments[:, :, component, patch] = 0
         if self._is_fresh:
-            self._update_courses()
-        return float(births.evidence[patch].max())
+            self._update_traces()
+        return float(seeds.z_squared[patch].max())
 
 
 @bare_kernel
 def _add_and_scale(
-    moments: Array, past_moments: Array, pulls: Array, past_pulls: Array, scales: Array
+    moments: Array, past_moments: Array, rhs_array: Array, past_rhs_array: Array, scales: Array
 ) -> None:
-    """Bring the past sums to the courses' new scale, and add them to the present ones on it."""
+    """Rescale the past and present sums by the traces' `scales`, and add past to present."""
     moment, past_moment, scale = lanes(moments), lanes(past_moments), lanes(scales)
-    pull, past_pull = lanes(pulls), lanes(past_pulls)
-    for k in range(len(pulls)):
+    rhs, past_rhs = lanes(rhs_array), lanes(past_rhs_array)
+    for k in range(len(rhs_array)):
         for y in range(len(moments)):
-            for j in range(len(pulls)):
+            for j in range(len(rhs_array)):
                 past_moment[y, k, j] *= scale[k] * scale[j]
                 moment[y, k, j] = moment[y, k, j] * scale[k] * scale[j] + past_moment[y, k, j]
-            for x in range(pulls.shape[2]):
-                past_pull[k, y, x] *= scale[k]
-                pull[k, y, x] = pull[k, y, x] * scale[k] + past_pull[k, y, x]
+            for x in range(rhs_array.shape[2]):
+                past_rhs[k, y, x] *= scale[k]
+                rhs[k, y, x] = rhs[k, y, x] * scale[k] + past_rhs[k, y, x]

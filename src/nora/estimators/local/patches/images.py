@@ -10,7 +10,10 @@ _AT_ONCE = 3
 
 
 def matrix_pair(down: Array, across: Array) -> Array:
-    """Return a matrix for each axis as `separable` takes them: both, and then both transposed."""
+    """Pack a separable operator: `[0]` holds both axes' matrices, and `[1]` their transposes.
+
+    They are padded with zeros to the block size of `separable`.
+    """
     size = -(-max(len(down), len(across)) // _AT_ONCE) * _AT_ONCE
     matrices = np.zeros((2, 2, size, size), np.float32)
     for axis, matrix in enumerate((down, across)):
@@ -19,7 +22,7 @@ def matrix_pair(down: Array, across: Array) -> Array:
 
 
 def transform(images: Array, pair: Array) -> Array:
-    """Multiply by one matrix along the rows and another along the columns."""
+    """Return `down @ image @ across.T` for each image, given `matrix_pair(down, across)`."""
     out = lane_array(*images.shape[:-1], fill=None)
     separable(pair[0], images, out, lane_array(images[0].size // images.shape[-1], fill=None))
     return out
@@ -27,10 +30,11 @@ def transform(images: Array, pair: Array) -> Array:
 
 @bare_kernel
 def separable(matrices: Array, images: Array, out: Array, scratch: Array) -> None:
-    """Set `out` to `matrices[0] @ images @ matrices[1].T`. `scratch` has room for one image."""
+    """Set `out` to `matrices[0] @ images @ matrices[1].T`. `scratch` must hold one image."""
     rank, height, width, _ = images.shape
     for step in range(2 * rank):
-        # Each of the two steps multiplies along the rows, and turns them into columns.
+        # Each of an image's two passes multiplies along the rows and transposes the result. Blocks
+        # of 3 × 3 outputs stay in registers.
         k, axis = step // 2, 1 - step % 2
         rows, size = (height, width) if axis else (width, height)
         source = lanes(images[k, 0] if axis else scratch)
@@ -46,7 +50,7 @@ def separable(matrices: Array, images: Array, out: Array, scratch: Array) -> Non
                     a, b, c = a + one[x] * u, b + one[x] * v, c + one[x] * w
                     d, e, f = d + two[x] * u, e + two[x] * v, f + two[x] * w
                     g, h, i = g + three[x] * u, h + three[x] * v, i + three[x] * w
-                # Sums beyond the end are zero, and are overwritten by the last real one.
+                # Outputs past the end map to the last index, so the valid one is written last.
                 at = min(first + 2, size - 1) * rows
                 target[at + top], target[at + middle], target[at + bottom] = g, h, i
                 at = min(first + 1, size - 1) * rows
@@ -67,6 +71,7 @@ def scale_images(images: Array, factors: Array) -> None:
 
 @bare_kernel
 def sum_grams(footprints: Array, row_variances: Array, grams: Array) -> None:
+    """Set each row's packed `E[f fᵀ]`: the means' Gram matrix, plus variances on the diagonal."""
     rank, height, width, _ = footprints.shape
     footprint, variance, gram = lanes(footprints), lanes(row_variances), lanes(grams)
     for y in range(height):
