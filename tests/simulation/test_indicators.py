@@ -95,7 +95,7 @@ def test_spikes_before_the_recording_set_its_first_frames():
     np.testing.assert_allclose(early, late[30:], atol=1e-6)
 
 
-def test_subthreshold_voltage_has_its_spread_and_is_shared_within_a_neuron():
+def test_subthreshold_voltage_has_its_std_and_is_shared_within_a_neuron():
     traces = np.zeros((3000, 3), np.float32)
     add_subthreshold(traces, 0.03, np.array([0, 1, 0]), 100, np.random.default_rng(0))
     assert traces.std() == pytest.approx(0.03, rel=0.06)

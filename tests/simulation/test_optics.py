@@ -5,7 +5,7 @@ from nora.simulation import optics
 from nora.simulation.projection import Projector
 from nora.simulation.scanning import BeamPath, ScannedPhotons
 from nora.simulation.settings import OpticsSettings
-from nora.simulation.tissue.geometry import MARGIN_UM, Block, Points
+from nora.simulation.tissue.geometry import MARGIN_UM, Block, PointCloud
 
 NO_SHADOW = np.ones((4, 4), np.float32)
 
@@ -35,7 +35,9 @@ def full_width(places, profile):
     [(optics.oblong_psf, (3.35, 1.15, 6.99)), (optics.conventional_psf, (0.8, 0.8, 4.5))],
 )
 def test_the_image_of_a_bead_has_the_widths_of_the_psf(make, widths):
-    bead = Points.join([Points(np.array([[20.25, 20.25, 0]]), np.array([0]), np.array([1.0]))])
+    bead = PointCloud.join(
+        [PointCloud(np.array([[20.25, 20.25, 0]]), np.array([0]), np.array([1.0]))]
+    )
     for axis, width in enumerate(widths):
         steps = np.linspace(-width, width, 41)
         place = [20.25, 20.25, 0.0]
@@ -50,7 +52,9 @@ def test_uniform_dye_gives_the_two_photon_yield(make):
     block = Block(48, 40)
     lateral, axial = np.arange(96) * 0.5 + 0.25, np.arange(40) - 19.5
     voxels = np.stack(np.meshgrid(lateral, lateral, axial), axis=-1).reshape(-1, 3)
-    dye = Points.join([Points(voxels, np.zeros(len(voxels), int), np.full(len(voxels), 0.25))])
+    dye = PointCloud.join(
+        [PointCloud(voxels, np.zeros(len(voxels), int), np.full(len(voxels), 0.25))]
+    )
     settings = OpticsSettings(power_mw=40, dwell_us=2, depth_um=100, scattering_length_um=160)
     psf = make(settings)
     places = np.linspace(18, 30, 20)

@@ -123,14 +123,14 @@ def test_profiles_and_traces_explain_the_movie_and_spikes_explain_the_traces():
         assert np.diff(trace, prepend=1)[fired].min() > 0.25
 
 
-def test_a_dimming_indicator_dips_at_each_spike_and_bleaching_fades_the_scan():
+def test_a_dimming_indicator_dips_at_each_spike_and_bleaching_dims_the_scan():
     settings = {"size": 48, "frames": 300, "indicator": "voltage_dimming", "motion": 0}
-    steady, fading = (nora.simulate("voltage", bleaching=loss, **settings) for loss in (0, 0.99))
+    steady, bleached = (nora.simulate("voltage", bleaching=loss, **settings) for loss in (0, 0.99))
     truth = steady.truth
     assert truth.scored.sum() >= 2
     assert np.diff(truth.traces, prepend=1)[truth.spikes > 0].max() < -0.1
-    np.testing.assert_array_equal(fading.truth.scored, truth.scored)
-    left = fading.scan.lines[-60:].mean() / steady.scan.lines[-60:].mean()
+    np.testing.assert_array_equal(bleached.truth.scored, truth.scored)
+    left = bleached.scan.lines[-60:].mean() / steady.scan.lines[-60:].mean()
     assert left == pytest.approx(0.01 ** (0.45 / 60), abs=0.006)
 
 

@@ -66,9 +66,9 @@ class Blur:
         """`(slow taps, fast taps)` pairs whose outer products add up to the kernel."""
         if self.kernel.shape[1] == 1:
             return [(self.kernel[:, 0], np.ones(1))]
-        slow, strengths, fast = np.linalg.svd(self.kernel, full_matrices=False)
-        kept = np.flatnonzero(strengths > 1e-12 * strengths[0])
-        return [(slow[:, term] * strengths[term], fast[term]) for term in kept]
+        slow, singular_values, fast = np.linalg.svd(self.kernel, full_matrices=False)
+        kept = np.flatnonzero(singular_values > 1e-12 * singular_values[0])
+        return [(slow[:, term] * singular_values[term], fast[term]) for term in kept]
 
     def apply(self, images: Array) -> Array:
         """Blur `(..., height, width)` images. The result is float64 only if they are."""

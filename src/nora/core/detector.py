@@ -13,7 +13,8 @@ from nora.core.checks import check_number
 from nora.core.compute.kernels import thread_map
 from nora.core.movie import Movie
 
-_BLEED_CHANCE = 0.3
+# As in NAOMi, this share of pixels pass a uniformly random part of their signal to the next.
+_BLEED_PROBABILITY = 0.3
 
 
 @dataclass(frozen=True)
@@ -22,8 +23,8 @@ class Detector:
 
     Attributes:
         gain: Mean counts per photon.
-        gain_spread: Standard deviation of one photon's counts, over their mean.
-        dark_photons: Photons a pixel that arrive with no light.
+        gain_spread: Coefficient of variation of one photon's counts.
+        dark_photons: Mean dark count in a pixel, in photons.
         read_noise: Standard deviation of the electronics' noise, in counts.
         offset: Counts added to every pixel.
         bleed: Mean share of a pixel's signal that ends up in the next one scanned.
@@ -42,7 +43,7 @@ class Detector:
         check_number("dark_photons", self.dark_photons, at_least=0, at_most=1e6)
         check_number("read_noise", self.read_noise, at_least=0, at_most=1e6)
         check_number("offset", self.offset, at_least=-1e6, at_most=1e6)
-        check_number("bleed", self.bleed, at_least=0, at_most=_BLEED_CHANCE / 2)
+        check_number("bleed", self.bleed, at_least=0, at_most=_BLEED_PROBABILITY / 2)
 
     @property
     def dark_level(self) -> float:
@@ -50,17 +51,20 @@ class Detector:
         return self.offset + self.gain * self.dark_photons
 
     def record(self, photons: Array, rng: np.random.Generator, bidirectional: bool = True) -> Array:
-        """Return whole float32 counts for `(lines, width)` expected photons, in scanning order."""
+        """Return whole float32 counts for `(lines, width)` expected photons, in scanning order.
+
+        The stages are Poisson photons, a log-normal gain, bleed-through and Gaussian read noise.
+        """
         shape = photons.shape
-        caught = rng.poisson(np.maximum(photons, 0) + self.dark_photons).astype(np.float32)
+        detected = rng.poisson(np.maximum(photons, 0) + self.dark_photons).astype(np.float32)
         # One log-normal with the mean and variance of the sum of the photons' pulses.
-        log_variance = np.log1p(self.gain_spread**2 / np.maximum(caught, 1))
-        scatter = np.sqrt(log_variance) * rng.standard_normal(shape, np.float32)
-        counts: Array = self.gain * caught * np.exp(scatter - log_variance / 2)
+        log_variance = np.log1p(self.gain_spread**2 / np.maximum(detected, 1))
+        log_noise = np.sqrt(log_variance) * rng.standard_normal(shape, np.float32)
+        counts: Array = self.gain * detected * np.exp(log_noise - log_variance / 2)
         if self.bleed:
             # One draw decides both whether a pixel bleeds and how much.
-            share = np.maximum(1 - rng.random(shape, np.float32) / _BLEED_CHANCE, 0)
-            spilled = counts * share * (2 * self.bleed / _BLEED_CHANCE)
+            share = np.maximum(1 - rng.random(shape, np.float32) / _BLEED_PROBABILITY, 0)
+            spilled = counts * share * (2 * self.bleed / _BLEED_PROBABILITY)
             for first, step in ((0, 1), (1, -1 if bidirectional else 1)):
                 line, spill = counts[first::2, ::step], spilled[first::2, ::step][:, :-1]
                 line[:, :-1] -= spill

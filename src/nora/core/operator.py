@@ -7,7 +7,7 @@ from nora.core.scan import Scan
 
 
 class ScanOperator:
-    """Blur each frame, then read it along the scanned lines.
+    """Blur each frame (`B`), then sample it along the scanned lines (`S`).
 
     A fractional or tilted line reads the blurred frame by linear interpolation between rows, and
     reads the edge row where it leaves the image.
@@ -30,8 +30,8 @@ class ScanOperator:
 
     def adjoint(self, lines: Array) -> Array:
         """Map `(frames, lines_per_frame, width)` to `(frames, height, width)`."""
-        spread = np.zeros(self._shape, np.result_type(lines, np.float32))
+        frames = np.zeros(self._shape, np.result_type(lines, np.float32))
         frame, column = np.arange(len(lines))[:, None, None], np.arange(lines.shape[2])
-        np.add.at(spread, (frame, self._above, column), lines * (1 - self._fraction))
-        np.add.at(spread, (frame, self._below, column), lines * self._fraction)
-        return self._blur.adjoint(spread)
+        np.add.at(frames, (frame, self._above, column), lines * (1 - self._fraction))
+        np.add.at(frames, (frame, self._below, column), lines * self._fraction)
+        return self._blur.adjoint(frames)

@@ -1,4 +1,4 @@
-"""The beam on its way through moving tissue. Only the rows that it lights are rendered."""
+"""Expected photons along the beam's path through moving tissue. Only scanned rows are rendered."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from nora.core.arrays import Array
 from nora.core.compute.kernels import kernel, spans, thread_map
 from nora.core.movie import Movie
 from nora.core.records.truth import FRAMES_AT_ONCE, as_columns
-from nora.simulation.projection import PHASES, View
+from nora.simulation.projection import PHASES, LobeView
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class BeamPath:
         rows: `(frames, lines)`, the row at the middle of each line.
         columns: `(frames, lines)`, the column of its first pixel.
         tilt_offsets: `(lines, width)`, how far below `rows` each sample lies.
-        axial_um: `(frames,)`, how far the tissue has sunk.
+        axial_um: `(frames,)`, the tissue's displacement downwards.
     """
 
     rows: Array
@@ -39,8 +39,8 @@ class ScannedPhotons(Movie):
 
     def __init__(
         self,
-        focus: Mapping[float, View],
-        halos: Sequence[View],
+        focus: Mapping[float, LobeView],
+        halos: Sequence[LobeView],
         activity: Array,
         path: BeamPath,
         frame_rate_hz: float,
@@ -63,19 +63,19 @@ class ScannedPhotons(Movie):
         return photons
 
     def _render(self, frames: range, out: Array) -> None:
-        # Halos reach every row from any line, so their coarse grids are lit whole.
-        lit = as_columns(self._activity[frames.start : frames.stop])
+        # A halo is wide and its grid is coarse, so the whole grid is rendered.
+        activity = as_columns(self._activity[frames.start : frames.stop])
         for halo in self._halos:
-            grids = np.ascontiguousarray((halo.footprints @ lit).T)
+            grids = np.ascontiguousarray((halo.footprints @ activity).T)
             for frame, grid, lines in zip(frames, grids, out, strict=False):
-                self._add(halo, grid.reshape(halo.side, halo.side), frame, lines)
+                self._add_lobe(halo, grid.reshape(halo.side, halo.side), frame, lines)
         for frame, lines in zip(frames, out, strict=True):
             focus = self._focus[self._path.axial_um[frame]]
-            self._add(focus, self._under_the_beam(focus, frame), frame, lines)
+            self._add_lobe(focus, self._grid_near_lines(focus, frame), frame, lines)
 
-    def _under_the_beam(self, view: View, frame: int) -> Array:
+    def _grid_near_lines(self, view: LobeView, frame: int) -> Array:
         """Return the view's grid, with only the rows that this frame's lines read filled in."""
-        cells, half = self._rows(view, frame) // PHASES, view.slow_taps.shape[1] // 2
+        cells, half = self._row_phases(view, frame) // PHASES, view.slow_taps.shape[1] // 2
         grid = np.empty((view.side, view.side), np.float32)
         light = view.footprints
         # Unsigned indices spare the kernel its checks for negative ones.
@@ -84,22 +84,23 @@ class ScannedPhotons(Movie):
             for index in (light.indptr, light.indices)
         )
         top, end = cells.min(axis=1) + 1 - half, cells.max(axis=1) + half
-        _light_rows(starts, sources, light.data, self._activity[frame], top, end, grid)
+        _render_rows(starts, sources, light.data, self._activity[frame], top, end, grid)
         return grid
 
-    def _rows(self, view: View, frame: int) -> Array:
+    def _row_phases(self, view: LobeView, frame: int) -> Array:
+        """Return the samples' rows on the view's grid, in units of `1 / PHASES` of a cell."""
         offsets = self._path.tilt_offsets
         rows = self._path.rows[frame][:, None] + (offsets if offsets[0].any() else 0.0)
         return np.asarray(np.floor((view.origin + view.pitch * rows) * PHASES), np.int64)
 
-    def _add(self, view: View, grid: Array, frame: int, lines: Array) -> None:
+    def _add_lobe(self, view: LobeView, grid: Array, frame: int, lines: Array) -> None:
         first_x = (view.origin + view.pitch * self._path.columns[frame]) * PHASES
-        y = self._rows(view, frame)
-        _sweep(grid, y, first_x, view.pitch * PHASES, view.slow_taps, view.fast_taps, lines)
+        y = self._row_phases(view, frame)
+        _sample_lines(grid, y, first_x, view.pitch * PHASES, view.slow_taps, view.fast_taps, lines)
 
 
 @kernel
-def _light_rows(
+def _render_rows(
     starts: Array,
     sources: Array,
     light: Array,
@@ -108,7 +109,11 @@ def _light_rows(
     end: Array,
     grid: Array,
 ) -> None:
-    """Fill the rows of `grid` from `top` to `end`, inclusive, of each line."""
+    """Fill the rows of `grid` from `top` to `end`, inclusive, of each line.
+
+    `starts`, `sources` and `light` are a CSR matrix of `(grid cells, sources)`, whose rows are
+    multiplied by `activity`.
+    """
     side = len(grid)
     done = np.zeros(side, np.bool_)
     for line in range(len(top)):
@@ -126,12 +131,18 @@ def _light_rows(
 
 
 @kernel
-def _sweep(
+def _sample_lines(
     grid: Array, y: Array, first_x: Array, pitch: float, slow: Array, fast: Array, out: Array
 ) -> None:
-    """Add the light under each sample. Positions count `PHASES` to a cell.
+    """Filter `grid` at each sample's position, and add the result to `(lines, width)`.
 
-    `y` has one column if the lines are level: then the slow axis is summed once for a whole line.
+    Positions are in units of `1 / PHASES` of a grid cell.
+
+    Args:
+        y: `(lines, width)` rows. Level lines have one column, and are filtered along the slow axis
+            once for the whole line.
+        first_x, pitch: The column of each line's first sample, and the step to the next.
+        slow, fast: `(PHASES, taps)`, the filters along the two axes.
     """
     last = len(grid) - 1
     across = np.empty(len(grid), np.float32)

@@ -25,8 +25,8 @@ class TissueSettings:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        _keep_count(self, "size", at_least=4, at_most=MAX_SIMULATED_SIDE)
-        _keep_count(self, "seed", at_least=0, at_most=2**53)
+        _validate_count(self, "size", at_least=4, at_most=MAX_SIMULATED_SIDE)
+        _validate_count(self, "seed", at_least=0, at_most=2**53)
         check_number("pixel_size_um", self.pixel_size_um, at_least=0.2, at_most=10)
         check_number(
             "The field's width in µm (size × pixel_size_um)",
@@ -40,7 +40,13 @@ class TissueSettings:
 
 @dataclass(frozen=True)
 class ActivitySettings:
-    """The recording's length, and what the neurons do in it."""
+    """The recording's length, and what the neurons do in it.
+
+    Attributes:
+        burst_rate_hz: The mean over neurons.
+        coupling: The branching ratio: the share of bursts that another neuron's burst triggers.
+        bleaching: The share of its brightness that the median source loses in a minute.
+    """
 
     frames: int = 1000
     frame_rate_hz: float = 30.0
@@ -50,8 +56,8 @@ class ActivitySettings:
     bleaching: float = 0.0
 
     def __post_init__(self) -> None:
-        _keep_count(self, "frames", at_most=MAX_FRAMES)
-        _keep_choice(self, "indicator", tuple(INDICATORS))
+        _validate_count(self, "frames", at_most=MAX_FRAMES)
+        _validate_choice(self, "indicator", tuple(INDICATORS))
         check_number("frame_rate_hz", self.frame_rate_hz, at_least=0.5, at_most=10_000)
         check_number("burst_rate_hz", self.burst_rate_hz, at_least=0, at_most=20)
         check_number("coupling", self.coupling, at_least=0, at_most=0.9)
@@ -60,7 +66,12 @@ class ActivitySettings:
 
 @dataclass(frozen=True)
 class OpticsSettings:
-    """The laser and the two PSFs. Widths are FWHMs; `psf_*` is the oblong one."""
+    """The laser and the two PSFs. Widths are FWHMs; `psf_*` is the oblong one, as in the paper.
+
+    Attributes:
+        dwell_us: The time on a pixel. The default is NAOMi's: 1/62,500 of a frame at 30 Hz.
+        equal: Whether the two PSFs have the same total `excitation`, or the same laser `power`.
+    """
 
     depth_um: float = 250.0
     power_mw: float = 120.0
@@ -77,7 +88,7 @@ class OpticsSettings:
         check_number("depth_um", self.depth_um, at_least=50, at_most=1000)
         check_number("power_mw", self.power_mw, above=0, at_most=2000)
         check_number("dwell_us", self.dwell_us, above=0, at_most=100)
-        _keep_choice(self, "equal", ("excitation", "power"))
+        _validate_choice(self, "equal", ("excitation", "power"))
         check_number("scattering_length_um", self.scattering_length_um, at_least=50, at_most=1e4)
         for name in ("conventional_lateral_um", "psf_fast_um", "psf_slow_um"):
             check_number(name, getattr(self, name), at_least=0.7, at_most=40)
@@ -119,7 +130,7 @@ class ScanSettings:
 
     def __post_init__(self) -> None:
         check_number("speedup", self.speedup, at_least=1)
-        _keep_choice(self, "pattern", ("comb", "random"))
+        _validate_choice(self, "pattern", ("comb", "random"))
         check_number("tilt", self.tilt)
         check_number("line_offset_px", self.line_offset_px, at_least=-20, at_most=20)
         for name in ("ramp", "bidirectional"):
@@ -130,11 +141,13 @@ class ScanSettings:
             raise NoraError("Only a bidirectional scan has a line_offset_px; set it to 0.")
 
 
-def _keep_count(group: object, name: str, **bounds: int) -> None:
+def _validate_count(group: object, name: str, **bounds: int) -> None:
+    """Check a field of a frozen dataclass, and store it as an int."""
     object.__setattr__(group, name, check_count(name, getattr(group, name), **bounds))
 
 
-def _keep_choice(group: object, name: str, choices: tuple[str, ...]) -> None:
+def _validate_choice(group: object, name: str, choices: tuple[str, ...]) -> None:
+    """Check a field of a frozen dataclass, and store it in lower case."""
     value = getattr(group, name)
     if not isinstance(value, str) or value.strip().lower() not in choices:
         raise NoraError(f"There is no {name} {value!r}; choose one of {', '.join(choices)}.")

@@ -15,11 +15,11 @@ from nora.core.movie import ArrayMovie, Movie
 from nora.core.progress import Progress, silent
 from nora.core.records.truth import Layer, Simulation, SourceMovie, Truth
 from nora.core.scan import Scan, tilt_offsets
-from nora.simulation.cells import Cells, find_cells
+from nora.simulation.cells import TrueCells, find_true_cells
 from nora.simulation.indicators import INDICATORS, add_subthreshold, bleach, respond
 from nora.simulation.motion import Motion, draw_motion
 from nora.simulation.optics import (
-    Psf,
+    PsfModel,
     blur_between,
     conventional_psf,
     oblong_psf,
@@ -33,8 +33,13 @@ from nora.simulation.tissue.anatomy import grow_tissue
 
 # Each stage has its own random stream, so that changing one leaves the others as they were.
 _ANATOMY, _ACTIVITY, _MOTION, _SCAN_NOISE, _CONVENTIONAL_NOISE = range(1, 6)
-_MEMORIES_BEFORE_START = 4
-_ACTIVE_RANGE = 0.3
+# Activity starts this long before the recording, which leaves about 2% of the initial state. A
+# start from silence would brighten all cells together, and inflate their correlations.
+_BURN_IN_TIME_CONSTANTS = 4
+# A cell is scored only if its ΔF/F spans this much. A weaker one's score would be mostly noise.
+_ACTIVE_RANGE_DFF = 0.3
+# Rough figures for the estimate of memory. A neuron in the block stands for its soma, dendrites and
+# axon, and two distant axons.
 _SOURCES_PER_NEURON = 5
 _VALUES_PER_BURST = 25
 _FRAMES_PER_REPORT = 128
@@ -76,7 +81,7 @@ class Specimen:
 
         activity, rng = chosen.activity, self._stream(_ACTIVITY)
         frames, rate_hz = activity.frames, activity.frame_rate_hz
-        span_s = -_MEMORIES_BEFORE_START * indicator.memory_s, frames / rate_hz
+        span_s = -_BURN_IN_TIME_CONSTANTS * indicator.slowest_decay_s, frames / rate_hz
         self._spikes = draw_spikes(
             tissue.neuron_positions, span_s, activity.burst_rate_hz, activity.coupling, rng
         )
@@ -93,8 +98,8 @@ class Specimen:
         self._projector = Projector(
             tissue.block, tissue.points, len(tissue.neuron), chosen.tissue.pixel_size_um
         )
-        self._last_still: tuple[Psf, SourceMovie, Cells] | None = None
-        self._shadows: dict[float, Array] = {}
+        self._last_still: tuple[PsfModel, SourceMovie, TrueCells] | None = None
+        self._illuminations: dict[float, Array] = {}
 
     def simulate(
         self, *, rows: ArrayLike | None = None, progress: Progress = silent, **settings: Any
@@ -124,10 +129,16 @@ class Specimen:
         return self._record(chosen, psf, rows, 0.0, motion, _CONVENTIONAL_NOISE)
 
     def _record(
-        self, settings: Settings, psf: Psf, rows: Array, tilt: float, motion: Motion, stream: int
+        self,
+        settings: Settings,
+        psf: PsfModel,
+        rows: Array,
+        tilt: float,
+        motion: Motion,
+        stream: int,
     ) -> Movie:
         tissue, scan = settings.tissue, settings.scan
-        lines, shadow = rows.shape[1], self._shadow(settings)
+        lines, shadow = rows.shape[1], self._illumination(settings)
         backward_lag_px = scan.line_offset_px * (np.arange(lines) % 2 - 0.5)
         path = BeamPath(
             rows - motion.rigid_um[:, :1] / tissue.pixel_size_um,
@@ -145,13 +156,13 @@ class Specimen:
         return DetectedMovie(photons, settings.detector, (tissue.seed, stream), scan.bidirectional)
 
     def _truth(self, settings: Settings, motion: Motion) -> Truth:
-        photons, cells = self._still(settings)
+        photons, cells = self._still_truth(settings)
         signal = relative_signal(settings.optics)
         traces = np.ascontiguousarray(self._activity[:, cells.sources].T)
         spikes = self._spikes.counts(
             self._tissue.neuron[cells.sources], len(photons), settings.activity.frame_rate_hz
         )
-        active = spikes.any(axis=1) & (self._ranges[cells.sources] >= _ACTIVE_RANGE)
+        active = spikes.any(axis=1) & (self._ranges[cells.sources] >= _ACTIVE_RANGE_DFF)
         return Truth(
             photons=photons,
             profiles=cells.profiles * (settings.detector.gain * signal),
@@ -166,26 +177,31 @@ class Specimen:
             seed=settings.tissue.seed,
         )
 
-    def _still(self, settings: Settings) -> tuple[SourceMovie, Cells]:
+    def _still_truth(self, settings: Settings) -> tuple[SourceMovie, TrueCells]:
+        """Return the motionless conventional movie in photons, and its cells."""
         psf, tissue = conventional_psf(settings.optics), settings.tissue
         if self._last_still is None or self._last_still[0] != psf:
             layers, rate_hz = self._layers(settings, psf), settings.activity.frame_rate_hz
             photons = SourceMovie(layers, self._activity, rate_hz, tissue.pixel_size_um)
-            self._last_still = psf, photons, find_cells(self._tissue, photons, tissue.pixel_size_um)
+            self._last_still = (
+                psf,
+                photons,
+                find_true_cells(self._tissue, photons, tissue.pixel_size_um),
+            )
         return self._last_still[1:]
 
-    def _layers(self, settings: Settings, psf: Psf) -> list[Layer]:
-        shadow = self._shadow(settings)
+    def _layers(self, settings: Settings, psf: PsfModel) -> list[Layer]:
+        shadow = self._illumination(settings)
         views = self._projector.focus_view(psf, shadow), *self._projector.halo_views(psf, shadow)
         return [view.layer(settings.tissue.size) for view in views]
 
-    def _shadow(self, settings: Settings) -> Array:
-        """Return what multiplies the light across the block, the indicator's own level included."""
+    def _illumination(self, settings: Settings) -> Array:
+        """Return the gain across the block: vessels' shadows times the resting brightness."""
         depth_um = settings.optics.depth_um
-        if depth_um not in self._shadows:
+        if depth_um not in self._illuminations:
             resting = self._indicator.resting_brightness
-            self._shadows[depth_um] = resting * self._tissue.vessels.shadow(depth_um)
-        return self._shadows[depth_um]
+            self._illuminations[depth_um] = resting * self._tissue.vessels.shadow(depth_um)
+        return self._illuminations[depth_um]
 
     def _motion(self, settings: Settings, lines: int) -> Motion:
         activity, field_um = settings.activity, settings.tissue.size * settings.tissue.pixel_size_um
@@ -209,7 +225,7 @@ def check_scan(settings: Settings, rows: ArrayLike | None) -> Array | None:
 
 
 def _plan_scan(settings: Settings, rows: ArrayLike | None) -> Scan:
-    """Return the scan with blank lines."""
+    """Return the scan's geometry, with lines that are all zero."""
     _check_memory(settings)
     size, frames, scan = settings.tissue.size, settings.activity.frames, settings.scan
     tilt, blur = scan.tilt, blur_between(settings.optics, settings.tissue.pixel_size_um)

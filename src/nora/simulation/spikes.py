@@ -1,7 +1,8 @@
-"""Spikes: bursts that spread among neighbours.
+"""Spike trains, as bursts that propagate among neighbours.
 
-Burst onsets are a Hawkes process, drawn exactly as a branching process. Each burst sets off
-`coupling` further ones on average, in the neurons that its own is linked to.
+Burst onsets are a Hawkes process, drawn exactly as a branching process. Each burst triggers
+`branching_ratio` further ones on average, in the neurons that its own is linked to. The settings
+call that ratio `coupling`.
 """
 
 from dataclasses import dataclass
@@ -11,23 +12,31 @@ from scipy.spatial import KDTree
 
 from nora.core.arrays import Array
 
+# NAOMi's small-world network: each neuron's nearest neighbours, with some links rewired at random.
 _LINKS = 10
 _REWIRED = 0.3
+# The mean delay of a triggered burst. It is short beside a calcium transient, so linked cells
+# correlate.
 _DELAY_S = 0.05
+# The least and the mean interval within a burst: NAOMi's time step, and the 50 ms of its bursts.
 _REFRACTORY_S = 0.01
 _INTERVAL_S = 0.05
+# Spikes in a burst are geometric, apart from a few long bursts with a Pareto tail. Those are rare,
+# but through the indicator's nonlinearity they hold most of the variance. The sizes were calibrated
+# against NAOMi (benchmarks/simulator_realism.py).
 _MEAN_SHORT_BURST = 1.5
 # Long runs are rare, but through the indicator's nonlinearity they hold most of the variance.
 _LONG_SHARE = 0.03
-_LONG_SCALE = 5.0
-_LONG_TAIL = 2.0
+_SHORTEST_LONG_BURST = 5.0
+_LONG_PARETO_SHAPE = 2.0
 _LONGEST_BURST = 40
-_SETTLING_S = 4.0
+# Twice the longest burst, so that bursts which began earlier run on into the span.
+_BURN_IN_S = 4.0
 
 
 @dataclass(frozen=True)
 class Spikes:
-    """Neuron `n` spikes at `times[starts[n]:starts[n + 1]]`, in rising seconds."""
+    """Neuron `n` spikes at `times[starts[n]:starts[n + 1]]`, in seconds and in order."""
 
     starts: Array
     times: Array
@@ -46,19 +55,20 @@ def draw_spikes(
     positions_um: Array,
     span_s: tuple[float, float],
     burst_rate_hz: float,
-    coupling: float,
+    branching_ratio: float,
     rng: np.random.Generator,
 ) -> Spikes:
     """Return stationary spike trains over `span_s`, for neurons at `(neurons, 3)` positions."""
     count = len(positions_um)
-    start, stop = span_s[0] - _SETTLING_S, span_s[1]
+    start, stop = span_s[0] - _BURN_IN_S, span_s[1]
     links = _link_neighbours(positions_um, rng)
-    own_rate = rng.exponential(burst_rate_hz * (1 - coupling), count)
-    neuron = np.repeat(np.arange(count), rng.poisson(own_rate * (stop - start)))
+    # Rates are exponential over neurons, as in NAOMi. Triggered bursts make up the rest.
+    spontaneous_hz = rng.exponential(burst_rate_hz * (1 - branching_ratio), count)
+    neuron = np.repeat(np.arange(count), rng.poisson(spontaneous_hz * (stop - start)))
     onset = rng.uniform(start, stop, len(neuron))
     generations = [(neuron, onset)]
     while len(neuron):
-        parent = np.repeat(np.arange(len(neuron)), rng.poisson(coupling, len(neuron)))
+        parent = np.repeat(np.arange(len(neuron)), rng.poisson(branching_ratio, len(neuron)))
         neuron = links[neuron[parent], rng.integers(links.shape[1], size=len(parent))]
         onset = onset[parent] + rng.exponential(_DELAY_S, len(parent))
         generations.append((neuron, onset))
@@ -75,6 +85,7 @@ def draw_spikes(
 
 
 def _link_neighbours(positions_um: Array, rng: np.random.Generator) -> Array:
+    """Return `(neurons, links)`, the neurons in which each can trigger a burst."""
     count = len(positions_um)
     nearest = range(2, min(_LINKS + 1, count) + 1) if count > 1 else [1]
     links = KDTree(positions_um).query(positions_um, list(nearest))[1]
@@ -84,7 +95,8 @@ def _link_neighbours(positions_um: Array, rng: np.random.Generator) -> Array:
 
 def _fill_bursts(bursts: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """Return each spike's burst, and its delay from the burst's onset."""
-    long = np.minimum(_LONG_SCALE * (1 + rng.pareto(_LONG_TAIL, bursts)), _LONGEST_BURST)
+    pareto = 1 + rng.pareto(_LONG_PARETO_SHAPE, bursts)
+    long = np.minimum(_SHORTEST_LONG_BURST * pareto, _LONGEST_BURST)
     short = rng.geometric(1 / _MEAN_SHORT_BURST, bursts)
     sizes = np.where(rng.random(bursts) < _LONG_SHARE, long.astype(int), short)
     burst = np.repeat(np.arange(bursts), sizes)

@@ -1,4 +1,4 @@
-"""Scans of still tissue in which every line sees the activity of its own moment."""
+"""Scans of motionless tissue in which each line samples the activity at its own time."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.records.truth import SourceMovie, Truth
-from nora.simulation.optics import Psf, conventional_psf, oblong_psf
+from nora.simulation.optics import PsfModel, conventional_psf, oblong_psf
 from nora.simulation.specimen import Specimen
 
 
@@ -18,7 +18,7 @@ class TimedSpecimen(Specimen):
 
     def __init__(self, **settings: Any) -> None:
         super().__init__(motion=0, **settings)
-        self._images: dict[Psf, Array] = {}
+        self._images: dict[PsfModel, Array] = {}
 
     @property
     def truth(self) -> Truth:
@@ -26,7 +26,7 @@ class TimedSpecimen(Specimen):
 
     def spike_times(self, cell: int) -> Array:
         """Return the seconds at which a cell of `truth` spikes."""
-        neuron = self._tissue.neuron[self._still(self._settings)[1].sources[cell]]
+        neuron = self._tissue.neuron[self._still_truth(self._settings)[1].sources[cell]]
         times = self._spikes.times[slice(*self._spikes.starts[neuron : neuron + 2])]
         return np.asarray(times[times >= 0])
 

@@ -1,4 +1,4 @@
-"""The animal, the session and the indicator, which NWB asks for and no recording tells."""
+"""Metadata on the animal, session and indicator, which NWB requires and recordings lack."""
 
 import re
 from collections.abc import Mapping

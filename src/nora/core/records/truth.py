@@ -1,4 +1,4 @@
-"""What a simulation knows and a microscope does not."""
+"""The ground truth of a simulation, and the low-rank form in which its movie is kept."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -14,13 +14,15 @@ from nora.core.detector import DetectedMovie, Detector
 from nora.core.movie import Movie
 from nora.core.scan import Scan
 
+# Frames are always rendered in blocks of this width; see `as_columns`.
 FRAMES_AT_ONCE = 16
+# The random stream of the conventional scan's noise, apart from those of the simulator's stages.
 _CONVENTIONAL_STREAM = 100
 
 
 @dataclass(frozen=True, eq=False)
 class Layer:
-    """The light of every source on one grid, and how that grid is seen from the pixels.
+    """The footprints of all sources on one grid, and the separable filter from grid to pixels.
 
     A frame is `row_weights @ (footprints @ activity).reshape(grid) @ column_weights.T`.
 
@@ -55,14 +57,17 @@ class Layer:
 
 
 def as_columns(activity: Array) -> Array:
-    """Transpose a few frames and pad them, so that rounding cannot depend on how many there are."""
+    """Return up to `FRAMES_AT_ONCE` frames as zero-padded `(sources, FRAMES_AT_ONCE)` columns.
+
+    With a fixed width, a frame rounds the same way whichever frames are read with it.
+    """
     columns = np.zeros((activity.shape[1], FRAMES_AT_ONCE), np.float32)
     columns[:, : len(activity)] = activity.T
     return columns
 
 
 class SourceMovie(Movie):
-    """The sum of some layers, lit by `activity`, which is `(frames, sources)`."""
+    """The sum of some layers, with each source weighted by `(frames, sources)` activity."""
 
     def __init__(
         self,
@@ -81,10 +86,10 @@ class SourceMovie(Movie):
         frames = np.empty((len(activity), *self.shape[1:]), np.float32)
 
         def render_span(span: slice) -> None:
-            lit, count = as_columns(activity[span]), span.stop - span.start
-            total = self.layers[0].render(lit)
+            columns, count = as_columns(activity[span]), span.stop - span.start
+            total = self.layers[0].render(columns)
             for layer in self.layers[1:]:
-                total += layer.render(lit)
+                total += layer.render(columns)
             for row, pixels in enumerate(total):  # row by row, the transpose stays in the cache
                 frames[span, row] = pixels.T[:count]
 
@@ -107,8 +112,8 @@ class Truth:
     Attributes:
         photons: Expected photons in each pixel of a conventional scan, with no motion.
         profiles: Sparse `(cells, height * width)`, each cell's resting image in the scan's counts.
-        traces: `(cells, frames)` fluorescence over its resting value, so ΔF/F + 1, times what
-            bleaching has left.
+        traces: `(cells, frames)` fluorescence over its resting value, so ΔF/F + 1, times the
+            share that has not bleached.
         spikes: `(cells, frames)`, the number of spikes during each frame.
         visible: `(cells,)`, the somata that stand out of the background.
         scored: `(cells,)`, the visible somata that are active enough to score. May be all false.

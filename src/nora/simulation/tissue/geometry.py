@@ -11,18 +11,23 @@ import numpy as np
 
 from nora.core.arrays import Array
 
+# Tissue beyond each edge of the field, for motion to bring into view. It is about three times the
+# default motion's range of ±5 µm.
 MARGIN_UM = 16.0
-"""Tissue beyond each edge of the field, for motion to bring into view."""
-
+# Tissue is sampled finely only within this distance of the focal plane. That covers three axial
+# standard deviations of the paper's PSF (9 µm), and the default axial motion.
 FINE_DEPTH_UM = 12.0
-"""Within this distance of the focal plane, tissue is sampled finely enough to be seen sharply."""
-
+# NAOMi's lateral grid. Depth can be coarser, since every PSF is several times longer than wide.
 VOXEL_UM = (0.5, 0.5, 1.0)
+# The step of the random walks that make processes and vessels: short beside a soma, so that they
+# look curved at its scale.
 STEP_UM = 3.0
 
 
 @dataclass(frozen=True)
 class Block:
+    """A box of tissue with a square top, centred in depth on the focal plane."""
+
     width_um: float
     thickness_um: float
 
@@ -30,7 +35,7 @@ class Block:
     def volume_um3(self) -> float:
         return self.width_um**2 * self.thickness_um
 
-    def scatter(self, count: int, rng: np.random.Generator) -> Array:
+    def random_positions(self, count: int, rng: np.random.Generator) -> Array:
         """Return `(count, 3)` positions, uniform in the block."""
         sides = np.array([self.width_um, self.width_um, self.thickness_um])
         return np.asarray((rng.random((count, 3)) - [0, 0, 0.5]) * sides)
@@ -42,20 +47,26 @@ class Block:
 
 
 @dataclass(frozen=True)
-class Points:
-    """Fluorescent matter: `(points, 3)` positions, their sources, and brightness times µm³."""
+class PointCloud:
+    """Fluorescent matter as weighted points.
+
+    Attributes:
+        position: `(points, 3)` in µm.
+        source: `(points,)`, the source that each belongs to.
+        amount: `(points,)`, brightness times volume in µm³.
+    """
 
     position: Array
     source: Array
     amount: Array
 
-    def where(self, chosen: Array) -> "Points":
+    def where(self, chosen: Array) -> "PointCloud":
         index = np.flatnonzero(chosen)
-        return Points(self.position.take(index, axis=0), self.source[index], self.amount[index])
+        return PointCloud(self.position.take(index, axis=0), self.source[index], self.amount[index])
 
     @staticmethod
-    def join(parts: Sequence["Points"]) -> "Points":
-        return Points(
+    def join(parts: Sequence["PointCloud"]) -> "PointCloud":
+        return PointCloud(
             np.concatenate([np.empty((0, 3)), *(p.position for p in parts)], dtype=np.float32),
             np.concatenate([np.empty(0, int), *(p.source for p in parts)], dtype=np.int32),
             np.concatenate([np.empty(0), *(p.amount for p in parts)], dtype=np.float32),
@@ -70,14 +81,14 @@ class Occupancy:
         self._taken = np.zeros((side, side, int(2 * FINE_DEPTH_UM / VOXEL_UM[2])), bool)
 
     def fill(self, position: Array) -> None:
-        """Take the voxels at some positions within the fine depth."""
+        """Mark the voxels at `(points, 3)` positions, which must lie within the fine depth."""
         self._taken.ravel()[self._index(position)] = True
 
     def is_free(self, position: Array) -> Array:
         return np.asarray(~self._taken.ravel()[self._index(position)])
 
     def free_share(self, y: int, x: int, z: int) -> Array:
-        """Return the free share of each whole box of so many voxels."""
+        """Return the free share of each box in a grid of boxes of `(y, x, z)` voxels."""
         boxes = [size // n for size, n in zip(self._taken.shape, (y, x, z), strict=True)]
         taken = np.zeros(boxes, np.uint8)
         for i, j, k in np.ndindex(y, x, z):
@@ -117,18 +128,28 @@ def random_headings(count: int, rng: np.random.Generator, vertical: float = 1.0)
     return np.asarray(heading / np.linalg.norm(heading, axis=1, keepdims=True))
 
 
-def wander(
-    start: Array, heading: Array, steps: int, turn: float, pull: float, rng: np.random.Generator
+def random_walks(
+    start: Array,
+    heading: Array,
+    steps: int,
+    turn_std: float,
+    restoring: float,
+    rng: np.random.Generator,
 ) -> Array:
-    """Return `(steps + 1, paths, 3)` nodes of random walks, `STEP_UM` apart.
+    """Return the `(steps + 1, paths, 3)` nodes of directed random walks, `STEP_UM` apart.
 
-    Each step turns by about `turn` radians, and by the share `pull` back to the first heading.
+    Args:
+        start, heading: `(paths, 3)`, the first position and direction of each walk.
+        turn_std: Standard deviation of the change of direction at each step, in radians.
+        restoring: Weight with which the first direction is added back at each step.
     """
     nodes = np.empty((steps + 1, len(start), 3), np.float32)
     nodes[0] = start
     first = heading = heading.astype(np.float32)
     for step in range(steps):
-        heading = heading + pull * first + turn * rng.standard_normal(heading.shape, np.float32)
+        heading = (
+            heading + restoring * first + turn_std * rng.standard_normal(heading.shape, np.float32)
+        )
         heading /= np.sqrt(np.einsum("ij,ij->i", heading, heading))[:, None]
         nodes[step + 1] = nodes[step] + STEP_UM * heading
     return nodes

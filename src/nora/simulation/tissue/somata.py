@@ -9,27 +9,37 @@ from nora.simulation.tissue.geometry import (
     VOXEL_UM,
     Block,
     Occupancy,
-    Points,
+    PointCloud,
     is_fine,
     voxels_around,
 )
 from nora.simulation.tissue.vessels import Vessels
 
+# The somata's size and shape were calibrated against NAOMi's images
+# (benchmarks/simulator_realism.py).
 RADIUS_UM = 6.7
 
+# NAOMi's least distance between centres.
 _SPACING_UM = 16.0
+# From a centre to a vessel's wall: about a radius, so that somata may touch vessels.
 _VESSEL_CLEARANCE_UM = 6.0
-_REACH = 1.6
-_NUCLEUS = 0.8
+# Half the side of the box in which a soma is drawn, which must hold a stretched one.
+_BOX_RADII = 1.6
+# In units of the soma's radius, which leaves a ring of cytoplasm about 1.3 µm thick.
+_NUCLEUS_RADII = 0.8
+# A membrane sensor fills a shell of about one voxel, since a thinner one would alias. Its
+# brightness is assumed.
 _MEMBRANE_UM = 0.5
 _MEMBRANE_BRIGHTNESS = 2.0
+# Somata far from the focal plane are seen only through the wide halos.
 _COARSE_VOXEL_UM = (2.0, 2.0, 2.0)
 
 
 def place_somata(block: Block, per_mm3: float, vessels: Vessels, rng: np.random.Generator) -> Array:
     """Return `(neurons, 3)` random centres that keep clear of each other and of vessels."""
     wanted = max(1, round(per_mm3 * 1e-9 * block.volume_um3))
-    candidates = block.scatter(15 * wanted + 30, rng)
+    # Random sequential packing rejects most candidates at cortical density.
+    candidates = block.random_positions(15 * wanted + 30, rng)
     tree = KDTree(candidates)
     blocked = np.zeros(len(candidates), bool)
     for near in tree.query_ball_point(vessels.nodes, vessels.radius_um + _VESSEL_CLEARANCE_UM):
@@ -44,14 +54,14 @@ def place_somata(block: Block, per_mm3: float, vessels: Vessels, rng: np.random.
 
 def fill_somata(
     block: Block, centres: Array, membrane: bool, occupancy: Occupancy, rng: np.random.Generator
-) -> Points:
+) -> PointCloud:
     """Return the labelled part of each soma, with its index as source, and mark the space taken."""
     parts = []
     for index, centre in enumerate(centres):
         radius_um = RADIUS_UM * float(np.clip(rng.normal(1, 0.08), 0.8, 1.2))
         in_focus = abs(centre[2]) < FINE_DEPTH_UM + 1.2 * radius_um
         voxel_um = VOXEL_UM if in_focus else _COARSE_VOXEL_UM
-        axes = voxels_around(centre, _REACH * radius_um, voxel_um)
+        axes = voxels_around(centre, _BOX_RADII * radius_um, voxel_um)
         offsets = np.ix_(*(axis - float(middle) for axis, middle in zip(axes, centre, strict=True)))
         outer, nucleus = _draw_shape([offset / radius_um for offset in offsets], rng)
         inside = np.nonzero(outer < 1)
@@ -62,20 +72,25 @@ def fill_somata(
             below_um = (1 - outer[inside]) * radius_um
             brightness = _MEMBRANE_BRIGHTNESS * np.exp(-np.square(below_um / _MEMBRANE_UM - 1))
         else:
-            brightness = np.clip((nucleus[inside] - _NUCLEUS) * radius_um / 0.5 + 0.5, 0, 1)
+            brightness = np.clip((nucleus[inside] - _NUCLEUS_RADII) * radius_um / 0.5 + 0.5, 0, 1)
         brightness = brightness * _texture(position, rng) * np.prod(voxel_um)
-        points = Points(position, np.full(len(position), index), brightness)
+        points = PointCloud(position, np.full(len(position), index), brightness)
         parts.append(points.where(kept & (brightness > 0.02 * np.prod(voxel_um))))
-    return Points.join(parts)
+    return PointCloud.join(parts)
 
 
 def _draw_shape(offsets: list[Array], rng: np.random.Generator) -> tuple[Array, Array]:
-    """Return distances from the centre, on which the soma's surface is 1, and from the nucleus."""
+    """Draw a random soma, and return two fields of distance at `offsets`, in units of its radius.
+
+    The first is 1 on the soma's surface. The second is the distance from the nucleus's centre.
+    """
+    # As in NAOMi: stretched at constant volume, by up to half in depth, and slightly tilted.
     stretch = np.array([*rng.uniform(0.87, 1.13, 2), rng.uniform(1, 1.5)])
     warp = (np.eye(3) + rng.normal(0, 0.07, (3, 3))) * np.cbrt(stretch.prod()) / stretch
     y, x, z = (a * offsets[0] + b * offsets[1] + c * offsets[2] for a, b, c in warp.tolist())
     off_y, off_x = rng.normal(0, 0.04, 2).tolist()
     nucleus = np.sqrt((y - off_y) ** 2 + (x - off_x) ** 2 + (1.15 * z - 0.08) ** 2)
+    # The taper makes a teardrop that points to the surface, and three plane waves make it lumpy.
     taper = 1 - 0.2 * np.clip(z, -1.5, 0.2)
     outer = np.sqrt((y * y + x * x) * taper + z * z)
     for (a, b, c), phase in zip(rng.normal(0, 2.4, (3, 3)).tolist(), range(3), strict=True):
