@@ -22,15 +22,25 @@ FIGURES = (
     *("event_f1", "event_precision", "event_recall"),
     *("spike_r", "timing_error_ms", "timing_bias_ms"),
 )
+# At this correlation a trace explains half of the truth's variance.
 RECOVERED_R = 0.7
 
-_LEAST_OVERLAP = 0.6
+# Two profiles match if their cosine similarity reaches this, which for equal discs means that they
+# share 60% of their area.
+_LEAST_COSINE = 0.6
+# Profiles are smoothed first, so that a filled outline matches a ring of cytoplasm.
 _MATCH_SIGMA_PX = 1.5
+# The time resolution at which `spike_r` is judged, whatever the frame rate.
 _SPIKE_SIGMA_S = 0.005
+# The widths and delays, in frames, of the derivative filters that `spike_r` tries. The best one
+# counts, so that no method suffers from the choice of filter.
 _RISE_SIGMAS = 1, 1.5, 2, 3, 4, 6
 _RISE_DELAYS = range(-2, 4)
+# Over fewer frames, a high correlation could easily be chance.
 _FEWEST_FRAMES = 8
-_SLACK_S, _SLACK_FRAMES = 0.1, 3
+# How far an event may lie from its spike. A cell is not sampled in every frame, so its onsets are
+# uncertain by a few. Much wider, and events at random times would pass as true.
+_TOLERANCE_S, _TOLERANCE_FRAMES = 0.1, 3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -112,17 +122,18 @@ def score_cells(record: CellRecord, simulation: Simulation) -> CellScores:
     scored = np.flatnonzero(truth.scored & truth.visible & mostly_inside & spikes.any(axis=1))
 
     offset = find_offset(record.mean_image, truth.mean_image)
-    true_profiles = _moved(truth.profiles, shape, offset)
+    true_profiles = _shifted(truth.profiles, shape, offset)
     accepted, profiles = np.flatnonzero(record.accepted), sparse.csr_array(record.profiles)
     partners = np.r_[accepted, -1][match_profiles(profiles[accepted], true_profiles, shape)]
-    paired, seen = np.flatnonzero(partners >= 0), partners[scored] >= 0
-    matched, ours = scored[seen], partners[scored[seen]]
+    paired, is_matched = np.flatnonzero(partners >= 0), partners[scored] >= 0
+    matched, found = scored[is_matched], partners[scored[is_matched]]
 
     true = activity[scored].astype(np.float64)
-    light = profiles[ours].multiply(true_profiles[matched]).sum(axis=1) / profiles[ours].sum(axis=1)
-    true[seen] *= np.reshape(light, (-1, 1))
+    weights = profiles[found]
+    light = weights.multiply(true_profiles[matched]).sum(axis=1) / weights.sum(axis=1)
+    true[is_matched] *= np.reshape(light, (-1, 1))
     traces = np.zeros_like(true)
-    traces[seen] = _read(record, "traces", ours)
+    traces[is_matched] = _read(record, "traces", found)
     if not np.isfinite(traces).all():
         raise NoraError("The cells' traces hold NaN or infinite values; find the cells again.")
     r = correlate_rows(traces, true)
@@ -134,22 +145,22 @@ def score_cells(record: CellRecord, simulation: Simulation) -> CellScores:
         "matched": len(matched),
         "recovered": int(np.sum(r >= RECOVERED_R)),
         "precision": len(paired) / len(accepted) if len(accepted) else None,
-        "own_r": _mean(r[seen]),
+        "own_r": _mean(r[is_matched]),
         "true_r": _mean(r),
     }
     rate_hz = simulation.scan.frame_rate_hz
-    if seen.any():
-        figures |= _trace_figures(record, ours, traces[seen], true[seen], sign)
-        figures["spike_r"] = _spike_r(sign * traces[seen], spikes[matched], rate_hz)
-    width = slack = max(_SLACK_FRAMES, round(_SLACK_S * (rate_hz or 0)))
+    if is_matched.any():
+        figures |= _trace_figures(record, found, traces[is_matched], true[is_matched], sign)
+        figures["spike_r"] = _spike_r(sign * traces[is_matched], spikes[matched], rate_hz)
+    width = tolerance = max(_TOLERANCE_FRAMES, round(_TOLERANCE_S * (rate_hz or 0)))
     delay = 0
     if len(scored):
         detector = SpikeDetector(spikes[scored], sign * activity[scored])
         figures |= _detection_figures(detector, sign * traces, rate_hz)
-        width, slack = detector.width, min(slack, detector.width)
+        width, tolerance = detector.width, min(tolerance, detector.width)
         delay = _delay(spikes[scored], sign * activity[scored], width)
     events = _read(record, "events", partners[paired]) != 0
-    expected = _dilated(spikes[paired] > 0, slack, delay + slack)
+    expected = _dilated(spikes[paired] > 0, tolerance, delay + tolerance)
     cells, frames = np.nonzero(events & ~expected)
     figures["events"] = int(events.sum())
     if events.any():
@@ -157,8 +168,10 @@ def score_cells(record: CellRecord, simulation: Simulation) -> CellScores:
         figures["invented_by_chance"] = float(
             np.average(1 - expected.mean(axis=1), weights=events.sum(axis=1))
         )
-    own_events = events[np.isin(paired, matched)]
-    figures["events_found"] = _bursts_found(spikes[matched], own_events, 2 * width, slack, delay)
+    matched_events = events[np.isin(paired, matched)]
+    figures["events_found"] = _bursts_found(
+        spikes[matched], matched_events, 2 * width, tolerance, delay
+    )
     invented = np.column_stack([partners[paired][cells], frames])
     return CellScores(
         figures, scored, partners[scored], r, true, true_profiles[scored], invented, offset, record
@@ -202,7 +215,8 @@ def _filtered(profiles: Any, down: Array, across: Array) -> Any:
     return sparse.csr_array(profiles @ sparse.kron(sparse.eye_array(len(down)), columns, "csr"))
 
 
-def _moved(profiles: Any, shape: tuple[int, ...], offset: Array) -> Any:
+def _shifted(profiles: Any, shape: tuple[int, ...], offset: Array) -> Any:
+    """Shift sparse `(cells, pixels)` profiles by `offset` pixels, with linear interpolation."""
     down, across = (
         np.maximum(1 - np.abs(np.subtract.outer(np.arange(size), np.arange(size)) - shift), 0)
         for size, shift in zip(shape, offset, strict=True)
@@ -211,44 +225,50 @@ def _moved(profiles: Any, shape: tuple[int, ...], offset: Array) -> Any:
 
 
 def match_profiles(found: Any, true: Any, shape: tuple[int, ...]) -> Array:
-    """Return the found cell for each true one, or -1: the pairing with the most overlap in all."""
+    """Return the index of the found cell that matches each true one, or -1.
+
+    Both are sparse `(cells, pixels)`. The one-to-one assignment maximises the summed cosine
+    similarity of the smoothed profiles.
+    """
     smoothing = [ndimage.gaussian_filter1d(np.eye(size), _MATCH_SIGMA_PX, 0) for size in shape]
     found, true = _filtered(found, *smoothing), _filtered(true, *smoothing)
     norms = np.sqrt(np.outer(true.power(2).sum(axis=1), found.power(2).sum(axis=1)))
-    overlap = (true @ found.T).toarray() / np.maximum(norms, np.finfo(float).tiny)
-    overlap[overlap < _LEAST_OVERLAP] = 0
-    true_cells, found_cells = optimize.linear_sum_assignment(overlap, maximize=True)
+    cosine = (true @ found.T).toarray() / np.maximum(norms, np.finfo(float).tiny)
+    cosine[cosine < _LEAST_COSINE] = 0
+    true_cells, found_cells = optimize.linear_sum_assignment(cosine, maximize=True)
     partners = np.full(true.shape[0], -1)
-    partners[true_cells] = np.where(overlap[true_cells, found_cells] > 0, found_cells, -1)
+    partners[true_cells] = np.where(cosine[true_cells, found_cells] > 0, found_cells, -1)
     return partners
 
 
 def _trace_figures(
     record: CellRecord, cells: Array, traces: Array, true: Array, sign: int
 ) -> dict[str, float | None]:
-    misses = np.abs(_centred(traces - true))
+    residuals = np.abs(_centred(traces - true))
     pair_errors = pair_correlations(traces) - pair_correlations(true)
-    ours, theirs = (ndimage.uniform_filter1d(sign * both, 3, axis=1) for both in (traces, true))
+    estimated, reference = (
+        ndimage.uniform_filter1d(sign * both, 3, axis=1) for both in (traces, true)
+    )
     heights, slopes = [], []
     for cell, raw in enumerate(_read(record, "raw", cells)):
-        top = theirs[cell].argmax()
-        if (height := theirs[cell, top] - np.median(theirs[cell])) > 0:
-            heights.append((ours[cell, top] - np.median(ours[cell])) / height)
+        top = reference[cell].argmax()
+        if (height := reference[cell, top] - np.median(reference[cell])) > 0:
+            heights.append((estimated[cell, top] - np.median(estimated[cell])) / height)
         known = np.isfinite(raw)
         if known.any() and np.ptp(true[cell, known]) > 0:
-            swing = true[cell, known] - true[cell, known].mean()
-            slopes.append(swing @ raw[known] / (swing @ swing))
+            centred = true[cell, known] - true[cell, known].mean()
+            slopes.append(centred @ raw[known] / (centred @ centred))
     return {
         "peak": float(np.median(heights)) if heights else None,
         "raw_slope": float(np.median(slopes)) if slopes else None,
-        "within_two_errors": _mean(misses <= 2 * _read(record, "errors", cells)),
+        "within_two_errors": _mean(residuals <= 2 * _read(record, "errors", cells)),
         "pair_error": float(np.sqrt(np.mean(pair_errors**2))) if len(pair_errors) else None,
         "pair_bias": _mean(pair_errors),
     }
 
 
 def _spike_r(traces: Array, spikes: Array, rate_hz: float | None) -> float | None:
-    """Return the mean correlation at the best length of step and the best delay."""
+    """Return the mean correlation of rectified derivatives with spikes, for the best filter."""
     if rate_hz is None:
         return None
     rates = standardise(ndimage.gaussian_filter1d(spikes, _SPIKE_SIGMA_S * rate_hz, axis=1))
@@ -291,10 +311,14 @@ def _dilated(marks: Array, before: int, after: int) -> Array:
     return np.asarray(ndimage.maximum_filter1d(marks, size, 1, mode="constant", origin=origin))
 
 
-def _bursts_found(spikes: Array, events: Array, gap: int, slack: int, delay: int) -> float | None:
+def _bursts_found(
+    spikes: Array, events: Array, gap: int, tolerance: int, delay: int
+) -> float | None:
+    """Return the share of bursts with an event near. A pause over `gap` frames ends a burst."""
     found = []
     for train, marks in zip(spikes, events, strict=True):
         times = np.flatnonzero(train)
         for burst in np.split(times, np.flatnonzero(np.diff(times) > gap) + 1):
-            found.append(marks[max(burst[0] - slack, 0) : burst[-1] + delay + slack + 1].any())
+            near = slice(max(burst[0] - tolerance, 0), burst[-1] + delay + tolerance + 1)
+            found.append(marks[near].any())
     return _mean(np.array(found))

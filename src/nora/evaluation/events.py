@@ -8,12 +8,19 @@ from scipy import linalg, ndimage
 from nora.core.arrays import Array
 
 _SIGMA_PER_MAD = 1.4826
+# Gaussian noise exceeds this in one frame of 30,000.
 _TRANSIENT_SIGMAS = 4.0
+# A transient must also be large for its cell, or a noise-free reference would set no threshold.
 _SHARE_OF_LARGEST = 0.3
+# Confirmation is lenient in height and in time, so that a shrunken or slightly late transient is
+# neither invented nor missed. Lost height is scored as `amplitude`.
 _CONFIRMING_SHARE = 1 / 3
-_TRANSIENT_SLACK = 3
+_TOLERANCE_FRAMES = 3
+# 20 s at 30 Hz, which is long beside a transient and short beside bleaching.
 _BASELINE_FRAMES = 600
-_LONGEST_RESPONSE = 96
+# 3 s at 30 Hz, which is twice the half decay of the slowest simulated indicator.
+_LONGEST_RESPONSE_FRAMES = 96
+# Noise alone has a skewness near 0, so only a clearly negative one counts as dimming.
 _DIMMING_SKEW = -0.3
 
 
@@ -27,7 +34,7 @@ def trace_polarity(traces: Array) -> int:
 
 
 def find_peaks(values: Array, spacing: int, height: float) -> Array:
-    """Return the places that reach `height`, and are the highest within `spacing`."""
+    """Return the indices that reach `height`, and are the maximum within `spacing` samples."""
     highest = ndimage.maximum_filter1d(values, 2 * spacing + 1, mode="nearest")
     rising = np.diff(values, prepend=-np.inf) > 0
     return np.flatnonzero((values == highest) & rising & (values >= height))
@@ -57,24 +64,26 @@ def compare_transients(traces: Array, reference: Array, active: Array) -> Transi
 
     A transient is a stretch above the baseline by four times its own and the reference's noise,
     and by 30% of the cell's largest true transient. The other trace confirms it by reaching a third
-    of its height within three frames of its peak. Cells that are not `active` have no transient to
-    go by, and take the typical threshold of those that are.
+    of its height within three frames of its peak. Cells that are not `active` have no transient
+    to set a threshold, and take at least the median threshold of those that are.
     """
-    ours, theirs = _above_baseline(traces), _above_baseline(reference)
-    noise = _spread(np.diff(theirs, axis=1)) / np.sqrt(2)
-    # A reconstruction's noise may be smooth. Its dips and its errors each bound that from above.
-    own_noise = np.minimum(-_SIGMA_PER_MAD * np.quantile(ours, 0.25, 1), _spread(ours - theirs))
-    thresholds = np.maximum(_TRANSIENT_SIGMAS * noise, _SHARE_OF_LARGEST * theirs.max(axis=1))
+    estimated, true = _above_baseline(traces), _above_baseline(reference)
+    noise = _robust_std(np.diff(true, axis=1)) / np.sqrt(2)
+    # A reconstruction's noise may be smooth, so differences would understate it. Its lower quartile
+    # and its error against the reference each give an upper bound.
+    from_quartile = -_SIGMA_PER_MAD * np.quantile(estimated, 0.25, 1)
+    own_noise = np.minimum(from_quartile, _robust_std(estimated - true))
+    thresholds = np.maximum(_TRANSIENT_SIGMAS * noise, _SHARE_OF_LARGEST * true.max(axis=1))
     thresholds = np.where(active, thresholds, np.maximum(thresholds, np.median(thresholds[active])))
     shown, missed, invented, kept = 0, 0, [], []
     for cell, threshold in enumerate(thresholds):
         clear = max(threshold, _TRANSIENT_SIGMAS * own_noise[cell])
-        peaks, confirmed = _confirm(ours[cell], theirs[cell], clear)
+        peaks, confirmed = _confirm(estimated[cell], true[cell], clear)
         shown += len(peaks)
         invented += [(cell, frame) for frame in peaks[~confirmed]]
-        peaks, confirmed = _confirm(theirs[cell], ours[cell], threshold)
+        peaks, confirmed = _confirm(true[cell], estimated[cell], threshold)
         missed += int(np.sum(~confirmed))
-        kept += list(ours[cell, peaks] / theirs[cell, peaks])
+        kept += list(estimated[cell, peaks] / true[cell, peaks])
     amplitude = float(np.median(kept)) if kept else None
     places = np.array(invented, np.int64).reshape(-1, 2)
     return Transients(shown, places, len(kept), missed, amplitude)
@@ -90,8 +99,8 @@ def _above_baseline(traces: Array) -> Array:
     return np.asarray(traces - np.array(baselines, np.float32))
 
 
-def _spread(rows: Array) -> Array:
-    """A standard deviation about zero that outliers do not move."""
+def _robust_std(rows: Array) -> Array:
+    """Return each row's standard deviation about zero, from its median absolute value."""
     return np.asarray(_SIGMA_PER_MAD * np.median(np.abs(rows), axis=1))
 
 
@@ -102,7 +111,7 @@ def _confirm(trace: Array, other: Array, threshold: float) -> tuple[Array, Array
     runs = np.split(high, np.flatnonzero(np.diff(high) > 1) + 1) if len(high) else []
     peaks = np.array([run[trace[run].argmax()] for run in runs], np.int64)
     peaks = peaks[trace[peaks] >= threshold] if threshold > 0 else peaks[:0]
-    nearby = ndimage.maximum_filter1d(other, 2 * _TRANSIENT_SLACK + 1)
+    nearby = ndimage.maximum_filter1d(other, 2 * _TOLERANCE_FRAMES + 1)
     return peaks, nearby[peaks] >= _CONFIRMING_SHARE * trace[peaks]
 
 
@@ -125,7 +134,7 @@ class Detection:
 
 
 class SpikeDetector:
-    """Finds steps upward in traces, on the time scale of the indicator.
+    """Detects bursts with a step filter that is matched to the indicator's time scale.
 
     Args:
         spikes: `(cells, frames)` counts, with at least one spike.
@@ -151,10 +160,11 @@ class SpikeDetector:
             )
 
     def score(self, traces: Array) -> Detection:
-        """Score `(cells, frames)` traces, with one threshold in units of each cell's spread."""
+        """Score `(cells, frames)` traces, with one threshold in units of each cell's noise."""
         found: list[tuple[float, bool, float]] = []  # strength, whether true, timing error
         for steps, bursts in zip(self._steps(traces), self._bursts, strict=True):
-            spread = np.median(np.abs(steps - np.median(steps))) + 0.1 * steps.std()
+            # The median absolute deviation, with a floor for a trace that is mostly flat.
+            scale = np.median(np.abs(steps - np.median(steps))) + 0.1 * steps.std()
             peaks = find_peaks(steps, self.width, np.finfo(float).tiny)
             unclaimed = np.ones(len(peaks), bool)
             for first, last, onset in bursts:
@@ -163,9 +173,9 @@ class SpikeDetector:
                     best = peaks[near][steps[peaks[near]].argmax()]
                     # A long burst has several steps, and so no one time.
                     error = best - onset if last - first <= self.width + self._delay else np.nan
-                    found.append((steps[best] / spread, True, error))
+                    found.append((steps[best] / scale, True, error))
                     unclaimed &= ~near
-            found += [(step / spread, False, np.nan) for step in steps[peaks[unclaimed]]]
+            found += [(step / scale, False, np.nan) for step in steps[peaks[unclaimed]]]
         events = sum(map(len, self._bursts))
         found.sort(key=lambda each: -each[0])
         hits = np.cumsum([true for _, true, _ in found])
@@ -184,7 +194,7 @@ class SpikeDetector:
         )
 
     def _steps(self, traces: Array) -> Array:
-        """The mean of `width` frames from each one on, less that of some frames before it."""
+        """Apply the step filter: the mean of `width` frames from each on, less the mean before."""
         before = max(self.width, 3)
         taps = np.r_[np.full(before, -1 / before), np.full(self.width, 1 / self.width)]
         centred = traces - np.median(traces, axis=1, keepdims=True).astype(np.float64)
@@ -193,10 +203,10 @@ class SpikeDetector:
 
 
 def _spike_response(spikes: Array, traces: Array) -> Array:
-    """Fit the trace that follows one spike, by least squares over all cells."""
+    """Return the impulse response from spikes to traces, by the Wiener-Hopf equations."""
     frames = spikes.shape[1]
     train, trace = (both - both.mean(axis=1, keepdims=True) for both in (spikes, traces))
-    lags = range(max(1, min(_LONGEST_RESPONSE, frames // 4)))
-    own = np.array([np.sum(train[:, : frames - lag] * train[:, lag:]) for lag in lags])
-    cross = np.array([np.sum(train[:, : frames - lag] * trace[:, lag:]) for lag in lags])
-    return np.asarray(linalg.lstsq(linalg.toeplitz(own), cross)[0])
+    lags = range(max(1, min(_LONGEST_RESPONSE_FRAMES, frames // 4)))
+    autocovariance = np.array([np.sum(train[:, : frames - lag] * train[:, lag:]) for lag in lags])
+    cross_covariance = np.array([np.sum(train[:, : frames - lag] * trace[:, lag:]) for lag in lags])
+    return np.asarray(linalg.lstsq(linalg.toeplitz(autocovariance), cross_covariance)[0])

@@ -5,6 +5,7 @@ from scipy import ndimage
 
 from nora.core.arrays import Array
 
+# The 11 x 11 Gaussian window of Wang and others (2004).
 _SSIM_SIGMA_PX = 1.5
 _SSIM_RADIUS_PX = 5
 
@@ -45,8 +46,8 @@ def ssim(image: Array, truth: Array, data_range: float) -> float:
     product, squares = first_mean * second_mean, first_mean**2 + second_mean**2
     covariance = smooth(first * second) - product
     variances = smooth(first**2 + second**2) - squares
-    brightness = (2 * product + 0.01**2) / (squares + 0.01**2)
+    luminance = (2 * product + 0.01**2) / (squares + 0.01**2)
     structure = (2 * covariance + 0.03**2) / (variances + 0.03**2)
     edges = (min(_SSIM_RADIUS_PX, (size - 1) // 2) for size in first.shape)
     whole_windows = tuple(slice(edge, -edge or None) for edge in edges)
-    return float((brightness * structure)[whole_windows].mean())
+    return float((luminance * structure)[whole_windows].mean())

@@ -14,11 +14,15 @@ from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.estimators.nuclear import Nuclear
 
+# The relative error that counts as exact recovery. It allows for a solver that stops early.
 RECOVERED_BELOW = 0.01
-_RESIDUAL = 1e-4
+# The residual allowed, over the lines' norm. It stands in for an equality constraint, and is far
+# below `RECOVERED_BELOW`.
+_RELATIVE_EPSILON = 1e-4
+# Bounds the time of the solves that fail. Too few understate the highest rank.
 _ITERATIONS = 300
 # Failures are the slow solves, so higher ranks are not tried once every trial is this far off.
-_HOPELESS = 0.05
+_FAILED_ABOVE = 0.05
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,7 @@ def measure_phase_transition(
         progress("Phase transition", column, len(grid.speedups))
         for rank, trials in zip(grid.ranks, errors[:, column], strict=True):
             trials[:] = [_trial_error(grid, rank, speedup, trial) for trial in range(grid.trials)]
-            if trials.min() > _HOPELESS:
+            if trials.min() > _FAILED_ABOVE:
                 break
     progress("Phase transition", len(grid.speedups), len(grid.speedups))
     medians = np.median(errors, axis=2)
@@ -85,12 +89,15 @@ def _trial_error(grid: TransitionGrid, rank: int, speedup: float, trial: int) ->
     movie = np.tensordot(*_factors(grid, rank, trial), 1)
     rows = make_schedule(grid.height, grid.frames, speedup, grid.pattern, grid.seed + trial)
     lines = np.take_along_axis(Blur(grid.blur).apply(movie), rows[:, :, None], axis=1)
-    method = Nuclear(epsilon=_RESIDUAL * float(np.linalg.norm(lines)), max_iterations=_ITERATIONS)
+    method = Nuclear(
+        epsilon=_RELATIVE_EPSILON * float(np.linalg.norm(lines)), max_iterations=_ITERATIONS
+    )
     fit = method.fit(Scan(lines, rows, grid.height, grid.blur))
     return float(np.linalg.norm(fit.movie[:] - movie) / np.linalg.norm(movie))
 
 
 def _limits(grid: TransitionGrid) -> dict[str, list[float]]:
+    """Return the theoretical limits on the rank, as `measure_phase_transition` lists them."""
     pixels, frames = grid.height * grid.width, grid.frames
     per_rank = samples_needed(pixels, frames, 1, coherence(_factors(grid, 1, 0)[1], grid.blur))
     lines = [frames * count_lines(grid.height, speedup) for speedup in grid.speedups]

@@ -7,12 +7,19 @@ from nora.core.compute.kernels import kernel
 from nora.evaluation.metrics import psnr, ssim
 from nora.evaluation.truth.alignment import inner_region
 
+# SSIM is costly, so it is averaged over this many evenly spaced frames.
 _SSIM_FRAMES = 16
+# The covariance of adjacent rows counts as signal above this many standard errors. Below that it is
+# too uncertain to divide by.
 _SIGNAL_SIGMAS = 10.0
 
 
 class PixelSums:
-    """Sums over time for one movie. Values count from `origin`, so that squares stay exact."""
+    """Sums over time for one movie. The image `origin` is subtracted, to avoid cancellation.
+
+    Each pixel has three pairs of a sum and a sum of squares: of all its values, of the compared
+    ones, and of their errors against the truth.
+    """
 
     def __init__(self, origin: Array, frames: int) -> None:
         self._origin = np.ascontiguousarray(origin, np.float32)
@@ -46,7 +53,7 @@ class PixelSums:
         """The variance over time of the compared samples."""
         return self._pooled_variance(2)
 
-    def miss_variance(self) -> float:
+    def error_variance(self) -> float:
         """The variance over time of their difference from the truth."""
         return self._pooled_variance(4)
 
@@ -54,9 +61,9 @@ class PixelSums:
         return self._per_sample(self._sums[:, 5], self._compared)
 
     def _pooled_variance(self, plane: int) -> float:
-        explained = self._sums[:, plane] ** 2 / np.maximum(self._compared, 1)[:, None]
-        freedom = np.maximum(self._compared - 1, 0)
-        return self._per_sample(self._sums[:, plane + 1] - explained, freedom)
+        of_the_mean = self._sums[:, plane] ** 2 / np.maximum(self._compared, 1)[:, None]
+        degrees_of_freedom = np.maximum(self._compared - 1, 0)
+        return self._per_sample(self._sums[:, plane + 1] - of_the_mean, degrees_of_freedom)
 
     def _per_sample(self, sums: Array, counts: Array) -> float:
         inner = sums[self._region]
@@ -79,9 +86,9 @@ def _accumulate(frames: Array, truth: Array, origin: Array, usable: Array, sums:
                 row[2, x] += value
                 row[3, x] += value * value
             for x in range(width):
-                miss = weight * (values[x] - true_values[x])
-                row[4, x] += miss
-                row[5, x] += miss * miss
+                error = weight * (values[x] - true_values[x])
+                row[4, x] += error
+                row[5, x] += error * error
 
 
 class TruthSums(PixelSums):
@@ -108,9 +115,10 @@ class TruthSums(PixelSums):
     def signal_variance(self) -> float:
         """The variance over time without the noise, or 0 if none stands out of the noise.
 
-        Noise is independent between rows and between frames, so what they share is signal. A
-        parabola through the covariance of rows one and two apart gives it at no distance, but
-        misses thin processes. That of successive frames misses brief events. The larger counts.
+        Noise is independent between rows and between frames, so their covariance is signal. One
+        estimate extrapolates the covariances at row lags 1 and 2 to lag 0 by a parabola, and misses
+        thin processes. The other is the covariance of successive frames, and misses brief events.
+        The larger is returned.
         """
         if not self._noisy:
             return self.variance()
@@ -123,13 +131,13 @@ class TruthSums(PixelSums):
         """Return the figures that come from pixels."""
         data_range, signal = self._highest - self._lowest, self.signal_variance()
         true_mean = self.mean[self._region]
-        miss, contrast = (movie.mean[self._region] - true_mean).std(), true_mean.std()
-        gained = self.variance() - movie.miss_variance()
+        error, contrast = (movie.mean[self._region] - true_mean).std(), true_mean.std()
+        explained = self.variance() - movie.error_variance()
         pairs = zip(movie.samples, self.samples, strict=True)
         similarities = [ssim(*pair, data_range) for pair in pairs if data_range > 0]
         return {
-            "activity_r2": min(gained / signal, 1.0) if signal > 0 else None,
-            "image_error": float(miss / contrast) if contrast > 0 else None,
+            "activity_r2": min(explained / signal, 1.0) if signal > 0 else None,
+            "image_error": float(error / contrast) if contrast > 0 else None,
             "psnr_db": psnr(movie.mean_square_error(), data_range),
             "ssim": float(np.mean(similarities)) if similarities else None,
         }

@@ -17,7 +17,7 @@ from nora.evaluation.metrics import correlate_rows, pair_correlations
 from nora.evaluation.pixels import PixelSums, TruthSums
 from nora.evaluation.truth.alignment import Aligned, find_offset, match
 from nora.evaluation.truth.reference import Reference
-from nora.evaluation.truth.shared_change import Steadied
+from nora.evaluation.truth.shared_change import SharedChangeRemoved
 
 TRUTH = "truth"
 
@@ -65,7 +65,9 @@ class Score:
 
 
 @dataclass
-class _Tally:
+class _Accumulator:
+    """One aligned movie, with the pixel sums and blocks of traces gathered from it so far."""
+
     movie: Movie
     sums: PixelSums
     offset: Array
@@ -89,41 +91,44 @@ def score_movies(
     Args:
         median: Take traces after the 9 × 9 × 9 median filter. Pixel figures never use it, nor does
             a noise-free truth.
-        in_place: The movies that are known to lie on the truth, which are read only once.
+        in_place: The movies known to be aligned with the truth, which are read only once.
         subpixel: Whether to undo fractions of a pixel of the offset too.
     """
     frames = len(reference.movie)
     truth = TruthSums(reference.mean, frames, reference.noisy)
-    still = np.zeros(2)
-    tallies = {TRUTH: _Tally(Aligned(reference.movie, still), truth, still)}
+    no_offset = np.zeros(2)
+    accumulators = {TRUTH: _Accumulator(Aligned(reference.movie, no_offset), truth, no_offset)}
     for name, movie in movies.items():
         check_same_shape(movie, reference.movie.shape)
-        at_rest, offset = movie, still
+        registered, offset = movie, no_offset
         if name not in in_place:
-            at_rest = reference.register(movie, progress)
-            mean = mean_image(at_rest, progress, f"Aligning the {name}")
+            registered = reference.register(movie, progress)
+            mean = mean_image(registered, progress, f"Aligning the {name}")
             offset = find_offset(mean, reference.mean, subpixel=subpixel)
         sums = PixelSums(reference.mean, frames)
-        aligned: Movie = Aligned(at_rest, offset)
+        aligned: Movie = Aligned(registered, offset)
         if reference.shared is not None:
-            aligned = Steadied(aligned, reference.shared)
-        tallies[name] = _Tally(aligned, sums, offset, at_rest is not movie)
+            aligned = SharedChangeRemoved(aligned, reference.shared)
+        accumulators[name] = _Accumulator(aligned, sums, offset, registered is not movie)
 
     step = 2 * median_filter.STEP if median else frames_per_chunk(reference.movie)
     for span in spans(frames, step):
         true_frames, usable = reference.read(span.start, span.stop)
-        for name, tally in tallies.items():
+        for name, accumulator in accumulators.items():
             if median and (name != TRUTH or reference.noisy):
-                plain, traced = median_filter.read_both(tally.movie, span.start, span.stop)
+                plain, traced = median_filter.read_both(accumulator.movie, span.start, span.stop)
             else:
                 plain = traced = (
-                    true_frames if name == TRUTH else tally.movie.read(span.start, span.stop)
+                    true_frames if name == TRUTH else accumulator.movie.read(span.start, span.stop)
                 )
-            tally.sums.add(span.start, plain, true_frames, usable)
-            tally.blocks.append(reference.traces(traced))
+            accumulator.sums.add(span.start, plain, true_frames, usable)
+            accumulator.blocks.append(reference.traces(traced))
         progress("Scoring", span.stop, frames)
-    true_traces = np.hstack(tallies[TRUTH].blocks)
-    return {name: _score(reference, tally, truth, true_traces) for name, tally in tallies.items()}
+    true_traces = np.hstack(accumulators[TRUTH].blocks)
+    return {
+        name: _score(reference, accumulator, truth, true_traces)
+        for name, accumulator in accumulators.items()
+    }
 
 
 def check_same_shape(movie: Movie, shape: tuple[int, int, int], other: str = "the truth") -> None:
@@ -135,13 +140,15 @@ def check_same_shape(movie: Movie, shape: tuple[int, int, int], other: str = "th
         raise NoraError(f"The movie has {next(sizes)}, but {other} has {next(sizes)}; {cure}.")
 
 
-def _score(reference: Reference, tally: _Tally, truth: TruthSums, true_traces: Array) -> Score:
-    active, every_frame = reference.active, np.hstack(tally.blocks)
+def _score(
+    reference: Reference, accumulator: _Accumulator, truth: TruthSums, true_traces: Array
+) -> Score:
+    active, every_frame = reference.active, np.hstack(accumulator.blocks)
     true_traces = true_traces[:, reference.compared]
     known = true_traces if reference.true_traces is None else reference.true_traces
     polarity = trace_polarity(known[active])
     traces = every_frame[:, reference.compared]
-    figures: dict[str, float | None] = dict.fromkeys(FIGURES) | truth.compare(tally.sums)
+    figures: dict[str, float | None] = dict.fromkeys(FIGURES) | truth.compare(accumulator.sums)
     trace_r, true_r, transients = correlate_rows(traces[active], true_traces[active]), None, None
     if reference.true_traces is not None:
         true_r = correlate_rows(traces[active], reference.true_traces[active])
@@ -175,12 +182,12 @@ def _score(reference: Reference, tally: _Tally, truth: TruthSums, true_traces: A
         true_r,
         every_frame,
         transients,
-        tally.movie,
-        tally.sums.mean,
-        tally.sums.deviation,
-        tally.offset,
-        match(tally.sums.mean, truth.mean),
-        tally.registered,
+        accumulator.movie,
+        accumulator.sums.mean,
+        accumulator.sums.deviation,
+        accumulator.offset,
+        match(accumulator.sums.mean, truth.mean),
+        accumulator.registered,
         polarity,
     )
 

@@ -10,7 +10,7 @@ from nora.core.errors import NoraError
 from nora.core.movie import ArrayMovie, Movie
 from nora.estimators.pals.median import MedianFiltered
 from nora.evaluation.experiments.recipes import make_movie
-from nora.evaluation.experiments.trial import Outcome, Trial
+from nora.evaluation.experiments.trial import MovieTrial, Outcome
 from nora.evaluation.scoring import Score, score_movies
 from nora.evaluation.truth.reference import SimulatedReference
 from nora.simulation.settings import Settings
@@ -21,13 +21,13 @@ _MOVIE = "movie"
 
 
 class Bench:
-    """Holds one specimen and one true movie, so trials that share them should come together."""
+    """Measures trials. It caches one specimen and its truth, so order trials by specimen."""
 
     def __init__(self) -> None:
         self._specimen: tuple[object, Specimen] | None = None
         self._reference: tuple[object, SimulatedReference] | None = None
 
-    def measure(self, trial: Trial) -> Outcome:
+    def measure(self, trial: MovieTrial) -> Outcome:
         """Make the trial's movie and score it.
 
         The record has the figures of `Score` as `plain` and, with the median filter, `filtered`.
@@ -82,7 +82,7 @@ def _score(reference: SimulatedReference, movie: Movie, *, in_place: bool) -> Sc
 
 
 def _pictures(reference: SimulatedReference, plain: Score, filtered: Score) -> dict[str, Array]:
-    """The frame is that with the most activity, so the truth alone chooses it."""
+    """Return the arrays for figures. The frame shown is that with the most true activity."""
     assert reference.true_traces is not None and plain.true_r is not None
     assert filtered.true_r is not None
     active, activity = reference.active, reference.true_traces[reference.active]

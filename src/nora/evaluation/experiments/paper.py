@@ -6,7 +6,7 @@ from typing import Any
 from nora.core.progress import Progress, silent
 from nora.evaluation.experiments import trial as trials
 from nora.evaluation.experiments.store import Store
-from nora.evaluation.experiments.trial import Outcome, Trial, moving
+from nora.evaluation.experiments.trial import MovieTrial, Outcome, moving
 
 SPEEDUPS = (10, 15, 20)
 STILL, MOVING = "still", "moving"
@@ -30,7 +30,7 @@ class Row:
         return f"{self.method}, {self.speedup}×" if self.speedup else self.method
 
 
-def paper_trials(*, quick: bool = False, seed: int = 0) -> dict[Row, Trial]:
+def paper_trials(*, quick: bool = False, seed: int = 0) -> dict[Row, MovieTrial]:
     """Return the trials, all of one specimen."""
     planned = {Row(STILL, TRUTH): trials.TRUE_MOVIE}
     for tissue in (STILL, MOVING):

@@ -16,7 +16,7 @@ import numpy as np
 from nora.core.errors import NoraError
 from nora.core.progress import Progress, silent
 from nora.evaluation.experiments.bench import Bench
-from nora.evaluation.experiments.trial import Outcome, Trial
+from nora.evaluation.experiments.trial import MovieTrial, Outcome
 from nora.evaluation.phase_transition import TransitionGrid, measure_phase_transition
 from nora.io.access.atomic import atomic_output
 from nora.io.access.reading import reading
@@ -31,7 +31,7 @@ class Store:
     def __init__(self, folder: Path) -> None:
         self._folder = folder
 
-    def outcomes(self, trials: Sequence[Trial], progress: Progress = silent) -> list[Outcome]:
+    def outcomes(self, trials: Sequence[MovieTrial], progress: Progress = silent) -> list[Outcome]:
         """Return the outcome of each trial."""
         bench, paths = Bench(), [self._path(trial.describe()) for trial in trials]
         found = {path: outcome for path in paths if (outcome := _load(path)) is not None}
@@ -50,7 +50,7 @@ class Store:
         ).record
 
     def outcome(self, description: dict[str, Any], measure: Callable[[], Outcome]) -> Outcome:
-        """Return what `measure` gives, which `description` must decide."""
+        """Return the outcome stored under `description`, or `measure` and store it."""
         path = self._path(description)
         if (stored := _load(path)) is not None:
             return stored

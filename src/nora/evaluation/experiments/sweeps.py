@@ -1,4 +1,4 @@
-"""One setting at a time, on a small field: what the paper's readers asked."""
+"""Parameter sweeps around the paper's experiments: one setting at a time, on a small field."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -14,8 +14,8 @@ from nora.evaluation.experiments.trial import (
     PAPER_RECIPE,
     PROTOCOL,
     UNREGISTERED,
+    MovieTrial,
     Outcome,
-    Trial,
     moving,
 )
 from nora.simulation.settings import OpticsSettings
@@ -28,20 +28,20 @@ _SPIKE_FIGURES = ("event_f1", "timing_error_frames", "trace_r")
 
 
 @dataclass(frozen=True)
-class Sweep:
+class ParameterSweep:
     """Trials along one axis.
 
     Attributes:
-        setting: What `values` are.
+        setting: The label of the axis along which `values` lie.
         series: By label, a trial for each value. One with `median` is judged after the filter.
-        figures: Those that answer the question.
+        figures: The names of the scores to report.
     """
 
     name: str
     title: str
     setting: str
     values: tuple[float | str, ...]
-    series: dict[str, list[Trial]]
+    series: dict[str, list[MovieTrial]]
     figures: tuple[str, ...] = _CALCIUM_FIGURES
 
 
@@ -49,7 +49,7 @@ class Sweep:
 class Swept:
     """A sweep, and an outcome for each of its trials."""
 
-    sweep: Sweep
+    sweep: ParameterSweep
     outcomes: dict[str, list[Outcome]]
 
     def figure(self, label: str, name: str) -> list[float | None]:
@@ -58,12 +58,12 @@ class Swept:
         return [outcome.figures(trial.median)[name] for trial, outcome in pairs]
 
 
-def plan_sweeps(*, quick: bool = False, seed: int = 0) -> list[Sweep]:
+def plan_sweeps(*, quick: bool = False, seed: int = 0) -> list[ParameterSweep]:
     """Return every sweep. The quick ones have a tiny field, and only their first and last value."""
     shared: dict[str, Any] = {**moving(0, 0), **(QUICK_FIELD if quick else FIELD), "seed": seed}
     kept = (lambda items: [items[0], items[-1]]) if quick else list
 
-    def settle(trial: Trial) -> Trial:
+    def with_shared_settings(trial: MovieTrial) -> MovieTrial:
         own = {"burst_rate_hz": 20.0} if quick and trial.preset == "voltage" else {}
         return replace(trial, changes={**shared, **own, **trial.changes})
 
@@ -71,7 +71,10 @@ def plan_sweeps(*, quick: bool = False, seed: int = 0) -> list[Sweep]:
         replace(
             sweep,
             values=tuple(kept(sweep.values)),
-            series={label: [*map(settle, kept(row))] for label, row in sweep.series.items()},
+            series={
+                label: [*map(with_shared_settings, kept(row))]
+                for label, row in sweep.series.items()
+            },
         )
         for sweep in (*_sampling(), *_motion(), *_light(), _epsilon(), *_voltage())
     ]
@@ -96,21 +99,21 @@ def _sweep(
     setting: str,
     values: tuple[float | str, ...],
     change: Callable[[Any], Mapping[str, Any]],
-    series: dict[str, Trial],
+    series: dict[str, MovieTrial],
     figures: tuple[str, ...] = _CALCIUM_FIGURES,
-) -> Sweep:
+) -> ParameterSweep:
     rows = {
         label: [trial.with_settings(**change(value)) for value in values]
         for label, trial in series.items()
     }
-    return Sweep(name, title, setting, values, rows, figures)
+    return ParameterSweep(name, title, setting, values, rows, figures)
 
 
 def _speedup(value: float) -> dict[str, float]:
     return {"speedup": value}
 
 
-def _sampling() -> list[Sweep]:
+def _sampling() -> list[ParameterSweep]:
     methods = {
         paper.DEFAULT: DEFAULT,
         f"{paper.DEFAULT}, moving in the plane": DEFAULT.with_settings(**moving(1, 0)),
@@ -129,7 +132,8 @@ def _sampling() -> list[Sweep]:
     ]
 
 
-def _motion() -> list[Sweep]:
+def _motion() -> list[ParameterSweep]:
+    """Return the sweeps of motion. A strength of 1 is ±5 µm in the plane, or ±1.5 µm in depth."""
     registered = replace(PROTOCOL, recipe=replace(PAPER_RECIPE, register=True))
     in_plane = {
         paper.DEFAULT: DEFAULT,
@@ -160,7 +164,7 @@ def _motion() -> list[Sweep]:
 
 
 def _psf(length_um: float) -> dict[str, Any]:
-    """The shortest is the conventional PSF. The others are as wide and deep as the paper's."""
+    """Return a PSF's settings. The shortest is conventional; the rest vary the paper's length."""
     if length_um > _OPTICS.conventional_lateral_um:
         return {"psf_slow_um": length_um}
     return {
@@ -171,7 +175,7 @@ def _psf(length_um: float) -> dict[str, Any]:
     }
 
 
-def _light() -> list[Sweep]:
+def _light() -> list[ParameterSweep]:
     methods = {
         paper.DEFAULT: DEFAULT,
         f"{paper.DEFAULT}, moving in the plane": DEFAULT.with_settings(**moving(1, 0)),
@@ -196,7 +200,7 @@ def _light() -> list[Sweep]:
     ]
 
 
-def _epsilon() -> Sweep:
+def _epsilon() -> ParameterSweep:
     shares = (0.4, 0.6, 0.8, 1.0)
     series = {
         f"{paper.PROTOCOL}, μ = {mu:g}": [
@@ -206,10 +210,12 @@ def _epsilon() -> Sweep:
         for mu in (0.0, 0.1)
     }
     figures = ("true_r", "pair_error", "ssim")
-    return Sweep("epsilon", "The paper's ε and μ, at 10×", "ε / noise", shares, series, figures)
+    return ParameterSweep(
+        "epsilon", "The paper's ε and μ, at 10×", "ε / noise", shares, series, figures
+    )
 
 
-def _voltage() -> list[Sweep]:
+def _voltage() -> list[ParameterSweep]:
     default, protocol, interpolation, conventional = (
         replace(trial, preset="voltage")
         for trial in (DEFAULT, PROTOCOL, INTERPOLATION, CONVENTIONAL)

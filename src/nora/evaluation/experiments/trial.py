@@ -1,4 +1,4 @@
-"""What an experiment asks for, and what it gets back."""
+"""A trial of an experiment: how its movie is made, and what is measured on it."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeAlias
 from nora.core.arrays import Array
 from nora.simulation.settings import Settings, preset_settings
 
-Source: TypeAlias = Literal["truth", "conventional", "interpolation", "local", "nuclear"]
+MovieSource: TypeAlias = Literal["truth", "conventional", "interpolation", "local", "nuclear"]
 
 
 @dataclass(frozen=True)
@@ -21,18 +21,18 @@ class Recipe:
         mu: Its μ, on the scale of the paper's data.
     """
 
-    source: Source
+    source: MovieSource
     register: bool = False
     epsilon: float | None = None
     mu: float = 0.0
 
 
 @dataclass(frozen=True)
-class Trial:
+class MovieTrial:
     """One movie to make and score.
 
     Attributes:
-        changes: To the simulator's `preset`.
+        changes: Settings that override the simulator's `preset`.
         median: Whether to score it after the median filter too.
         pictures: Whether to keep images and traces for figures.
     """
@@ -43,7 +43,7 @@ class Trial:
     median: bool = False
     pictures: bool = False
 
-    def with_settings(self, **changes: Any) -> "Trial":
+    def with_settings(self, **changes: Any) -> "MovieTrial":
         return replace(self, changes={**self.changes, **changes})
 
     @property
@@ -92,9 +92,9 @@ def moving(lateral: float, axial: float) -> dict[str, float]:
 # sweep `epsilon` shows. The same sweep shows why μ is 0.
 PAPER_RECIPE = Recipe("nuclear", epsilon=0.6)
 
-TRUE_MOVIE = Trial(Recipe("truth"))
-UNREGISTERED = Trial(Recipe("conventional"))
-CONVENTIONAL = Trial(Recipe("conventional", register=True))
-INTERPOLATION = Trial(Recipe("interpolation"))
-DEFAULT = Trial(Recipe("local", register=True))
-PROTOCOL = Trial(PAPER_RECIPE, changes={"pattern": "random"}, median=True)
+TRUE_MOVIE = MovieTrial(Recipe("truth"))
+UNREGISTERED = MovieTrial(Recipe("conventional"))
+CONVENTIONAL = MovieTrial(Recipe("conventional", register=True))
+INTERPOLATION = MovieTrial(Recipe("interpolation"))
+DEFAULT = MovieTrial(Recipe("local", register=True))
+PROTOCOL = MovieTrial(PAPER_RECIPE, changes={"pattern": "random"}, median=True)

@@ -19,19 +19,25 @@ from nora.simulation.optics import blur_between
 from nora.simulation.settings import OpticsSettings
 from nora.simulation.timed import TimedSpecimen
 
+# Large enough to hold several active somata, and small enough to simulate for every choice.
 _SIDE_UM = 80.0
 # By default a recording is as long as gives an ordinary scan of the patch this many samples.
 _SAMPLES = 2.3e6
-_USUAL_SECONDS = 8.0, 60.0
+# A shorter recording has too few spikes to score, and a longer one makes the forecast slow.
+_DEFAULT_SECONDS_RANGE = 8.0, 60.0
 _LONGEST_S = 300.0
+# The least from which cells can be sought, in frames of the ordinary scan and in lines of a frame.
 _FEWEST_FRAMES = 32
 _FEWEST_LINES = 2
 # A crop spends all its lines on the patch, so it takes only this share of the rows, to save time.
 _CROPPED_SHARE = 0.6
+# A soma centred nearer to the edge is largely cut off, and is not scored.
 _EDGE_UM = 3.0
+# A patch must have a few cells that spike more than once, or it is grown again from another seed.
 _FEWEST_SPIKES = 2
 _FEWEST_CELLS = 3
 _ATTEMPTS = 6
+# The random stream of the detector's noise, apart from those of the simulator's stages.
 _NOISE_STREAM = 200
 
 
@@ -44,7 +50,7 @@ def choose_seconds(rig: Rig, seconds: float | None) -> float:
     """Return the length of the recording, checked if it is given."""
     rate_hz = rig.frame_rate_hz(rig.height)
     if seconds is None:
-        usual = np.clip(_SAMPLES / (rate_hz * patch_side(rig) ** 2), *_USUAL_SECONDS)
+        usual = np.clip(_SAMPLES / (rate_hz * patch_side(rig) ** 2), *_DEFAULT_SECONDS_RANGE)
         seconds = min(max(round(usual), math.ceil(2 * _FEWEST_FRAMES / rate_hz)), _LONGEST_S)
     seconds = check_number("The length in seconds", seconds, at_least=1, at_most=_LONGEST_S)
     if seconds * rate_hz < _FEWEST_FRAMES:
@@ -66,12 +72,12 @@ def check_choice(rig: Rig, choice: Choice) -> None:
 
 @dataclass(frozen=True)
 class Sweep:
-    """When a choice passes over which rows of the patch.
+    """The rows of the patch that a choice scans in each frame, and their timing.
 
     Attributes:
         rows: `(frames, lines)`, counted from the top of the patch, of which `height` are covered.
         row_period_s: The time that the slow mirror takes from one image row to the next.
-        exposure: Makes the light per area exact where the patch holds no whole number of spacings.
+        exposure: A factor on the light, which corrects for rounding the patch's count of lines.
     """
 
     rows: Array
@@ -87,7 +93,7 @@ class Sweep:
 
 
 def plan_sweep(rig: Rig, choice: Choice, seconds: float, seed: int) -> Sweep:
-    """Lay a choice over a patch that lies halfway from the middle of the field to its side."""
+    """Return a choice's sweep of a patch halfway between the field's middle and its side."""
     lines, covered = choice.lines(rig), choice.rows_covered(rig)
     share = _CROPPED_SHARE if choice.kind == "cropped" else 1
     height, rate_hz = min(round(share * patch_side(rig)), covered), rig.frame_rate_hz(lines)
@@ -98,8 +104,10 @@ def plan_sweep(rig: Rig, choice: Choice, seconds: float, seed: int) -> Sweep:
         zigzag = rig.mirror == "ramp" and rig.bidirectional
         positions = comb_positions(height, frames, spacing, seed, zigzag=zigzag) + 0.5
         if zigzag:
-            # The whole field's zigzag closes up to fit, where a patch's wraps around. An odd count
-            # of lines then covers the rows evenly only if each frame turns the tilts about.
+            # `comb_positions` shrinks a zigzag's spacing to fit a whole field. A patch is periodic,
+            # so restore the spacing. The tilt shifts alternate lines up and down, and with an odd
+            # count of lines its sign must also alternate between frames, or rows are covered
+            # unevenly.
             count = positions.shape[1]
             turns = np.arange(count) + count * np.arange(frames)[:, None]
             positions *= (count + 1) / count

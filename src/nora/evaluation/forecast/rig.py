@@ -15,6 +15,7 @@ from nora.simulation.settings import ActivitySettings, OpticsSettings
 
 Kind: TypeAlias = Literal["ordinary", "cropped", "nora"]
 
+# Three times the spacing of somata. A narrower field holds too few to score.
 _NARROWEST_FIELD_UM = 48.0
 
 

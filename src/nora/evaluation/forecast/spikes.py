@@ -9,18 +9,22 @@ from scipy import signal
 from nora.core.arrays import Array
 from nora.simulation.indicators import INDICATORS, respond
 
+# The false discovery rate at which all choices are compared.
 MOST_FALSE = 0.1
 
+# Fine enough for a voltage spike, and long enough for the slowest calcium indicator.
 _RESPONSE_HZ, _RESPONSE_S = 4000, 8
+# The truth runs on the slowest of these clocks that resolves a spike's response into 20 ticks.
 _CLOCKS_HZ = 250.0, 500.0, 1000.0
 _TICKS_IN_WIDTH = 20
 # The smoothing that is tried, as shares of the width of a spike's response.
 _SMOOTHING = 1 / 16, 1 / 8, 1 / 4, 1 / 2
+# Less smoothing times spikes better, so it is preferred if it finds this share of the most.
 _NEARLY_BEST = 0.95
 
 
 class Response:
-    """What one spike does to an indicator.
+    """An indicator's response to one spike.
 
     Attributes:
         width_s: The time for which it stays above half its peak.
@@ -41,74 +45,87 @@ class Response:
         self.clock_hz = min(fine, default=max(_CLOCKS_HZ))
 
     def lag_s(self, period_s: float) -> float:
-        """Return how long after a spike its rise is seen, on average, at this frame period."""
+        """Return the mean delay from a spike to its innovations, at this frame period."""
         earlier = np.r_[np.zeros(round(period_s * _RESPONSE_HZ)), self._shape][: len(self._shape)]
-        rise = self._shape - np.exp(-period_s / self.decay_s) * earlier
-        # The faint tail is only what an exponential leaves of the fall.
-        rise[rise < 0.1 * rise.max()] = 0
-        return float(np.average(np.arange(1, len(rise) + 1), weights=rise)) / _RESPONSE_HZ
+        innovation = self._shape - np.exp(-period_s / self.decay_s) * earlier
+        # The decay is not exactly exponential, which leaves a faint tail that would bias the mean.
+        innovation[innovation < 0.1 * innovation.max()] = 0
+        return (
+            float(np.average(np.arange(1, len(innovation) + 1), weights=innovation)) / _RESPONSE_HZ
+        )
 
 
 @dataclass(frozen=True)
 class Course:
-    """A cell's trace in units of its noise, the even times of its samples, and its true spikes."""
+    """One cell's sampled trace, with its true spikes.
+
+    Attributes:
+        trace: `(frames,)`, in units of its noise.
+        times_s: `(frames,)`, the evenly spaced times of the samples.
+        spikes_s: `(spikes,)`, in order.
+    """
 
     trace: Array
     times_s: Array
     spikes_s: Array
 
 
-def find_spikes(courses: Sequence[Course], response: Response, tolerance_s: float) -> Array:
+def find_spikes(cells: Sequence[Course], response: Response, tolerance_s: float) -> Array:
     """Return, for each spike that is found, the seconds from it to the nearest detection.
 
-    A detection is a peak in the smoothed rises of a trace. It is true if a spike lies within
-    `tolerance_s`, and it finds all spikes that do. The truth picks the threshold, which all cells
-    share, as the lowest at which `MOST_FALSE` of the detections are false. It picks the smoothing
-    too, as the least that finds nearly as many spikes as any. So no scan suffers from the tuning.
+    A detection is a peak in a trace's smoothed AR(1) innovations. It is true if a spike lies within
+    `tolerance_s`, and it finds all spikes that do. All cells share one threshold, the lowest at
+    which at most `MOST_FALSE` of the detections are false. The smoothing is the least that finds
+    nearly as many spikes as any. Both are tuned on the truth, so that no scan suffers from a poor
+    setting.
     """
-    if not courses:
+    if not cells:
         return np.empty(0)
-    rises = [_rises(course, response) for course in courses]
+    innovations = [_innovations(cell, response) for cell in cells]
     found = []
     for share in _SMOOTHING:
-        peaks = [_peaks(rise, share * response.width_s, response.clock_hz) for rise in rises]
-        threshold = _threshold(peaks, courses, tolerance_s)
-        misses = [
-            _distances(course.spikes_s, times[heights >= threshold])
-            for course, (times, heights) in zip(courses, peaks, strict=True)
+        peaks = [
+            _peaks(innovation, share * response.width_s, response.clock_hz)
+            for innovation in innovations
         ]
-        found.append(np.concatenate([miss[miss <= tolerance_s] for miss in misses]))
+        threshold = _threshold(peaks, cells, tolerance_s)
+        distances = [
+            _distances(cell.spikes_s, times[heights >= threshold])
+            for cell, (times, heights) in zip(cells, peaks, strict=True)
+        ]
+        found.append(np.concatenate([distance[distance <= tolerance_s] for distance in distances]))
     most = max(map(len, found))
     return next(errors for errors in found if len(errors) >= _NEARLY_BEST * most)
 
 
-def _rises(course: Course, response: Response) -> Array:
-    """Return what each sample adds to the decayed one before it, at each tick from time 0."""
-    trace, times = response.polarity * course.trace, course.times_s
+def _innovations(cell: Course, response: Response) -> Array:
+    """Return the trace's AR(1) innovations, interpolated onto the fine clock from time 0."""
+    trace, times = response.polarity * cell.trace, cell.times_s
     period_s = times[1] - times[0]
-    rises = trace[1:] - np.exp(-period_s / response.decay_s) * trace[:-1]
+    innovations = trace[1:] - np.exp(-period_s / response.decay_s) * trace[:-1]
     ticks = np.arange(0, times[-1], 1 / response.clock_hz)
     when = times[1:] - response.lag_s(period_s)
-    return np.asarray(np.interp(ticks, when, rises - np.median(rises), left=0, right=0))
+    return np.asarray(np.interp(ticks, when, innovations - np.median(innovations), left=0, right=0))
 
 
-def _peaks(rises: Array, sigma_s: float, clock_hz: float) -> tuple[Array, Array]:
+def _peaks(innovations: Array, sigma_s: float, clock_hz: float) -> tuple[Array, Array]:
     sigma = sigma_s * clock_hz
     window = signal.windows.gaussian(2 * int(4 * sigma) + 1, sigma)
-    smooth = signal.oaconvolve(rises, window, "same")
-    # The transform's rounding must not make peaks in a flat trace.
+    smooth = signal.oaconvolve(innovations, window, "same")
+    # The FFT's rounding errors must not make peaks in a flat trace.
     peaks, _ = signal.find_peaks(smooth, height=1e-6 * np.abs(smooth).max())
     return peaks / clock_hz, smooth[peaks]
 
 
 def _threshold(
-    peaks: Sequence[tuple[Array, Array]], courses: Sequence[Course], tolerance_s: float
+    peaks: Sequence[tuple[Array, Array]], cells: Sequence[Course], tolerance_s: float
 ) -> float:
+    """Return the lowest height at which the false discovery rate is at most `MOST_FALSE`."""
     heights = np.concatenate([heights for _, heights in peaks])
-    pairs = zip(peaks, courses, strict=True)
-    misses = np.concatenate([_distances(times, course.spikes_s) for (times, _), course in pairs])
+    pairs = zip(peaks, cells, strict=True)
+    distances = np.concatenate([_distances(times, cell.spikes_s) for (times, _), cell in pairs])
     order = np.argsort(-heights)
-    false = np.cumsum(misses[order] > tolerance_s)
+    false = np.cumsum(distances[order] > tolerance_s)
     allowed = heights[order][false <= MOST_FALSE * np.arange(1, len(order) + 1)]
     return float(allowed.min(initial=np.inf))
 

@@ -19,19 +19,26 @@ from nora.evaluation.metrics import correlate_rows
 from nora.evaluation.truth.active_cells import find_active_cells
 from nora.evaluation.truth.alignment import inner_region
 from nora.evaluation.truth.registration import Registered, track_frames, undo_shifts
-from nora.evaluation.truth.shared_change import SharedChange, Steadied, find_shared_change
+from nora.evaluation.truth.shared_change import (
+    SharedChange,
+    SharedChangeRemoved,
+    find_shared_change,
+)
 from nora.io.profiles import Profiles, as_profiles
 
+# Over fewer frames, a high correlation could easily be chance.
 _FEWEST_FRAMES = 8
+# A row shares its noise with a line if the blur weights it by this much of its largest tap.
 _LEAK_SHARE = 0.2
-_LEAST_UNSEEN_SHARE = 0.1
+# The band excluded around each line narrows until this share of the rows is left to compare.
+_LEAST_UNSCANNED_SHARE = 0.1
 
 
 class Reference(ABC):
-    """The true movie, and the cells by which others are compared with it.
+    """The true movie, and the cells whose traces are compared.
 
     Attributes:
-        movie: The true movie, at rest.
+        movie: The true movie, without motion.
         mean: Its mean image.
         profiles: The cells whose traces are extracted.
         active: `(cells,)`, those that are scored. The rest are watched for invented transients.
@@ -153,7 +160,7 @@ class RecordedReference(Reference):
         self.mean = self._filled.mean_image if self.motion is None else mean_image(at_rest)
         self.shared = find_shared_change(self.movie, self.mean)
         if self.shared is not None:
-            self.movie = Steadied(self.movie, self.shared)
+            self.movie = SharedChangeRemoved(self.movie, self.shared)
         self.found_cells = given is None
         cells = find_active_cells(self.movie, progress=progress) if given is None else given
         self.profiles = cells.select(_mostly_inside(cells, self.region))
@@ -169,7 +176,7 @@ class RecordedReference(Reference):
             return self.movie.read(start, stop), usable
         frames, usable = self._filled.read_with_rows(start, stop)
         if self._scan is not None:
-            usable &= _unseen_rows(self._scan, start, stop)
+            usable &= _unscanned_rows(self._scan, start, stop)
         if self.motion is not None:
             shifts = self.motion[start:stop]
             frames = undo_shifts(frames, shifts)
@@ -184,7 +191,8 @@ class RecordedReference(Reference):
     def noise_ceiling(self, progress: Progress = silent) -> Array:
         """Return, for each cell, how well a noise-free trace would correlate with the recorded one.
 
-        It comes from the agreement of even and odd rows, whose noise is independent.
+        Even and odd rows have independent noise. With `r` the correlation of their traces, the
+        Spearman-Brown formula gives a reliability of `2r / (1 + r)`, and the ceiling is its root.
         """
         even = (np.arange(self.region.shape[0]) % 2 == 0)[:, None]
         halves = [MaskMeans(self.profiles.within(self.region & rows)) for rows in (even, ~even)]
@@ -193,21 +201,21 @@ class RecordedReference(Reference):
             blocks.append([half(frames) for half in halves])
             progress("Measuring the recording's noise", start + len(frames), len(self.movie))
         traces: Array = np.concatenate(blocks, axis=2)[:, :, self.compared]
-        agreement = np.clip(correlate_rows(*traces), 0, 1)
-        return np.asarray(np.sqrt(2 * agreement / (1 + agreement)))
+        split_half_r = np.clip(correlate_rows(*traces), 0, 1)
+        return np.asarray(np.sqrt(2 * split_half_r / (1 + split_half_r)))
 
 
 def _mostly_inside(cells: Profiles, region: Array) -> Array:
     return np.asarray(cells.within(region).totals() >= 0.5 * cells.totals())
 
 
-def _unseen_rows(scan: Scan, start: int, stop: int) -> Array:
-    """Return `(frames, height)`: the rows that gave a frame's lines next to none of their noise."""
+def _unscanned_rows(scan: Scan, start: int, stop: int) -> Array:
+    """Return `(frames, height)`, true for the rows whose noise is not in that frame's lines."""
     scanned = np.zeros((stop - start, scan.height), bool)
     rows = np.clip(np.rint(scan.rows[start:stop]), 0, scan.height - 1).astype(np.intp)
     np.put_along_axis(scanned, rows, True, axis=1)
     taps = np.abs(scan.blur.kernel).sum(axis=1)
     for reach in range(int(np.sum(taps > _LEAK_SHARE * taps.max())) // 2, -1, -1):
-        if 1 - (2 * reach + 1) / scan.speedup >= _LEAST_UNSEEN_SHARE:
+        if 1 - (2 * reach + 1) / scan.speedup >= _LEAST_UNSCANNED_SHARE:
             return np.asarray(~ndimage.maximum_filter1d(scanned, 2 * reach + 1, axis=1))
     return np.ones_like(scanned)

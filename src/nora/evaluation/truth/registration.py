@@ -13,13 +13,18 @@ from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.estimators.views import View
 
+# The template is built from short runs of frames, spaced evenly over the movie.
 _SAMPLE_RUNS = 16
 _SAMPLE_PIXELS = 2**25
 _RUN_FRAMES = 8
+# The template is tapered over 12 pixels from each edge, which would leave nothing of a smaller one.
 _SMALLEST_SIDE = 24
+# The first template is blurred by the motion, and each round of registration sharpens it.
 _TEMPLATE_ROUNDS = 4
+# A difference of Gaussians, which rejects both pixel noise and the broad changes of activity.
 _BAND_SIGMAS_PX = 1.2, 4.0
 _CLEAR_SHIFT_PX = 1.5  # whole pixels cannot improve on less
+# A movie moves if more of its sampled frames than this are clearly shifted. A few may be by chance.
 _MOVING_SHARE = 0.03
 
 
@@ -47,9 +52,9 @@ def undo_shifts(frames: Array, shifts: Array) -> Array:
 
 
 def track_frames(movie: Movie, progress: Progress = silent) -> Array | None:
-    """Return how far each frame lies from the movie's usual place, or None if it keeps still.
+    """Return `(frames, 2)` shifts in pixels from the median position, or None for a still movie.
 
-    Noise and activity also pull a frame's best shift about, so a movie counts as moving only if
+    Noise and activity also perturb a frame's best shift, so a movie counts as moving only if
     the left and right halves of several frames agree on a clear shift.
     """
     if min(movie.shape[1:]) < _SMALLEST_SIDE:
@@ -90,20 +95,23 @@ def _build_template(sample: Array) -> Array:
 
 
 def _find_shifts(frames: Array, template: Array) -> Array:
+    """Return `(frames, 2)`: the peak of each cross-correlation with the band-passed template."""
     height, width = template.shape
-    radii = fft.fftfreq(height)[:, None] ** 2 + fft.rfftfreq(width) ** 2
-    fine, coarse = (np.exp(-2 * np.pi**2 * sigma**2 * radii) for sigma in _BAND_SIGMAS_PX)
+    frequency_squared = fft.fftfreq(height)[:, None] ** 2 + fft.rfftfreq(width) ** 2
+    fine, coarse = (
+        np.exp(-2 * np.pi**2 * sigma**2 * frequency_squared) for sigma in _BAND_SIGMAS_PX
+    )
     detail = fft.irfft2(fft.rfft2(template) * (fine - coarse), template.shape)
-    fades = [
+    tapers = [
         np.clip(np.minimum(n, n[::-1]) / 8 - 0.5, 0, 1) for n in map(np.arange, (height, width))
     ]
-    pattern = fft.rfft2(detail * np.outer(*fades)) * (1 - coarse)
-    pattern = pattern.conj().astype(np.complex64)
-    reach = max(min(height, width) // 8, min(8, min(height, width) // 3))
-    lags = np.array(sorted(range(-reach, reach + 1), key=abs))
+    matched_filter = fft.rfft2(detail * np.outer(*tapers)) * (1 - coarse)
+    matched_filter = matched_filter.conj().astype(np.complex64)
+    max_shift = max(min(height, width) // 8, min(8, min(height, width) // 3))
+    lags = np.array(sorted(range(-max_shift, max_shift + 1), key=abs))
 
     def best_shift(frame: Array) -> Array:
-        surface = fft.irfft2(fft.rfft2(frame.astype(np.float32)) * pattern, template.shape)
+        surface = fft.irfft2(fft.rfft2(frame.astype(np.float32)) * matched_filter, template.shape)
         near = surface[np.ix_(lags, lags)]
         return np.asarray(lags[list(np.unravel_index(near.argmax(), near.shape))])
 
