@@ -11,9 +11,13 @@ from nora.core.arrays import Array
 from nora.core.blur import FWHM_PER_SIGMA
 from nora.core.errors import NoraError, warn
 
+# A median needs no more beads, and an image of tissue would otherwise be fitted for a long time.
 _MOST_FITS = 100
 _MAD_TO_SIGMA = 1.4826
 _SATURATED = "saturated"
+# Beads of one size in focus should differ only by the fits' error. These coefficients of variation
+# of their widths give a warning and an error.
+_WARN_WIDTH_CV, _MAX_WIDTH_CV = 0.12, 0.3
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class Psf:
 
     @property
     def scatter(self) -> float:
-        """The standard deviation of the slow width between beads, as a share of it."""
+        """The coefficient of variation of the slow width between beads, relative to the median."""
         return float(np.std([bead.spot.slow_px for bead in self.beads]) / self.slow_px)
 
     @property
@@ -84,7 +88,7 @@ def measure_psf(planes: Array, name: str = "the image") -> Psf:
     image = stack.mean(axis=0, dtype=np.float64)
     if not np.isfinite(image).all():
         raise NoraError(f"There are NaN or infinite pixels in {name}; give the raw bead image.")
-    ceiling = _suspected_ceiling(stack)
+    ceiling = _saturation_level(stack)
     claimed = np.zeros(image.shape, bool)
     found: list[tuple[Bead, str]] = []
     bead_strengths: list[float] = []
@@ -99,7 +103,7 @@ def measure_psf(planes: Array, name: str = "the image") -> Psf:
         saturated = ceiling is not None and _is_saturated(bead, stack, ceiling)
         if any(_distance(other.spot, bead.spot) < 0.5 for other, _ in found):
             continue
-        if saturated or _stands_out(bead):
+        if saturated or _is_significant(bead):
             bead_strengths.append(guess.peak)
             claimed[bead.rows, bead.columns] |= bead.spot.shape(bead.rows, bead.columns) > 0.01
             found.append((bead, _SATURATED if saturated else ""))
@@ -108,18 +112,23 @@ def measure_psf(planes: Array, name: str = "the image") -> Psf:
     # Among many peaks of noise or tissue, a few look like beads by chance.
     if found and sum(clutter > np.median(bead_strengths) / 2) > 2 * len(found):
         found = []
-    psf = _sort_out(image, found)
-    _check(psf, name)
+    psf = _reject_unreliable(image, found)
+    _check_quality(psf, name)
     return psf
 
 
 def _candidates(image: Array) -> list[Spot]:
-    """Return the peaks of the image at every scale, the strongest first."""
+    """Return blobs found by a difference of Gaussians at each octave, the strongest first.
+
+    A blob must reach five times the noise, and a twentieth of the strongest one's response.
+    """
     if min(image.shape) < 5 or not np.ptp(image):
         return []
     # A bead lights more than one pixel; a hot pixel or a stray photon does not.
-    beside = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]], bool)
-    cleaned = np.minimum(image, ndimage.maximum_filter(image, footprint=beside, mode="mirror"))
+    four_neighbours = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]], bool)
+    cleaned = np.minimum(
+        image, ndimage.maximum_filter(image, footprint=four_neighbours, mode="mirror")
+    )
     peaks = []
     sigma, fine = 0.7, ndimage.gaussian_filter(cleaned, 0.7)
     while sigma <= min(max(image.shape) / 7, 45):
@@ -138,6 +147,7 @@ def _candidates(image: Array) -> list[Spot]:
 
 
 def _fit_bead(stack: Array, image: Array, guess: Spot) -> Bead:
+    """Fit the mean image, measure the axial profile there, and refit in the sharpest planes."""
     spot = guess
     for _ in range(3):  # the box follows the widths
         rows, columns = spot.surroundings(image.shape)
@@ -145,6 +155,8 @@ def _fit_bead(stack: Array, image: Array, guess: Spot) -> Bead:
     rows, columns = spot.surroundings(image.shape)
     box = stack[:, rows, columns].astype(np.float64)
     shape = spot.shape(rows, columns)
+    # The profile is the bead's centre less the background at the box's rim. The eighth power
+    # narrows the weights to the centre, where defocus dims the bead most.
     core = (shape / max(shape.max(), 1e-300)) ** 8 + 1e-300
     rim = shape <= np.quantile(shape, 0.3)
     profile = np.tensordot(box, core / core.sum()) - box[:, rim].mean(axis=1)
@@ -156,6 +168,10 @@ def _fit_bead(stack: Array, image: Array, guess: Spot) -> Bead:
 
 
 def _sharp_planes(bead: Bead) -> Array:
+    """Return the planes within 0.15 FWHM of the focus, where the bead keeps 94% of its peak.
+
+    Without an axial fit, return those whose smoothed brightness is within a third of the highest.
+    """
     if bead.focus is None:
         smooth = ndimage.uniform_filter1d(bead.profile, max(len(bead.profile) // 4, 1))
         return np.flatnonzero(smooth >= smooth.max() - abs(smooth.max()) / 3)
@@ -163,8 +179,8 @@ def _sharp_planes(bead: Bead) -> Array:
     return np.flatnonzero(distance <= max(0.15 * bead.focus.width_planes, distance.min()))
 
 
-def _stands_out(bead: Bead) -> bool:
-    """Whether the Gaussian is far above what it leaves unexplained, over several pixels."""
+def _is_significant(bead: Bead) -> bool:
+    """Whether the Gaussian's peak is six times the residual's noise, and it spans five pixels."""
     spot = bead.spot
     model = spot.brightness(bead.rows, bead.columns)
     noise = max(float(np.std(bead.values - model)), 1e-3 * spot.peak)
@@ -173,7 +189,7 @@ def _stands_out(bead: Bead) -> bool:
     return bool(light.max() > 6 * noise and lit.sum() >= 5)
 
 
-def _suspected_ceiling(stack: Array) -> float | None:
+def _saturation_level(stack: Array) -> float | None:
     """Return the highest value, if it recurs or is the top of a digitiser's range."""
     top = float(stack.max())
     digitiser = top >= 255 and np.log2(top + 1).is_integer()
@@ -186,7 +202,7 @@ def _is_saturated(bead: Bead, stack: Array, ceiling: float) -> bool:
     clipped = (planes == ceiling).mean(axis=0) >= 0.5
     if ndimage.binary_erosion(clipped, np.ones((3, 3))).any():
         return True
-    if not clipped.any() or not _stands_out(bead):
+    if not clipped.any() or not _is_significant(bead):
         return False
     rows, columns = bead.rows, bead.columns
     flanks = fit_spot(rows[~clipped], columns[~clipped], bead.values[~clipped], bead.spot)
@@ -201,34 +217,43 @@ def _distance(spot: Spot, other: Spot) -> float:
     )
 
 
-def _sort_out(image: Array, found: list[tuple[Bead, str]]) -> Psf:
-    """Set aside the beads whose widths cannot be trusted."""
-    through_focus = 3 * sum(bead.focus is not None for bead, _ in found) >= len(found)
+def _reject_unreliable(image: Array, found: list[tuple[Bead, str]]) -> Psf:
+    """Reject beads that are cut by an edge, out of focus, near another, or outliers in width."""
+    is_z_stack = 3 * sum(bead.focus is not None for bead, _ in found) >= len(found)
     height, width = image.shape
 
     def fault(bead: Bead) -> str:
         spot = bead.spot
-        room = min(spot.row, height - 1 - spot.row), min(spot.column, width - 1 - spot.column)
-        if room[0] < 0.8 * spot.slow_px or room[1] < 0.8 * spot.fast_px:
+        margin = min(spot.row, height - 1 - spot.row), min(spot.column, width - 1 - spot.column)
+        # At 0.8 FWHM a Gaussian has fallen to a sixth. An edge nearer than that hides its flank.
+        if margin[0] < 0.8 * spot.slow_px or margin[1] < 0.8 * spot.fast_px:
             return "at the edge"
-        if through_focus and bead.focus is None:
+        if is_z_stack and bead.focus is None:
             return "in focus beyond the stack"
         near = [other.spot for other, _ in found if _distance(spot, other.spot) < 2]
-        rivals = sum(other is not spot and other.peak > 0.2 * spot.peak for other in near)
-        return "too near another" if rivals else ""
+        neighbours = sum(other is not spot and other.peak > 0.2 * spot.peak for other in near)
+        return "too near another" if neighbours else ""
 
     judged = [(bead, reason or fault(bead)) for bead, reason in found]
-    widths = np.array([(bead.spot.slow_px, bead.spot.fast_px) for bead, no in judged if not no])
+    widths = np.array([(bead.spot.slow_px, bead.spot.fast_px) for bead, why in judged if not why])
     if len(widths) >= 3:
-        usual = np.median(widths, axis=0)
-        allowed = np.maximum(4 * _MAD_TO_SIGMA * np.median(np.abs(widths - usual), 0), 0.2 * usual)
+        median = np.median(widths, axis=0)
+        # Four robust standard deviations, but at least 20%, since a few beads can agree by chance.
+        allowed = np.maximum(
+            4 * _MAD_TO_SIGMA * np.median(np.abs(widths - median), 0), 0.2 * median
+        )
         for place, (bead, reason) in enumerate(judged):
-            if not reason and (abs((bead.spot.slow_px, bead.spot.fast_px) - usual) > allowed).any():
+            if (
+                not reason
+                and (abs((bead.spot.slow_px, bead.spot.fast_px) - median) > allowed).any()
+            ):
                 judged[place] = (bead, "of an odd size")
-    return Psf(image, [bead for bead, no in judged if not no], [pair for pair in judged if pair[1]])
+    return Psf(
+        image, [bead for bead, why in judged if not why], [pair for pair in judged if pair[1]]
+    )
 
 
-def _check(psf: Psf, name: str) -> None:
+def _check_quality(psf: Psf, name: str) -> None:
     saturated = psf.reasons[_SATURATED]
     # The beads that escape saturation are the dim ones, which are often out of focus.
     if saturated and saturated >= len(psf.beads):
@@ -243,7 +268,7 @@ def _check(psf: Psf, name: str) -> None:
             f"Found no beads in {name}{f' that can be used ({reasons})' if reasons else ''}; give "
             "an image of separate beads in focus, several pixels wide and well above the noise."
         )
-    if psf.scatter > 0.3:
+    if psf.scatter > _MAX_WIDTH_CV:
         raise NoraError(
             f"The spots in {name} differ in width by {psf.scatter:.0%}, so they are no beads, or "
             "not in focus; give an image of beads of one size, well below that of the focus."
@@ -252,7 +277,7 @@ def _check(psf: Psf, name: str) -> None:
         warn(f"Left out {saturated} of the beads in {name} as saturated.")
     if min(psf.slow_px, psf.fast_px) < 2:
         warn(f"The beads in {name} are under 2 pixels wide, which makes the fit rough; zoom in.")
-    if psf.scatter > 0.12:
+    if psf.scatter > _WARN_WIDTH_CV:
         warn(
             f"The widths of the beads in {name} scatter by {psf.scatter:.0%}; check in the plot "
             "that they are single beads in focus."

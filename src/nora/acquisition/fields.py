@@ -1,4 +1,4 @@
-"""Taking apart a recording in which several fields or planes take turns."""
+"""Demultiplexing a recording in which several fields or planes are interleaved."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,6 +52,8 @@ def split_fields(lines: Movie, rows: ArrayLike, fields: int) -> list[tuple[Movie
 
 
 class _Field(Movie):
+    """One field's lines, read lazily from interleaved or stacked pages."""
+
     def __init__(self, lines: Movie, field: int, fields: int, frames: int, per_frame: int) -> None:
         stacked = lines.shape[1] > per_frame
         self._lines = lines

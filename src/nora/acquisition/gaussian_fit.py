@@ -10,8 +10,10 @@ from scipy.optimize import least_squares
 from nora.core.arrays import Array
 from nora.core.blur import FWHM_PER_SIGMA
 
+# A narrower Gaussian lights a single pixel, so the data would no longer determine its width.
 _NARROWEST_PX = 0.4
-_MOST_STEPS = 60
+# Bounds the time spent on a peak that is no bead, whose fit may never converge.
+_MAX_EVALUATIONS = 60
 
 
 @dataclass(frozen=True)
@@ -28,9 +30,9 @@ class Spot:
 
     def shape(self, rows: Array, columns: Array) -> Array:
         """Return the Gaussian, with a peak of 1 and no background."""
-        down = (rows - self.row) * FWHM_PER_SIGMA / self.slow_px
-        across = (columns - self.column) * FWHM_PER_SIGMA / self.fast_px
-        squared = down**2 - 2 * self.correlation * down * across + across**2
+        row_z = (rows - self.row) * FWHM_PER_SIGMA / self.slow_px
+        column_z = (columns - self.column) * FWHM_PER_SIGMA / self.fast_px
+        squared = row_z**2 - 2 * self.correlation * row_z * column_z + column_z**2
         return np.asarray(np.exp(-0.5 * squared / (1 - self.correlation**2)))
 
     def brightness(self, rows: Array, columns: Array) -> Array:
@@ -38,6 +40,7 @@ class Spot:
 
     def surroundings(self, image_shape: tuple[int, ...]) -> tuple[Array, Array]:
         """Return the rows and columns of the box that holds the spot and some background."""
+        # At 1.5 FWHM a Gaussian is down to 0.2% of its peak. The pixels beyond give the background.
         reach = 1.5 * np.array([self.slow_px, self.fast_px]) + 2.5
         first = np.maximum(np.ceil((self.row, self.column) - reach), 0).astype(int)
         last = np.minimum((self.row, self.column) + reach + 1, image_shape).astype(int)
@@ -47,22 +50,25 @@ class Spot:
     @property
     def angle_deg(self) -> float:
         """How far the long axis is turned from the slow axis, toward higher columns."""
-        shear = 2 * self.correlation * self.slow_px * self.fast_px
-        return math.degrees(0.5 * math.atan2(shear, self.slow_px**2 - self.fast_px**2))
+        cross_term = 2 * self.correlation * self.slow_px * self.fast_px
+        return math.degrees(0.5 * math.atan2(cross_term, self.slow_px**2 - self.fast_px**2))
 
     @property
     def elongation(self) -> float:
         """The long axis over the short one, whichever way they point."""
-        shear = self.correlation * self.slow_px * self.fast_px
-        short, long = np.linalg.eigvalsh([[self.slow_px**2, shear], [shear, self.fast_px**2]])
+        covariance = self.correlation * self.slow_px * self.fast_px
+        short, long = np.linalg.eigvalsh(
+            [[self.slow_px**2, covariance], [covariance, self.fast_px**2]]
+        )
         return math.sqrt(long / short)
 
 
 def fit_spot(rows: Array, columns: Array, values: Array, guess: Spot) -> Spot:
-    """Fit a spot to the `values` at `rows` and `columns`, starting from the place of `guess`."""
+    """Minimise `‖spot.brightness(rows, columns) - values‖²`, from `guess`'s centre and widths."""
     floor, span = float(np.median(values)), float(np.ptp(values)) or 1.0
     rows, columns, scaled = rows.ravel(), columns.ravel(), (values.ravel() - floor) / span
     longest = 2.0 * max(np.ptp(rows), np.ptp(columns), 1)
+    # In the order of `Spot`'s fields. A correlation of ±1 would make the Gaussian singular.
     lower = [rows.min() - 1, columns.min() - 1, _NARROWEST_PX, _NARROWEST_PX, -0.98, 0, -np.inf]
     upper = [rows.max() + 1, columns.max() + 1, longest, longest, 0.98, np.inf, np.inf]
     start = [guess.row, guess.column, guess.slow_px, guess.fast_px, 0, max(scaled.max(), 0.1), 0]
@@ -109,6 +115,6 @@ def fit_focus(profile: Array) -> Focus | None:
 def _solve(residuals: Any, start: list[Any], lower: list[Any], upper: list[Any]) -> list[float]:
     inside = np.clip(np.array(start, float), lower, upper)
     fit = least_squares(
-        residuals, inside, bounds=(lower, upper), ftol=1e-6, xtol=1e-6, max_nfev=_MOST_STEPS
+        residuals, inside, bounds=(lower, upper), ftol=1e-6, xtol=1e-6, max_nfev=_MAX_EVALUATIONS
     )
     return [float(number) for number in fit.x]

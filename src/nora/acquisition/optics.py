@@ -8,7 +8,9 @@ from nora.core.blur import FWHM_PER_SIGMA
 from nora.core.checks import check_number
 from nora.core.errors import NoraError, warn
 
-_ROUND = 1.1
+# Widths within this ratio count as equal. It is twice the 5% to which the fits are tested.
+_ROUND_RATIO = 1.1
+# The blur lies along the slow axis. At this angle, 9% of its length lies along the fast one.
 _MOST_TURN_DEG = 5.0
 
 
@@ -49,7 +51,7 @@ class BeadScale:
 
 
 def without_bead(measured_um: float, bead_um: float) -> float:
-    """Take a bead's own size out of a FWHM. A ball of diameter `d` has variance `d² / 20`."""
+    """Subtract a bead's size from a FWHM in quadrature. A ball's variance is `diameter² / 20`."""
     if bead_um >= measured_um:
         raise NoraError(
             f"Beads of {bead_um:g} µm cannot resolve a focus that measures {measured_um:.3g} µm; "
@@ -60,7 +62,7 @@ def without_bead(measured_um: float, bead_um: float) -> float:
 
 def added_blur(oblong: float, conventional: float) -> float:
     """Return the FWHM of the Gaussian that widens a `conventional` focus to an `oblong` one."""
-    if conventional > _ROUND * oblong:
+    if conventional > _ROUND_RATIO * oblong:
         raise NoraError(
             "The focus is shorter along the slow axis than the conventional one; check that the "
             "two images are not swapped, and their pixel sizes."
@@ -70,14 +72,14 @@ def added_blur(oblong: float, conventional: float) -> float:
 
 def check_orientation(psf: Psf) -> None:
     """Refuse a focus that is stretched the wrong way, and warn of one that is turned or round."""
-    if psf.fast_px > _ROUND * psf.slow_px:
+    if psf.fast_px > _ROUND_RATIO * psf.slow_px:
         raise NoraError(
             f"The focus is longer along the lines ({psf.fast_px:.3g} pixels) than across them "
             f"({psf.slow_px:.3g}); turn the cylindrical lenses by 90°, or give --axes if the "
             "image is stored transposed."
         )
     angle = psf.median("angle_deg")
-    if psf.median("elongation") < _ROUND:
+    if psf.median("elongation") < _ROUND_RATIO:
         warn("The focus is round, as it is without cylindrical lenses.")
     elif abs(angle) > _MOST_TURN_DEG:
         warn(

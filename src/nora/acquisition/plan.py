@@ -57,7 +57,7 @@ class Plan:
 
     @property
     def tilt(self) -> float:
-        """Rows that a line crosses. The rest of the way to the next goes by in the dead time."""
+        """Rows that a line crosses while it is recorded, which excludes the dead time."""
         return self.rows_per_line_period * self.scanner.fill
 
     @property

@@ -15,9 +15,11 @@ from nora.core.movie import as_numbers
 
 Pattern: TypeAlias = Literal["comb", "random"]
 
+# Multiples of the golden ratio, modulo 1, are a low-discrepancy sequence: any run of them is nearly
+# evenly spaced.
 _GOLDEN_STEP = (math.sqrt(5) - 1) / 2
-# This step and its double are both far from any fraction, so it spreads evenly over two spacings
-# at the sides of the image and over one in the middle.
+# A zigzag repeats every two spacings at the image's sides, and every spacing in its middle. This
+# step and its double are both badly approximated by fractions, so both are covered evenly.
 _ZIGZAG_STEP = math.sqrt(0.5)
 
 
@@ -77,20 +79,20 @@ def comb_positions(
     """Return a comb's exact, fractional rows, which lie between -0.5 and `height - 0.5`.
 
     Args:
-        periodic: Keep the offsets' order, but make them divide their range evenly.
+        periodic: Whether the frames repeat. Offsets then keep their order, but are evenly spaced.
         zigzag: Whether alternate lines tilt opposite ways. That pattern repeats every two lines, so
             the offsets must range over two spacings, or wedges at the sides are never scanned. The
-            lines close up to make room, and the first and last spacing get half the visits.
+            spacing shrinks so that they fit, and the first and last get half the visits.
     """
     lines, frames, rng = _checked_settings(height, frames, speedup, "comb", seed)
     spacing = comb_spacing(height, lines, zigzag=zigzag)
-    reach, step = (2, _ZIGZAG_STEP) if zigzag else (1, _GOLDEN_STEP)
+    spacings, step = (2, _ZIGZAG_STEP) if zigzag else (1, _GOLDEN_STEP)
     offsets = (rng.random() + step * np.arange(frames)) % 1
     if periodic:
-        _check_period(frames, reach * spacing)
+        _check_period(frames, spacings * spacing)
         # The irrational phase keeps positions off the borders between rows.
         offsets = (offsets.argsort().argsort() + _GOLDEN_STEP) / frames
-    return np.asarray((np.arange(lines) + reach * offsets[:, None]) * spacing - 0.5)
+    return np.asarray((np.arange(lines) + spacings * offsets[:, None]) * spacing - 0.5)
 
 
 def nearest_rows(positions: Array, height: int) -> Array:

@@ -29,8 +29,9 @@ def coherence(components: ArrayLike, blur: Blur | ArrayLike = 0.0) -> float:
     images = np.asarray(as_movie(components, "The components"), np.float64)
     if not np.isfinite(images).all() or not images.any():
         raise NoraError("The components must be finite, and not all zero.")
-    _, strengths, basis = np.linalg.svd(images.reshape(len(images), -1), full_matrices=False)
-    basis = basis[strengths > 1e-7 * strengths[0]]
+    _, singular_values, basis = np.linalg.svd(images.reshape(len(images), -1), full_matrices=False)
+    # The numerical rank, at the precision of float32 components.
+    basis = basis[singular_values > 1e-7 * singular_values[0]]
     overlaps = Blur(blur).apply(basis.reshape(-1, *images.shape[1:]))
     return float(basis.shape[1] / len(basis) * (overlaps**2).sum(axis=0).max())
 
@@ -51,8 +52,8 @@ def samples_needed(
     """
     _check_sizes(pixels, frames, rank)
     scale = check_number("The constant", constant, above=0) * check_number("beta", beta, above=0)
-    spread = frames * check_number("The coherence", coherence, above=0) + pixels
-    return scale * rank * spread * math.log(pixels * frames) ** 2
+    dimension = frames * check_number("The coherence", coherence, above=0) + pixels
+    return scale * rank * dimension * math.log(pixels * frames) ** 2
 
 
 def error_bound(pixels: int, frames: int, samples: int, noise: float) -> float:

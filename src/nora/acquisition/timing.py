@@ -9,7 +9,7 @@ from nora.core.limits import MAX_SIDE
 
 MAX_FIELDS = 1000
 
-# A sweep is recorded for 71% of its time: 18 µs of 63.1 at 8 kHz are dead, 12 of 41.6 at 12 kHz.
+# The temporal fill fraction of a sinusoidal sweep whose middle 90% is recorded: 2 asin(0.9) / π.
 _USUAL_FILL = 0.713
 
 
@@ -59,6 +59,7 @@ class Scanner:
     def whole_lines(self, duration_ms: float) -> int:
         """Return the line periods that a move costs, once rounded up to whole mirror periods."""
         periods = duration_ms * 1e-3 * self.line_rate_hz / self.lines_per_period
+        # The tolerance keeps a rounding error from costing a whole period.
         return math.ceil(periods - 1e-6) * self.lines_per_period
 
     def slots(self, lines_per_frame: int, fields: int = 1) -> list[int]:

@@ -1,11 +1,12 @@
 """The voltage that drives the slow mirror through a plan, and whether the mirror can follow it.
 
-The mirror is on track, at rest or on its ramp, from a settling time before a line until the line's
-end. Between two such stretches it moves along the cubic that joins them with no jump in speed.
-Time 0 is half a dead time before a frame's first recorded pixel.
+The command is linear (constant for a staircase) from a settling time before a line until the line's
+end. Cubic Hermite moves join these segments, so the speed is continuous. Time 0 is half a dead time
+before a frame's first recorded pixel.
 
-A board ignores a trigger that comes while it is still playing, and the resonant period drifts. So
-each frame's samples end early, and the board holds the last one. The flyback is over by then.
+An output board ignores a trigger that comes while it is still playing, and the resonant period
+drifts. So each frame's samples end early, and the board holds the last one. The flyback is over by
+then.
 """
 
 import math
@@ -20,8 +21,11 @@ from nora.core.arrays import Array
 from nora.core.checks import check_count, check_number
 from nora.core.errors import NoraError
 
+# 400 MB as float64.
 MAX_SAMPLES = 50_000_000
+# The dead time is about a quarter of a line period, and a step needs a sample within it.
 _FEWEST_SAMPLES_PER_LINE = 4
+# How early a frame's samples end. ScanImage leaves the same margin.
 _TRIGGER_MARGIN_S = 40e-6
 
 
@@ -96,7 +100,7 @@ class Waveform:
 
 def check_motion(plan: Plan, drive: Drive) -> None:
     """Refuse a plan whose moves the mirror has no time for, and say what to change."""
-    _refuse(_Track(plan, drive).faults())
+    _refuse(_Trajectory(plan, drive).faults())
 
 
 def make_waveform(plan: Plan, drive: Drive) -> Waveform:
@@ -104,16 +108,29 @@ def make_waveform(plan: Plan, drive: Drive) -> Waveform:
     playing_s = 1 / plan.frame_rate_hz - _TRIGGER_MARGIN_S
     per_frame = max(int(playing_s * drive.sample_rate_hz - 1e-6), 0)
     _refuse(_buffer_faults(plan, drive, per_frame))
-    track = _Track(plan, drive)
-    _refuse(track.faults())
+    trajectory = _Trajectory(plan, drive)
+    _refuse(trajectory.faults())
     starts = np.arange(len(plan.rows))[:, None] / plan.frame_rate_hz
-    volts = track.curve()(starts + np.arange(per_frame) / drive.sample_rate_hz)
+    volts = trajectory.curve()(starts + np.arange(per_frame) / drive.sample_rate_hz)
     _refuse(_voltage_faults(drive, float(np.abs(volts).max())))
-    return Waveform(plan, drive, volts, track.line_times, track.line_volts, track.peak_speed / 1e3)
+    return Waveform(
+        plan,
+        drive,
+        volts,
+        trajectory.line_times,
+        trajectory.line_volts,
+        trajectory.peak_speed / 1e3,
+    )
 
 
-class _Track:
-    """The stretches on which the mirror is on track, and the move after each, in volts and s."""
+class _Trajectory:
+    """The command as alternating linear segments and cubic moves, in volts and seconds.
+
+    Attributes:
+        speed: The slope of every linear segment, in volts a second.
+        times, volts: The spline's knots over one period: the start and end of each segment.
+        move_time, move_volts: `(period, fields, moves)`, the duration and size of each move.
+    """
 
     def __init__(self, plan: Plan, drive: Drive) -> None:
         self.plan, self.drive = plan, drive
@@ -121,22 +138,22 @@ class _Track:
         self.line_times, self.line_volts = _lay_out_lines(plan, drive)
         period = len(plan.rows)
         times = self.line_times + np.arange(period)[:, None, None] / plan.frame_rate_hz
-        lines_per_stretch = plan.lines_per_frame if plan.mirror == "ramp" else 1
+        lines_per_segment = plan.lines_per_frame if plan.mirror == "ramp" else 1
         # The output holds each sample until the next, so the last one of a move must come early.
         sample_s = 1 / drive.sample_rate_hz
         ends = [0, -1]
-        times = times.reshape(period, -1, 2 * lines_per_stretch)[..., ends]
+        times = times.reshape(period, -1, 2 * lines_per_segment)[..., ends]
         lead = np.zeros_like(times)
         lead[..., 0] = drive.settle_us * 1e-6 + sample_s
         # A frame's last sample comes up to two samples before the margin.
         before_first_line = self.line_times[0, 0, 0] + _TRIGGER_MARGIN_S + 2 * sample_s
         lead[:, 0, 0] = np.maximum(lead[:, 0, 0], before_first_line)
         times = (times - lead).reshape(-1, 2)
-        volts = self.line_volts.reshape(-1, 2 * lines_per_stretch)[:, ends]
+        volts = self.line_volts.reshape(-1, 2 * lines_per_segment)[:, ends]
         volts = volts - lead.reshape(-1, 2) * self.speed
         self.times = np.append(times, times[0, 0] + period / plan.frame_rate_hz)
         self.volts = np.append(volts, volts[0, 0])
-        # Axes: frame, field, move. The last move of a field leaves it.
+        # A field's last move is the fly-to, or for the last field the flyback.
         self.move_time = np.diff(self.times)[1::2].reshape(period, plan.fields, -1)
         self.move_volts = np.diff(self.volts)[1::2].reshape(period, plan.fields, -1)
 
@@ -146,11 +163,12 @@ class _Track:
 
     @property
     def peak_speed(self) -> float:
-        """A cubic with equal speeds at its ends is fastest at them, or in its middle."""
+        """The top speed in volts a second. A cubic move is fastest at its ends or its middle."""
         middle = 1.5 * self.move_volts / self.move_time - 0.5 * self.speed
         return max(float(np.abs(middle).max()), abs(self.speed))
 
     def faults(self) -> list[str]:
+        """Return a sentence for each limit that the trajectory breaks, with its cure."""
         plan, drive, scanner = self.plan, self.drive, self.plan.scanner
         fewest_hz = _FEWEST_SAMPLES_PER_LINE * scanner.line_rate_hz
         if drive.sample_rate_hz < fewest_hz:
@@ -167,12 +185,13 @@ class _Track:
                 f"The ramp runs at {abs(self.speed) / 1e3:.3g} V/ms, over the limit of "
                 f"{limit / 1e3:g}; {cure}."
             ]
-        quickest = (
+        # The duration at which the middle of a move, as in `peak_speed`, just reaches the limit.
+        shortest_move_s = (
             1.5 * np.abs(self.move_volts) / (limit + 0.5 * self.speed * np.sign(self.move_volts))
         )
-        lacking = np.maximum(quickest, 1e-9) - self.move_time
+        shortfall = np.maximum(shortest_move_s, 1e-9) - self.move_time
         faults = []
-        if (short := lacking[:, :, :-1].max(initial=0)) > 0:
+        if (short := shortfall[:, :, :-1].max(initial=0)) > 0:
             dead_us = (1 - scanner.fill) * 1e6 / scanner.line_rate_hz
             comb = "use --mirror ramp with --pattern comb, which has no steps"
             rate = ", or raise --sample-rate" if short < 1 / drive.sample_rate_hz else ""
@@ -182,8 +201,8 @@ class _Track:
             )
         fly_to_ms = scanner.flyback_ms if scanner.fly_to_ms is None else scanner.fly_to_ms
         for name, given_ms, moves in (
-            ("fly-to", fly_to_ms, lacking[:, :-1, -1]),
-            ("flyback", scanner.flyback_ms, lacking[:, -1, -1]),
+            ("fly-to", fly_to_ms, shortfall[:, :-1, -1]),
+            ("flyback", scanner.flyback_ms, shortfall[:, -1, -1]),
         ):
             if (short := moves.max(initial=0)) > 0:
                 now_s = scanner.whole_lines(given_ms) / scanner.line_rate_hz
@@ -195,6 +214,7 @@ class _Track:
 
 
 def _lay_out_lines(plan: Plan, drive: Drive) -> tuple[Array, Array]:
+    """Return `Waveform.line_times_s` and `Waveform.line_volts`."""
     if len(drive.offset_volts) not in (1, plan.fields):
         raise NoraError(
             f"--offset-volts has {len(drive.offset_volts)} values for {plan.fields} fields; give "
@@ -211,15 +231,15 @@ def _lay_out_lines(plan: Plan, drive: Drive) -> tuple[Array, Array]:
 
 
 def _buffer_faults(plan: Plan, drive: Drive, per_frame: int) -> list[str]:
-    room = min(drive.max_samples or MAX_SAMPLES, MAX_SAMPLES)
-    if per_frame * len(plan.rows) <= room:
+    capacity = min(drive.max_samples or MAX_SAMPLES, MAX_SAMPLES)
+    if per_frame * len(plan.rows) <= capacity:
         return []
-    fitting = room // per_frame
+    fitting = capacity // per_frame
     cure = f"give a --period of at most {fitting}"
     if fitting < plan.shortest_period:
         cure = f"lower --sample-rate until the shortest --period, {plan.shortest_period}, fits"
     return [
-        f"The waveform has {per_frame * len(plan.rows):,} samples, over the limit of {room:,}; "
+        f"The waveform has {per_frame * len(plan.rows):,} samples, over the limit of {capacity:,}; "
         f"{cure}."
     ]
 

@@ -26,6 +26,8 @@ from nora.io.movies import open_movie
 from nora.pipeline.inputs.opening import as_blur
 from nora.report.rig.plan_text import describe_pilot
 
+# The paper's focus is 3.35 µm long, and a conventional one about 1 µm. This is their difference in
+# quadrature, at 1 µm a pixel.
 _PAPERS_BLUR_PX = 3.2
 
 

@@ -19,7 +19,7 @@ from nora.io.text import read_text
 
 _FORMAT = "nora-plan"
 _FORMAT_VERSION = 1
-# A schedule that was cut to the length of its recording is still the plan's.
+# Only the first frames are hashed, so that a schedule cut to its recording's length still matches.
 _DIGESTED_FRAMES = 16
 
 
@@ -64,11 +64,13 @@ def read_plan(schedule: AnyPath, rows: Array) -> dict[str, Any]:
 
 
 def _digest(rows: Array) -> str:
+    """Hash rows to the three decimals that a plan gives them, so that any file format agrees."""
     thousandths = np.rint(1000 * np.asarray(rows, np.float64)).astype("<i8")
     return hashlib.sha256(thousandths.tobytes()).hexdigest()[:16]
 
 
 def _matches(stored: dict[str, Any], rows: Array) -> bool:
+    """Whether a stored plan was made with this schedule."""
     if rows.shape[1] != stored["lines_per_frame"]:
         return False
     if start := stored.get("schedule_start"):

@@ -80,7 +80,10 @@ def open_scan(path: AnyPath) -> Scan:
 
 
 def scan_of(source: Any, taker: str) -> Scan:
-    """Return a scan as it is, or that of a scan file, a `Result` or a simulation."""
+    """Return a scan as it is, or that of a scan file, a `Result` or a simulation.
+
+    `taker` is the calling function's name, for the error message.
+    """
     if isinstance(source, str | os.PathLike):
         return open_scan(source)
     if not isinstance(scan := getattr(source, "scan", source), Scan):
@@ -162,7 +165,7 @@ def _check_version(path: AnyPath, version: object) -> None:
 
 
 def _scalar(value: Any) -> Any:
-    """MATLAB writes a number as an array of one."""
+    """Unwrap an array of one element, which is how MATLAB writes a number."""
     return np.asarray(value).item() if np.size(value) == 1 else value
 
 

@@ -17,8 +17,9 @@ from nora.io.text_table import counts_up
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", ".txt": " "}
 _SUFFIXES = (*_DELIMITERS, ".npy", ".mat")
-# A first line of 0, 1, 2, ... is a header only if the odds against it as a frame are this long.
-_LONG_ODDS = 10_000
+# A first line of 0, 1, 2, ... is a header only if a random frame would match it less than once in
+# this many draws.
+_HEADER_ODDS = 10_000
 
 
 def read_schedule(path: AnyPath, *, one_based: bool = False, height: int | None = None) -> Array:
@@ -26,12 +27,12 @@ def read_schedule(path: AnyPath, *, one_based: bool = False, height: int | None 
 
     Args:
         one_based: Whether the file counts rows from 1, as MATLAB does.
-        height: Rows in the image, if known. It shows up a file that counts from 1.
+        height: Rows in the image, if known. It reveals a file that counts from 1.
     """
     rows = read_table(path)
-    unsound = ~(np.abs(rows) <= MAX_SIDE)
-    if unsound.any():
-        frame, line = np.argwhere(unsound)[0]
+    invalid = ~(np.abs(rows) <= MAX_SIDE)
+    if invalid.any():
+        frame, line = np.argwhere(invalid)[0]
         raise NoraError(
             f"Frame {frame} of {path} has {rows[frame, line]:g} as a row; "
             "give a row of the image for every line."
@@ -66,10 +67,10 @@ def write_schedule(rows: Array, path: AnyPath, *, overwrite: bool = False) -> No
 
 
 def _starts_with_column_numbers(rows: Array) -> bool:
-    """pandas heads columns 0, 1, 2, ..., which only its unlikeliness tells from a frame."""
+    """Whether the first line is the header 0, 1, 2, ... that pandas writes, and not a frame."""
     if len(rows) < 2 or not counts_up(rows[0]) or (np.diff(rows[1:]) == 1).all(axis=1).any():
         return False
-    return math.comb(max(int(rows.max()) + 1, 0), rows.shape[1]) > _LONG_ODDS
+    return math.comb(max(int(rows.max()) + 1, 0), rows.shape[1]) > _HEADER_ODDS
 
 
 def _check_origin(path: AnyPath, rows: Array, one_based: bool, height: int | None) -> None:

@@ -30,8 +30,9 @@ from nora.io.files.scan import (
 TRUTH_VERSION = 1
 _KIND = "a simulation file"
 _SMALLEST_COMPRESSED = 4096
-# Sparse values are stored in half precision, scaled so that the largest is this.
-_HALF_PEAK = 2.0**14
+# Sparse values are scaled to this peak and stored as float16. It is near the top of that type's
+# range, so that faint values keep their precision.
+_FLOAT16_PEAK = 2.0**14
 
 
 def is_simulation_file(path: AnyPath) -> bool:
@@ -128,14 +129,14 @@ def _store(group: Any, name: str, values: Array) -> None:
 
 
 def _store_sparse(group: Any, matrix: Any) -> None:
-    scale = float(matrix.data.max(initial=0)) / _HALF_PEAK or 1.0
+    scale = float(matrix.data.max(initial=0)) / _FLOAT16_PEAK or 1.0
     group.attrs["scale"] = scale
-    _store(group, "counts", _narrow(np.diff(matrix.indptr)))
-    _store(group, "indices", _narrow(matrix.indices))
+    _store(group, "counts", _smallest_dtype(np.diff(matrix.indptr)))
+    _store(group, "indices", _smallest_dtype(matrix.indices))
     _store(group, "values", (matrix.data / scale).astype(np.float16))
 
 
-def _narrow(whole_numbers: Array) -> Array:
+def _smallest_dtype(whole_numbers: Array) -> Array:
     return whole_numbers.astype(np.min_scalar_type(whole_numbers.max(initial=0)))
 
 

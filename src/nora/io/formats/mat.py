@@ -28,6 +28,7 @@ _NUMERIC = {
     "logical": "uint8",
     **{f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)},
 }
+# The most that deflate can compress. A variable that claims more cannot be in the file.
 _BEST_DEFLATE_RATIO = 1032
 _LOADING = threading.Lock()
 
@@ -83,7 +84,7 @@ def _load(path: Path, name: str) -> Any:
 
 
 class _Variable:
-    """Before version 7.3 a variable, of at most 2 GB, can only be read whole: do so once."""
+    """A variable before version 7.3, which can only be read whole. It is loaded on first use."""
 
     def __init__(self, path: Path, name: str, shape: tuple[int, ...], dtype: np.dtype[Any]) -> None:
         self._path, self._name, self.shape, self.dtype = path, name, shape, dtype

@@ -1,4 +1,4 @@
-"""A look at the tags of a MAT file before version 7.3, since wrong ones crash SciPy's reader."""
+"""Validating the tags of a MAT file before version 7.3, since wrong ones crash SciPy's reader."""
 
 import io
 import struct
@@ -6,6 +6,7 @@ import zlib
 from pathlib import Path
 from typing import IO
 
+# Sizes and codes from MathWorks' description of the Level 5 MAT-file format.
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
 _VALUE_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}

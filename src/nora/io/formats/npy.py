@@ -75,7 +75,7 @@ def write_npy(movie: Movie, path: Path, metadata: Metadata) -> None:
 
 
 def npy_bytes(array: Array) -> bytes:
-    """Return an npy file's bytes. Saving straight to a full disk, NumPy loses the end unawares."""
+    """Return an npy file's bytes. `np.save` to a full disk can truncate without an error."""
     buffer = io.BytesIO()
     np.save(buffer, array)
     return buffer.getvalue()

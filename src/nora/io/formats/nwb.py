@@ -84,16 +84,16 @@ def _stored(series: Any) -> StoredArray:
         float(data.attrs.get("offset", 0)),
         decode_provenance(series.attrs.get("comments")),
     )
-    doubt = None
+    warning = None
     size = tuple(np.ravel(series["dimension"])[:2].tolist()) if "dimension" in series else ()
     if size != data.shape[1:3] and size[::-1] == data.shape[1:3]:
-        doubt = (
+        warning = (
             f"has shape {data.shape} but gives its (x, y) size as {size}; give --axes txy if it "
             "is stored as NWB prescribes, or --axes tyx if rows come first"
         )
     axes = "txyz"[: data.ndim] if data.ndim in (3, 4) else None
     return StoredArray(
-        series.name.strip("/"), Hdf5Array(data), axes, metadata=metadata, doubt=doubt
+        series.name.strip("/"), Hdf5Array(data), axes, metadata=metadata, doubt=warning
     )
 
 

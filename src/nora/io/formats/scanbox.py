@@ -86,7 +86,7 @@ def _detectors(info: _Info, settings: Path) -> list[int]:
 
 
 def _planes(info: _Info) -> int:
-    """The lens's table outlives the scan that used it, so `volscan` decides if it is there."""
+    """Return the number of planes. The tunable lens's table can be stale, so `volscan` decides."""
     if not info.number("volscan", 1):
         return 1
     table, parameters = info.array("etl_table"), info.array("otparam").ravel()

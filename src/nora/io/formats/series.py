@@ -54,12 +54,12 @@ def open_series(paths: Sequence[Path], open_run: Callable[[list[Path]], Recordin
 def join_in_time(paths: Sequence[Path], recordings: Sequence[Recording]) -> Recording:
     if len(recordings) == 1:
         return recordings[0]
-    recordings = _in_own_units(recordings)
+    recordings = _unscaled(recordings)
     _check_alike(paths, recordings)
     return replace(recordings[0], source=JoinedSource([part.source for part in recordings]))
 
 
-def _in_own_units(recordings: Sequence[Recording]) -> Sequence[Recording]:
+def _unscaled(recordings: Sequence[Recording]) -> Sequence[Recording]:
     """Undo the scales of integer files that NORA wrote, since each has its own."""
     if not any(part.metadata.is_scaled for part in recordings):
         return recordings
@@ -129,7 +129,7 @@ def _open_tiff_run(paths: Sequence[Path], request: Request, *, is_part: bool = F
 def _metadata_as_requested(
     files: Sequence[TiffPages], source: Source, request: Request
 ) -> Metadata:
-    """Planes that the header does not know of share its frame rate."""
+    """Return the metadata under `--axes`. Planes that the header omits divide its frame rate."""
     first, step = files[0], 1
     if isinstance(source, PageSource):
         index = source.index

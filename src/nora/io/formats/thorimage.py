@@ -126,7 +126,7 @@ class _RawSource:
 
 
 def _is_streamed(settings: dict[str, str]) -> bool:
-    """The capture mode decides, where there is one: the other mode's settings stay in the file."""
+    """Whether the capture was streamed. The mode decides, since both modes' settings are kept."""
     mode = settings.get("CaptureMode.mode")
     return mode == "1" if mode in ("0", "1") else settings.get("Streaming.enable", "1") == "1"
 

@@ -34,8 +34,8 @@ def open_cycles(paths: Sequence[Path], dataset: str | None) -> Recording | None:
         return None
     if dataset is None or dataset.startswith("position"):
         images = [image for image in images if given.intersection(image.paths)]
-        places = [image.positions().mean(axis=0) for image in images]
-        images = [images[cycle] for cycle in cycles_at_position(places, dataset, name)]
+        positions = [image.positions().mean(axis=0) for image in images]
+        images = [images[cycle] for cycle in cycles_at_position(positions, dataset, name)]
     else:
         images = [choose_image(images, dataset, name)]
     named = [path for image in images for path in image.paths if path.is_file()]
@@ -86,8 +86,8 @@ def _joined(images: Sequence[OmeImage], name: Path) -> Recording:
     if len(images) == 1:
         return images[0].recording()
     parts = [image.recording(is_volume=True) for image in images]
-    descents = [depths[-1, 2] - depths[0, 2] for depths in map(OmeImage.positions, images)]
-    for image, part, descent in zip(images, parts, descents, strict=True):
+    z_travels = [depths[-1, 2] - depths[0, 2] for depths in map(OmeImage.positions, images)]
+    for image, part, z_travel in zip(images, parts, z_travels, strict=True):
         source = part.source
         is_whole = image is images[-1] or source.sizes.frames == image.claim["t"]
         if not is_whole or source.sizes[1:] != parts[0].source.sizes[1:]:
@@ -95,7 +95,7 @@ def _joined(images: Sequence[OmeImage], name: Path) -> Recording:
                 f"The cycle of {image.paths[0].name} lacks files, or differs from the first in its "
                 f"size, planes or channels; choose one cycle of {name} with --dataset NUMBER."
             )
-        if descent * descents[0] < 0:
+        if z_travel * z_travels[0] < 0:
             assert isinstance(source, PageSource)
             source.index = source.index[:, ::-1]
     return replace(parts[0], source=JoinedSource([part.source for part in parts]))

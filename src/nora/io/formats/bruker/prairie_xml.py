@@ -22,12 +22,12 @@ class Image:
     """One plane at one time.
 
     Attributes:
-        place: The stage's `(x, y, z)`, summed over the devices on each axis. NaN if unknown.
+        position: The stage's `(x, y, z)`, summed over the devices on each axis. NaN if unknown.
         pages: Each channel's file and page.
     """
 
     time_s: float
-    place: Array
+    position: Array
     period_s: float | None
     pixel_size_um: float | None
     pages: dict[str, tuple[str, int]]
@@ -38,7 +38,7 @@ class Cycle:
     """A run of frames in time, or one volume."""
 
     is_volume: bool
-    goes_both_ways: bool
+    bidirectional_z: bool
     images: list[Image]
 
 
@@ -57,8 +57,8 @@ def read_cycles(xml: Path) -> list[Cycle]:
                 elif node.tag in ("Sequence", "Frame") and event == "start":
                     states.append(states[-1])
                     if node.tag == "Sequence":
-                        both_ways = node.get("bidirectionalZ", "").lower() == "true"
-                        cycles.append(Cycle("ZSeries" in node.get("type", ""), both_ways, []))
+                        bidirectional_z = node.get("bidirectionalZ", "").lower() == "true"
+                        cycles.append(Cycle("ZSeries" in node.get("type", ""), bidirectional_z, []))
                 elif node.tag in ("Sequence", "Frame"):
                     state = states.pop()
                     if node.tag == "Frame":
@@ -72,7 +72,11 @@ def read_cycles(xml: Path) -> list[Cycle]:
 
 
 def _state(shard: Element) -> _State:
-    """Version 5.2 changed `<Key key="name_XAxis">` to an element with one inside for each axis."""
+    """Return the settings in a `PVStateShard`.
+
+    Before version 5.2 an axis is part of the key, as in `<Key key="name_XAxis">`. From then on each
+    axis is a child element.
+    """
     state = {}
     for entry in shard:
         key, _, axis = entry.get("key", "").partition("_")
@@ -80,8 +84,8 @@ def _state(shard: Element) -> _State:
             continue
         for holder in list(entry) or [entry]:
             for device, node in enumerate(list(holder) or [holder]):
-                place = (key, holder.get("index", axis), node.get("subindex", str(device)))
-                state[place] = node.get("value", "")
+                address = (key, holder.get("index", axis), node.get("subindex", str(device)))
+                state[address] = node.get("value", "")
     return state
 
 
@@ -103,7 +107,7 @@ def _image(frame: Element, state: _State) -> Image:
 
 
 def _position(state: _State, axis: str) -> float:
-    """Before 5.2, the devices of an axis share one value, with commas between them."""
+    """Sum the positions of an axis's devices. Before 5.2 they share one comma-separated value."""
     texts = [text for key, text in state.items() if key[:2] == ("positionCurrent", axis)]
     try:
         return sum(map(float, ",".join(texts).split(",")))

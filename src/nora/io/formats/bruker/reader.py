@@ -41,7 +41,7 @@ def open_bruker(xml: Path, dataset: str | None) -> Recording:
         cycles = read_cycles(xml)
     if not cycles:
         raise NoraError(f"{xml} lists no frames; give the folder of a T-series.")
-    chosen = cycles_at_position(_places(cycles), dataset, xml)
+    chosen = cycles_at_position(_cycle_positions(cycles), dataset, xml)
     listing = _frames(xml, [cycles[at] for at in chosen])
     listed_frames = len(listing)
     on_disk = {file.name for file in xml.parent.iterdir()}
@@ -66,9 +66,9 @@ def open_bruker(xml: Path, dataset: str | None) -> Recording:
     for numbers, frame in zip(index, wanted, strict=True):
         if len(frame) > len(numbers):
             raise NoraError(f"The cycles of {xml} differ in their planes; give a glob of TIFFs.")
-        for place, (name, page) in enumerate(frame):
+        for slot, (name, page) in enumerate(frame):
             start, count = spans.get(name, (0, 0))
-            numbers[place] = start + page if 0 <= page < count else -1
+            numbers[slot] = start + page if 0 <= page < count else -1
     source = PageSource(files, whole_frames(index.reshape(-1, len(first), len(channels)), xml))
     frames = source.sizes.frames
     if frames < listed_frames:
@@ -86,12 +86,12 @@ def _is_prairie(path: Path) -> bool:
         return b"<PVScan" in file.read(1024)
 
 
-def _places(cycles: list[Cycle]) -> list[Array]:
-    """Return where each cycle lies. A last volume that was cut short has no telling depth."""
-    places = [np.mean([image.place for image in cycle.images], axis=0) for cycle in cycles]
+def _cycle_positions(cycles: list[Cycle]) -> list[Array]:
+    """Return each cycle's mean `(x, y, z)`. The depth of an unfinished last volume is NaN."""
+    positions = [np.mean([image.position for image in cycle.images], axis=0) for cycle in cycles]
     if cycles[-1].is_volume and len(cycles[-1].images) < len(cycles[0].images):
-        places[-1][2] = np.nan
-    return places
+        positions[-1][2] = np.nan
+    return positions
 
 
 def _frames(xml: Path, cycles: list[Cycle]) -> list[list[Image]]:
@@ -102,8 +102,8 @@ def _frames(xml: Path, cycles: list[Cycle]) -> list[list[Image]]:
         if not cycle.is_volume:
             frames += [[image] for image in images]
             continue
-        if cycle.goes_both_ways and frames and len(images) == len(frames[0]) > 1:
-            agreement = _descent(images) * _descent(frames[0])
+        if cycle.bidirectional_z and frames and len(images) == len(frames[0]) > 1:
+            agreement = _z_travel(images) * _z_travel(frames[0])
             if not abs(agreement) > 0:
                 raise NoraError(
                     f"{xml} scans its planes in both directions and does not give their depths; "
@@ -114,23 +114,25 @@ def _frames(xml: Path, cycles: list[Cycle]) -> list[list[Image]]:
     return frames
 
 
-def _descent(volume: list[Image]) -> float:
-    return float(volume[-1].place[2] - volume[0].place[2])
+def _z_travel(volume: list[Image]) -> float:
+    return float(volume[-1].position[2] - volume[0].position[2])
 
 
 def _frame_rate(xml: Path, listing: list[list[Image]]) -> float | None:
-    """The frames' own times allow for averaging, planes and waits; the stated period does not."""
+    """Return the rate from the timestamps, which include averaging, planes and waits."""
     stated = listing[0][0].period_s
     steps = np.diff([np.mean([image.time_s for image in frame]) for frame in listing])
     period = positive(np.median(steps)) if len(steps) else None
     if period is None:
         return rate_hz(stated and stated * len(listing[0]))
+    # Halfway between a normal step and one that skips a frame.
     pauses = np.flatnonzero(steps > 1.5 * period)
     if len(pauses):
         warn(
             f"{xml} pauses for up to {steps.max():.3g} s before frames {listed(pauses + 1, 6)}; "
             "to read one stretch alone, give --frames."
         )
+    # Where the two agree, the stated period is free of the timestamps' jitter.
     is_as_stated = stated and abs(period / stated - 1) < 0.01
     return rate_hz(stated if is_as_stated else period)
 

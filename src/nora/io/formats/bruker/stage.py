@@ -10,18 +10,20 @@ from nora.core.wording import listed
 from nora.io.access.reading import OpenChoice
 
 # Encoders jitter, and users nudge the stage to follow drift. More than this, in µm, is a move.
-_SAME_PLACE_UM = np.array([10.0, 10.0, 5.0])
+_SAME_POSITION_UM = np.array([10.0, 10.0, 5.0])
 
 
-def cycles_at_position(places: Sequence[Array], dataset: str | None, name: object) -> list[int]:
+def cycles_at_position(positions: Sequence[Array], dataset: str | None, name: object) -> list[int]:
     """Return the cycles at the position `dataset`, or at the only one.
 
     Args:
-        places: Each cycle's `(x, y, z)`. An unknown coordinate is NaN, and matches any.
+        positions: Each cycle's `(x, y, z)`. An unknown coordinate is NaN, and matches any.
     """
     visits: list[list[int]] = []
-    for cycle, place in enumerate(places):
-        near = (v for v in visits if not (np.abs(places[v[0]] - place) > _SAME_PLACE_UM).any())
+    for cycle, position in enumerate(positions):
+        near = (
+            v for v in visits if not (np.abs(positions[v[0]] - position) > _SAME_POSITION_UM).any()
+        )
         if visit := next(near, None):
             visit.append(cycle)
         else:
@@ -31,7 +33,7 @@ def cycles_at_position(places: Sequence[Array], dataset: str | None, name: objec
     if len(chosen) == 1:
         return visits[chosen[0]]
     described = listed(
-        f"{label} (at {', '.join(f'{value:.0f}' for value in places[visit[0]])} um)"
+        f"{label} (at {', '.join(f'{value:.0f}' for value in positions[visit[0]])} um)"
         for label, visit in zip(names, visits, strict=True)
     )
     if not chosen:

@@ -12,14 +12,16 @@ from nora.io.formats.scanimage.header import Header, as_list
 from nora.io.recording import Crop
 
 
-class Field(NamedTuple):
+class ScanField(NamedTuple):
+    """One ROI's part of a page. `number` is its index among the header's ROIs."""
+
     number: int
     height: int
     width: int
     pixel_size_um: float | None
 
 
-def find_fields(header: Header, planes: int) -> list[list[Field]]:
+def find_fields(header: Header, planes: int) -> list[list[ScanField]]:
     """Return the fields on the pages of each plane, from the top down."""
     depths = header.numbers("hStackManager.zs", "hFastZ.userZs")
     repeats = len(depths) // planes
@@ -37,13 +39,13 @@ def find_fields(header: Header, planes: int) -> list[list[Field]]:
                 width, height = map(int, scanfield["pixelResolutionXY"])
                 degrees = scanfield.get("sizeXY", [0])[0]
                 size = positive(degrees * micrometres_per_degree / width)
-                fields.append(Field(number, height, width, size))
+                fields.append(ScanField(number, height, width, size))
         by_plane.append(fields)
     return by_plane
 
 
 def crop_fields(
-    path: Path, by_plane: list[list[Field]], page_shape: tuple[int, int], dataset: str | None
+    path: Path, by_plane: list[list[ScanField]], page_shape: tuple[int, int], dataset: str | None
 ) -> tuple[list[Crop], float | None]:
     """Return each plane's crop to the field `dataset`, or to all fields, and the pixel size."""
     page_height, page_width = page_shape
@@ -70,7 +72,7 @@ def crop_fields(
     return crops, sizes[0] if are_alike else None
 
 
-def _fly_to_rows(path: Path, by_plane: list[list[Field]], page_height: int) -> int:
+def _fly_to_rows(path: Path, by_plane: list[list[ScanField]], page_height: int) -> int:
     """Return the gap at which the fullest plane fills the page. The header's time is rounded."""
     heights = [[field.height for field in fields] for fields in by_plane if fields]
     gaps = [(page_height - sum(plane)) // (len(plane) - 1) for plane in heights if len(plane) > 1]
@@ -86,7 +88,11 @@ def _fly_to_rows(path: Path, by_plane: list[list[Field]], page_height: int) -> i
 
 
 def _scanfield_at(roi: dict[str, Any], depth: float) -> dict[str, Any] | None:
-    """An ROI drawn at one depth reaches all others, unless it is discrete; at several, between."""
+    """Return the scanfield that an ROI has at `depth`, or None if it is not scanned there.
+
+    An ROI with one scanfield extends to all depths, and one with several covers the range between
+    them. A discrete ROI exists only at its own depths.
+    """
     scanfields, depths = as_list(roi.get("scanfields")), np.array(as_list(roi.get("zs", 0)), float)
     if not roi.get("enable", True) or not scanfields:
         return None

@@ -71,7 +71,7 @@ def frame_value(description: str, *names: str) -> str | None:
 
 
 def as_list(value: Any) -> list[Any]:
-    """MATLAB's JSON writes a list of one as the thing itself."""
+    """Return a value as a list. MATLAB's JSON writes a list of one as its bare element."""
     if value is None or (isinstance(value, dict) and "_ArrayType_" in value):
         return []
     return value if isinstance(value, list) else [value]

@@ -23,12 +23,12 @@ def open_scanimage(files: Sequence[TiffPages], dataset: str | None) -> Recording
     first = files[0]
     with reading(first.path, "a ScanImage file"):
         header = _common_header(files)
-        names = _channels_borne_out(header, files)
+        names = _reconcile_channels(header, files)
         volume = _stored_volume(header, first)
-        volume = _volume_borne_out(volume, first, sum(map(len, files)) // len(names))
+        volume = _reconcile_volume(volume, first, sum(map(len, files)) // len(names))
         step = _numbering_step(header, first, len(names))
         indices, start = [], 0
-        for run in _unbroken_runs(files, volume, len(names), step):
+        for run in _contiguous_runs(files, volume, len(names), step):
             indices.append(start + _arrange(run, volume, len(names), step))
             start += sum(map(len, run))
         source = PageSource(files, np.concatenate(indices))
@@ -69,7 +69,7 @@ def _stored_rate(header: Header) -> float:
 
 
 def _volume_rate(header: Header) -> float:
-    """The stated rate also counts flyback time in which no frame was stored."""
+    """Return volumes a second. The header's rate is preferred, since it includes all flyback."""
     stated = header.number("hRoiManager.scanVolumeRate")
     counted = _stored_rate(header) * _averaged(header) / _volume(header).frames
     return stated if 0 < stated <= (counted or math.inf) * 1.001 else counted
@@ -115,7 +115,7 @@ def _common_header(files: Sequence[TiffPages]) -> Header:
 
 
 def _channel_names(header: Header) -> list[str]:
-    """The header lists the channels that were saved: a lone `2` is the second, and not two."""
+    """Name the saved channels. The header lists their numbers, so `2` is one channel."""
     saved = header.numbers("hChannels.channelSave", "channelsSave") or [
         number
         for number in range(1, _MAX_CHANNELS + 1)
@@ -126,7 +126,7 @@ def _channel_names(header: Header) -> list[str]:
 
 
 def _count_channels(header: Header, files: Sequence[TiffPages]) -> int:
-    """The channels of one frame share its number, so the pages show how many there are."""
+    """Count the channels as the run of pages that share a frame number."""
     names, first = _channel_names(header), files[0]
     texts = first.descriptions(range(3 * max(len(names), _MAX_CHANNELS)))
     numbers = [frame_value(text, "frameNumbers", "Frame Number") for text in texts]
@@ -136,7 +136,7 @@ def _count_channels(header: Header, files: Sequence[TiffPages]) -> int:
     return len(names) if sum(map(len, files)) >= len(names) else 1
 
 
-def _channels_borne_out(header: Header, files: Sequence[TiffPages]) -> list[str]:
+def _reconcile_channels(header: Header, files: Sequence[TiffPages]) -> list[str]:
     names, found, first = _channel_names(header), _count_channels(header, files), files[0]
     if found == len(names):
         return names
@@ -180,7 +180,10 @@ def _volume(header: Header) -> Volume:
 
 
 def _stored_volume(header: Header, file: TiffPages) -> Volume:
-    """ScanImage averages successive frames, with no regard for where planes and volumes begin."""
+    """Return the volume in stored frames, after averaging.
+
+    ScanImage averages successive frames, with no regard for where planes and volumes begin.
+    """
     volume, averaged = _volume(header), int(_averaged(header))
     if volume.is_fast and (volume.repeats % averaged or volume.flyback % averaged):
         if volume.planes == 1:
@@ -198,12 +201,12 @@ def _stored_volume(header: Header, file: TiffPages) -> Volume:
 
 
 def _numbering_step(header: Header, file: TiffPages, channels: int) -> int:
-    """Return how far the pages' frame numbers advance, since they count the averaged ones too."""
+    """Return the step between pages' frame numbers, which may count frames before averaging."""
     numbers = [_frame_number(text) for text in file.descriptions([0, channels])]
     return 1 if numbers[-1] - numbers[0] == 1 else int(_averaged(header))
 
 
-def _volume_borne_out(volume: Volume, file: TiffPages, frames: int) -> Volume:
+def _reconcile_volume(volume: Volume, file: TiffPages, frames: int) -> Volume:
     if frames >= volume.planes * volume.repeats:
         return volume
     planes = 0 if volume.is_fast else frames // volume.repeats
@@ -214,10 +217,10 @@ def _volume_borne_out(volume: Volume, file: TiffPages, frames: int) -> Volume:
     return Volume(planes, volume.repeats) if planes > 1 else Volume()
 
 
-def _unbroken_runs(
+def _contiguous_runs(
     files: Sequence[TiffPages], volume: Volume, channels: int, step: int
 ) -> list[list[TiffPages]]:
-    """Split where an acquisition begins or a file is missing, lest the planes slip."""
+    """Split the files where an acquisition begins or one is missing, to keep planes in step."""
     runs = [[files[0]]]
     for before, file in itertools.pairwise(files):
         is_new = any(
@@ -241,6 +244,7 @@ def _frame_number(description: str) -> int:
 
 
 def _arrange(files: list[TiffPages], volume: Volume, channels: int, step: int) -> Array:
+    """Return one contiguous run's page numbers as `(frames, planes, channels)`."""
     name = files[0].path
     skipped = -_first_frame(files[0], step) % volume.frames * channels if volume.is_fast else 0
     if skipped:

@@ -15,8 +15,8 @@ from nora.io.access.reading import OpenChoice, positive
 from nora.io.axes import ArraySource, orders_around_frame, resolve_axes, unlabelled_axes
 from nora.io.formats.tiff.page_order import (
     arrange_pages,
-    borne_out,
     pages_per_step,
+    reconcile_axes,
     requested_lengths,
     warn_if_volumes,
     with_time,
@@ -25,8 +25,11 @@ from nora.io.formats.tiff.pages import PageSource, TiffPages, open_tiff, page_st
 from nora.io.recording import Metadata, Recording, Request, Source
 from nora.io.units import length_um, rate_hz
 
+# Classic TIFF has 32-bit offsets. This leaves 32 MB for the header before BigTIFF is needed.
 _CLASSIC_LIMIT_BYTES = 2**32 - 2**25
+# An upper bound on the tags of one page.
 _DIRECTORY_BYTES = 256
+# A larger pixel is a resolution for printing: even 1200 dpi is 21 µm.
 _COARSEST_PIXEL_UM = 20
 _IMAGEJ_AXES = {"t": "frames", "z": "slices", "c": "channels"}
 
@@ -39,7 +42,7 @@ def open_pages(files: Sequence[TiffPages]) -> Recording:
     if claims[0] is None:
         lengths = {"t": pages}
     elif len(files) == 1:
-        lengths = borne_out(claims[0], pages, name, is_cut=first.is_cut)
+        lengths = reconcile_axes(claims[0], pages, name, is_cut=first.is_cut)
     else:
         lengths = _pooled_lengths(files, claims)
     source = PageSource(files, arrange_pages(pages, lengths, name))
@@ -172,4 +175,4 @@ def _pooled_lengths(
     if math.prod(first_claim.values()) in (len(files[0]), pages):
         warn_if_volumes([claim or {} for claim in claims], files[0].path)
         return {"t": 1, **dict(within_frame[0])}
-    return borne_out(first_claim, pages, files[0].path, is_cut=files[-1].is_cut)
+    return reconcile_axes(first_claim, pages, files[0].path, is_cut=files[-1].is_cut)

@@ -12,7 +12,7 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.core.wording import listed
 from nora.io.access.reading import OpenChoice, reading
-from nora.io.formats.tiff.page_order import arrange_pages, borne_out, time_axis, whole_frames
+from nora.io.formats.tiff.page_order import arrange_pages, reconcile_axes, time_axis, whole_frames
 from nora.io.formats.tiff.pages import PageSource, TiffPages, index_tiff, index_tiffs, page_starts
 from nora.io.recording import Metadata, Recording, Sizes, check_sizes
 from nora.io.text import read_text
@@ -98,7 +98,9 @@ class OmeImage:
         if files[0].samples > 1 and is_alone:
             return arrange_pages(pages, {"t": 1, "c": claim["c"]}, name)
         if is_alone and (pages != math.prod(claim.values()) or not self._runs):
-            return arrange_pages(pages, borne_out(claim, pages, name, is_cut=files[0].is_cut), name)
+            return arrange_pages(
+                pages, reconcile_axes(claim, pages, name, is_cut=files[0].is_cut), name
+            )
 
         starts = page_starts(files)
         spans = {file.path: range(starts[at], starts[at + 1]) for at, file in enumerate(files)}
@@ -112,7 +114,7 @@ class OmeImage:
             index[first : first + len(numbers)] = numbers
         index = index.reshape(list(claim.values())).transpose([list(claim).index(a) for a in "tzc"])
         time = "t" if is_volume else time_axis(claim)
-        return _whole_part(index.swapaxes(0, "tzc".index(time)), name)
+        return _drop_incomplete(index.swapaxes(0, "tzc".index(time)), name)
 
     def metadata(self) -> Metadata:
         pixels = self._pixels
@@ -169,7 +171,7 @@ def _beside(path: Path, name: str) -> Path:
     return path.with_name(PureWindowsPath(name).name)
 
 
-def _whole_part(index: Array, name: Path) -> Array:
+def _drop_incomplete(index: Array, name: Path) -> Array:
     """Drop the planes and channels that have no page, and the last frames if they lack some."""
     claimed = index.shape
     index = index[:, (index >= 0).any(axis=(0, 2))][:, :, (index >= 0).any(axis=(0, 1))]

@@ -1,4 +1,7 @@
-"""How a run of pages divides among frames, planes and channels."""
+"""How a run of pages divides among frames, planes and channels.
+
+A `claim` is what a header declares: the length of each axis (`t`, `z`, `c`), slowest first.
+"""
 
 import math
 import re
@@ -11,6 +14,7 @@ from nora.core.errors import NoraError, warn
 from nora.io.axes import LEGEND, are_valid
 
 _NOUNS = {"t": "frames", "z": "planes", "c": "channels"}
+# ScanImage and ThorImage record at most four channels.
 _MOST_DETECTORS = 4
 
 
@@ -44,10 +48,12 @@ def arrange_pages(pages: int, lengths: dict[str, int], name: object) -> Array:
     period = math.prod(length for _, length in others)
     repeats, spare = divmod(pages, max(period, 1))
     if repeats == 0 or period == 0:
-        raise NoraError(f"{name} has {pages} pages, too few for {_spelt(dict(others))}; check it.")
+        raise NoraError(
+            f"{name} has {pages} pages, too few for {_describe(dict(others))}; check it."
+        )
     if spare:
         warn(
-            f"{name} ends {spare} pages into a set of {period} ({_spelt(dict(others))}); "
+            f"{name} ends {spare} pages into a set of {period} ({_describe(dict(others))}); "
             "leaving those pages out."
         )
     full = {slowest: repeats, **dict(others)}
@@ -93,8 +99,10 @@ def warn_if_volumes(claims: list[dict[str, int]], name: object) -> None:
         )
 
 
-def borne_out(claim: dict[str, int], pages: int, name: object, *, is_cut: bool) -> dict[str, int]:
-    """Return a header's axes, slowest first, without those that the pages do not bear out."""
+def reconcile_axes(
+    claim: dict[str, int], pages: int, name: object, *, is_cut: bool
+) -> dict[str, int]:
+    """Return a header's axes, slowest first, corrected to fit the number of pages."""
     claim = with_time(claim)
     if math.prod(claim.values()) == pages:
         return claim
@@ -110,8 +118,8 @@ def borne_out(claim: dict[str, int], pages: int, name: object, *, is_cut: bool) 
     kept[slowest] = pages // math.prod(list(kept.values())[1:])
     if not is_cut or len(kept) < len(claim):
         warn(
-            f"The header of {name} claims {_spelt(claim)}, but there are {pages} pages; "
-            f"trusting the pages, as {_spelt(kept)}."
+            f"The header of {name} claims {_describe(claim)}, but there are {pages} pages; "
+            f"trusting the pages, as {_describe(kept)}."
         )
     return kept
 
@@ -144,5 +152,5 @@ def requested_lengths(axes: str, stated: list[int], name: object) -> dict[str, i
     )
 
 
-def _spelt(lengths: dict[str, int]) -> str:
+def _describe(lengths: dict[str, int]) -> str:
     return " x ".join(f"{length} {_NOUNS[axis]}" for axis, length in lengths.items())

@@ -1,4 +1,7 @@
-"""The pages of TIFF files: finding those that are whole, and reading them."""
+"""The pages of TIFF files: finding those that are whole, and reading them.
+
+A directory is a page's image file directory (IFD), which holds its tags and points to the next.
+"""
 
 import contextvars
 import json
@@ -26,7 +29,9 @@ from nora.io.recording import Sizes
 SIGNATURES = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 SUFFIXES = (".tif", ".tiff", ".btf", ".tf8")
 _METAMORPH_PLANES_TAG = 33629
+# A directory that claims more tags is damaged. tifffile has the same limit.
 _MAX_TAGS = 4096
+# A shorter gap between the pixels and the next directory is taken for alignment padding.
 _ALIGNMENT_BYTES = 16
 
 # tifffile logs each quirk of a vendor's tags. What matters is reported here, once.
@@ -109,7 +114,7 @@ def index_tiff(path: Path) -> TiffPages:
         check_movie_shape((1, *shape), str(path))
         if first.dtype is None or first.dtype.kind not in "biuf" or first.imagedepth > 1:
             raise NoraError(f"{path} does not hold 2-D pages of real numbers; save it so.")
-        block, claimed = _block(tiff, offsets, dangling)
+        block, claimed = _contiguous_block(tiff, offsets, dangling)
         directories = len(offsets)
         while offsets and not _is_whole(tiff, offsets):
             offsets.pop()
@@ -134,12 +139,12 @@ def index_tiff(path: Path) -> TiffPages:
 
 
 def index_tiffs(paths: Sequence[Path]) -> list[TiffPages]:
-    """Index files that follow one another. Only the last may be cut off, or time would slip."""
+    """Index consecutive files. Only the last may be cut off, or later frames would shift."""
     files = [index_tiff(path) for path in paths[:-1]]
     try:
         files.append(index_tiff(paths[-1]))
     except NoraError:
-        if not files or not _is_stub(paths[-1]):
+        if not files or not _is_truncated_tiff(paths[-1]):
             raise
         warn(f"{paths[-1]} is cut off before its first whole frame; leaving it out.")
     for file in files:
@@ -159,7 +164,7 @@ def index_tiffs(paths: Sequence[Path]) -> list[TiffPages]:
 
 
 class PageSource:
-    """The `Source` whose `(frames, planes, channels)` index counts pages through several files."""
+    """A `Source` over TIFF files. `index` is `(frames, planes, channels)` page numbers."""
 
     def __init__(self, files: Sequence[TiffPages], index: Array) -> None:
         self._files, self.index = files, index
@@ -214,13 +219,14 @@ def _walk_directories(tiff: tifffile.TiffFile) -> tuple[list[int], int]:
     return list(found), offset
 
 
-def _block(
+def _contiguous_block(
     tiff: tifffile.TiffFile, offsets: list[int], dangling: int
 ) -> tuple[RawArray | None, int]:
-    """Return pixels that lie in one run and outnumber the directories, and the pages meant.
+    """Return contiguous pixels that hold more pages than there are directories, or None.
 
-    ImageJ writes one directory for a file over 4 GB. It and tifffile otherwise put all but the
-    first at the end, so these are lost first when a file is cut off.
+    The second value is the number of pages that were meant to be written. ImageJ writes one
+    directory for a file over 4 GB. It and tifffile otherwise put all but the first at the end, so
+    these are lost first when a file is cut off.
     """
     first = tiff.pages.first
     if not first.is_final:
@@ -283,7 +289,7 @@ def _check_alike(file: TiffPages, page: tifffile.TiffPage) -> None:
         )
 
 
-def _is_stub(path: Path) -> bool:
+def _is_truncated_tiff(path: Path) -> bool:
     """Whether a file that failed to index began as a TIFF, and so was cut off."""
     with reading(path, "a TIFF file"), path.open("rb") as file:
         head = file.read(4)

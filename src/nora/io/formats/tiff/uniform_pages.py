@@ -27,7 +27,7 @@ class PlainPage:
 
     @classmethod
     def of(cls, page: tifffile.TiffPage) -> "PlainPage | None":
-        """Return None for any other kind of page."""
+        """Return the layout of `page`, or None unless it is one uncompressed strip."""
         is_plain = page.is_final and page.samplesperpixel == len(page.dataoffsets) == 1
         if not is_plain or page.dtype is None or page.databytecounts[0] < page.nbytes:
             return None
