@@ -10,8 +10,8 @@ from nora.cli.reconstruct.input import ScanOptions
 from nora.cli.view import open_all
 from nora.core.movie import ArrayMovie
 from nora.io.movies import save_movie
-from nora.viewer.envelope import Envelope, Points
-from nora.viewer.layers import Frames, LinesInPlace, layers_of
+from nora.viewer.envelope import Envelope, ThinnedPoints
+from nora.viewer.layers import LinesInPlace, MovieLayerData, layers_of
 from nora.viewer.opening import open_path
 
 NOISE = np.random.default_rng(0).standard_normal(100_003)
@@ -50,7 +50,7 @@ def test_each_channel_is_a_layer_unless_one_is_chosen(tmp_path):
 
 
 def test_a_long_movie_is_never_loaded_whole():
-    frames = Frames(ArrayMovie(np.broadcast_to(np.float32(1), (10**6, 512, 512))))
+    frames = MovieLayerData(ArrayMovie(np.broadcast_to(np.float32(1), (10**6, 512, 512))))
     assert frames[999_999:, :, :].shape == (1, 512, 512)
     with pytest.raises(nora.NoraError, match="2-D view"):
         frames[:, :, :]
@@ -67,7 +67,7 @@ def test_an_envelope_is_small_and_loses_no_peak(start, length, bins):
 
 
 def test_points_are_thinned_and_keep_their_frames():
-    points = Points(np.where(NOISE > 0, NOISE, np.nan))
+    points = ThinnedPoints(np.where(NOISE > 0, NOISE, np.nan))
     frames, values = points.within(0, len(NOISE), 1000)
     assert 500 <= len(frames) <= 1000 and values.tolist() == NOISE[frames].tolist()
     assert points.within(0, 49, 1000)[0].tolist() == np.flatnonzero(NOISE[:50] > 0).tolist()

@@ -141,6 +141,7 @@ def _check_time_axis(
         return
     time, middle, far = lengths if usual[0] == "t" else lengths[::-1]
     as_usual, otherwise = _elongation(middle, far), _elongation(time, middle)
+    # Frames are seldom under 10 pixels on a side, or over three times as long as they are wide.
     other_frame_is_likely = min(time, middle) >= 10 and otherwise <= 3
     if other_frame_is_likely and otherwise < as_usual and (as_usual > 2 or otherwise == 1):
         raise OpenChoice(

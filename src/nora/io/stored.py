@@ -19,9 +19,9 @@ class StoredArray:
     """An array of real numbers in a file.
 
     Attributes:
-        axes: The file's own word on its axes, if it has one.
+        axes: The file's own labels for its axes, if it has them.
         usual_axes: What the format's users mean by three axes that have no labels.
-        doubt: Why rows and columns may be swapped, as the end of a sentence.
+        doubt: A warning that rows and columns may be swapped, as the end of a sentence.
     """
 
     name: str

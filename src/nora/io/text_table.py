@@ -16,7 +16,7 @@ _FAULT = (
     r"#(?:(?i:\w/\w|N\.?[ABDV]\.?|NAN|GETTING_DATA)(?![^\s,;|\"'])|[¡¿]?[^\W_a-z][^\sa-z,;#]*[!?])"
 )
 _COMMENT = re.compile(rf"(?!{_FAULT})#.*|^\s*(%|//|```).*")
-# What stands where a number was meant: such a fault, a missing value, or a fraction with a slip.
+# What stands where a number was meant: such a fault, a missing value, or a mistyped fraction.
 _FAILED_NUMBER = re.compile(rf"{_FAULT}|(?i:N/?A|NULL|NONE|Err:\d+)|[-+]?[\dOo]*\.\d\S*")
 _WORD = re.compile(r"""[^\s,;|"'\[\]]+""")
 # How a table of one column writes an empty cell, to tell it from a blank line.
@@ -88,7 +88,7 @@ def _number(word: str) -> float | None:
 
 
 def _is_heading(line: str) -> bool:
-    """A line with one slip in it is still data, so that it gets an error and is not skipped."""
+    """A line with one typo in it is still data, so that it gets an error and is not skipped."""
     words = _WORD.findall(line)
     numbers = [number for word in words if (number := _number(word)) is not None]
     if not words or any(re.match(_FAULT, word) for word in words):

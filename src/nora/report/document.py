@@ -27,7 +27,7 @@ STAGE = "Writing the report"
 _SHOWN_ELSEWHERE = "check", "warnings", "diagnostics", "coverage", "flagged"
 
 
-class Picture(NamedTuple):
+class FigureUris(NamedTuple):
     """A figure as data URIs, drawn once for a desk and once for a phone."""
 
     wide: str
@@ -41,10 +41,10 @@ def check_report_output(path: AnyPath, *, overwrite: bool = False) -> Path:
     return check_output(path, overwrite=overwrite)
 
 
-def picture(draw: Callable[..., Figure], *arguments: Any) -> Picture:
+def picture(draw: Callable[..., Figure], *arguments: Any) -> FigureUris:
     """Call `draw(*arguments, narrow=...)` for both layouts."""
     with report_style():
-        return Picture(*(as_uri(draw(*arguments, narrow=narrow)) for narrow in (False, True)))
+        return FigureUris(*(as_uri(draw(*arguments, narrow=narrow)) for narrow in (False, True)))
 
 
 def write_page(

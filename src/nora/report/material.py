@@ -1,4 +1,4 @@
-"""What a report shows, gathered alike whether or not there is a truth."""
+"""The images and traces that a report shows, with or without a truth."""
 
 from dataclasses import dataclass
 
@@ -33,7 +33,7 @@ class Shown:
 
 @dataclass(frozen=True, eq=False)
 class Material:
-    """All that the figures draw on.
+    """The data of all the report's figures.
 
     Attributes:
         movies: By the names of `Evaluation.scores`, and `truth`.

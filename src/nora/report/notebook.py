@@ -69,7 +69,7 @@ def _result_html(result: Result) -> str:
     facts = _extent(movie.shape, movie.frame_rate_hz, movie.pixel_size_um)
     facts["Method"] = f"{type(result.method).__name__}, at a speedup of {result.scan.speedup:.3g}"
     facts["Motion"] = _motion(result.shifts)
-    facts |= _trust(judge_record(result.provenance, result.scan))
+    facts |= _verdict_facts(judge_record(result.provenance, result.scan))
     return _card("Result", facts, _grey(_sampled_mean(movie)))
 
 
@@ -84,7 +84,7 @@ def _cells_html(cells: CellRecord) -> str:
     picture = np.repeat(_grey(cells.mean_image)[..., None], 3, axis=2)
     for _, body in accepted_bodies(cells):
         picture[body.box][body.mask] = (70 + 0.7 * picture[body.box][body.mask]) * _TINT
-    return _card("Cells", facts | _trust(judge_cells(cells)), picture)
+    return _card("Cells", facts | _verdict_facts(judge_cells(cells)), picture)
 
 
 def _plot_cells(cells: CellRecord) -> Figure:
@@ -149,10 +149,10 @@ def _motion(shifts: Array | None) -> str:
     return f"{np.sqrt(np.mean(distances**2)):.2f} px RMS, {distances.max():.1f} px at most"
 
 
-def _trust(verdict: Verdict) -> dict[str, str]:
-    doubts = [item for item in verdict.findings[1:] if item.level != "good"]
+def _verdict_facts(verdict: Verdict) -> dict[str, str]:
+    concerns = [item for item in verdict.findings[1:] if item.level != "good"]
     answers = {item.question: item.answer for item in verdict.findings[:1]}
-    answers |= {"Doubts": " ".join(item.answer for item in doubts)} if doubts else {}
+    answers |= {"Doubts": " ".join(item.answer for item in concerns)} if concerns else {}
     return {"Verdict": verdict.headline} | answers
 
 

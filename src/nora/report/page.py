@@ -22,7 +22,7 @@ from nora.report.cells.page import write_cells_report
 from nora.report.clip import make_clip
 from nora.report.document import (
     STAGE,
-    Picture,
+    FigureUris,
     describe_flagged,
     describe_lines,
     describe_shifts,
@@ -109,7 +109,7 @@ def write_report(
     return verdict
 
 
-def _pictures(material: Material) -> dict[str, Picture | None]:
+def _pictures(material: Material) -> dict[str, FigureUris | None]:
     subject, evaluation, cells = material.subject, material.evaluation, len(material.cells)
     has_pairs = cells >= (1 if evaluation else 2)
     has_motion = subject.shifts is not None or (

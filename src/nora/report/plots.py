@@ -160,15 +160,15 @@ def plot_motion(
     known_label: str = "True",
 ) -> None:
     """Draw `(frames, 2)` shifts about their mean, on one panel for rows and one for columns."""
-    courses = (known_label, known, INK, 1.6), ("Tracked", tracked, COLOURS[RECONSTRUCTION], 0.9)
-    for label, shifts, colour, width in courses:
+    curves = (known_label, known, INK, 1.6), ("Tracked", tracked, COLOURS[RECONSTRUCTION], 0.9)
+    for label, shifts, colour, width in curves:
         if shifts is None:
             continue
-        for axes, course in zip(panels, (shifts - shifts.mean(axis=0)).T, strict=True):
-            frames = _extremes(course)
+        for axes, trace in zip(panels, (shifts - shifts.mean(axis=0)).T, strict=True):
+            frames = _extremes(trace)
             times = time_axis(panels[1], first_frame + frames, rate_hz)
             name = label if axes is panels[0] else None
-            axes.plot(times, course[frames], color=colour, linewidth=width, label=name)
+            axes.plot(times, trace[frames], color=colour, linewidth=width, label=name)
     for axes, name in zip(panels, ("Rows (px)", "Columns (px)"), strict=True):
         low, high = axes.get_ylim()
         axes.set(ylabel=name, ylim=(min(low, -1), max(high, 1)))
@@ -194,12 +194,12 @@ def shade_flagged(axes: Axes, runs: Array, rate_hz: float | None, *, label: bool
         axes.set_xlim(left, right)
 
 
-def _extremes(course: Array) -> Array:
+def _extremes(trace: Array) -> Array:
     """Return few enough frames to draw, keeping each stretch's lowest and highest."""
-    if len(course) <= _MOST_POINTS:
-        return np.arange(len(course))
-    parts = np.array_split(np.arange(len(course)), _MOST_POINTS // 2)
-    return np.unique([part[[course[part].argmin(), course[part].argmax()]] for part in parts])
+    if len(trace) <= _MOST_POINTS:
+        return np.arange(len(trace))
+    parts = np.array_split(np.arange(len(trace)), _MOST_POINTS // 2)
+    return np.unique([part[[trace[part].argmin(), trace[part].argmax()]] for part in parts])
 
 
 def draw_coverage(scan: Scan, *, narrow: bool = False) -> Figure:

@@ -18,7 +18,7 @@ from nora.estimators.cells.result import Cells
 from nora.io.cells.content import tidy_profiles
 from nora.io.cells.outlines import Body, bodies
 
-_FEWEST_PIXELS = 4
+_FEWEST_PIXELS = 4  # a smaller outline is a stray click
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ _FAN = 16
 
 
 class Envelope:
-    """The least and the greatest value in bins of any size, at a cost that the bins alone set."""
+    """A min-max pyramid of a trace. A query's cost depends on its bins, and not on the frames."""
 
     def __init__(self, low: Array, high: Array | None = None) -> None:
         self._levels = [(low, low if high is None else high)]
@@ -37,7 +37,7 @@ class Envelope:
         return np.repeat(frames, 2), np.column_stack([low, high]).ravel()
 
 
-class Points:
+class ThinnedPoints:
     """The values of a series that are not NaN, evenly thinned where there are too many."""
 
     def __init__(self, values: Array) -> None:

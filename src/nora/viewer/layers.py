@@ -29,7 +29,7 @@ _SAMPLED_FRAMES = 5
 _MOST_BYTES_AT_ONCE = 2**31
 
 
-class Frames:
+class MovieLayerData:
     """A movie as napari takes one."""
 
     ndim = 3
@@ -138,7 +138,7 @@ def _image(opened: Opened, movie: Movie, name: str, **style: Any) -> LayerData:
         "contrast_limits": contrast_limits(movie[sampled]),
         "metadata": {OPENED: opened},
     }
-    return Frames(movie), settings | _axes(opened, 3) | style, "image"
+    return MovieLayerData(movie), settings | _axes(opened, 3) | style, "image"
 
 
 def _axes(opened: Opened, count: int) -> dict[str, Any]:

@@ -32,7 +32,7 @@ class _Tables(dict[str, Table]):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CellRecord:
-    """What is known of the cells of one recording.
+    """The cells of one recording: their profiles, measures and series.
 
     Attributes:
         profiles: Sparse `(cells, height * width)` weights, lying on `mean_image`.
@@ -42,7 +42,7 @@ class CellRecord:
         probability: `(cells,)`, the chance that a source is a cell.
         kinds: `(cells,)` text, each `soma` or `process`.
         snr: `(cells,)`, the height of a cell's large transients over their standard error.
-        decay_frames: `(cells,)`, the time constant with which a transient fades.
+        decay_frames: `(cells,)`, the time constant of a transient's decay.
         series: A table for each series of `nora.core.records.series`, except those that are newer than
             the cells' file. The attribute of the same name loads it whole.
         polarity: 1 if activity brightens the indicator, and -1 if it dims it.

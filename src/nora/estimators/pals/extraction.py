@@ -18,6 +18,8 @@ from nora.io.profiles import Profiles, as_profiles
 TraceMethod: TypeAlias = Literal["pals", "mean"]
 
 MAX_PALS_CELLS = 20_000  # the Gram matrix is dense
+# The regressors have unit norm, so this shrinks a lone cell by 0.01%, yet keeps the Gram matrix
+# invertible when two profiles are the same.
 _RIDGE = 1e-4
 
 
@@ -38,8 +40,8 @@ class MaskMeans:
 class Pals:
     """Profile-assisted least squares: maps frames to each cell's brightness.
 
-    Each frame is regressed on all profiles at once, a background image and a constant, over the
-    pixels in `region`. All are scaled to unit norm, and a ridge of 1e-4 keeps twins apart. A trace
+    Each frame `y` gives `argmin ‖y - A c‖² + 1e-4 ‖c‖²` over the pixels in `region`. The columns of
+    `A` are the profiles, a background image and a constant, each scaled to unit norm. A trace
     is the cell's brightness in the background image plus the change that its coefficient means,
     both as a mean weighted by the profile.
     """

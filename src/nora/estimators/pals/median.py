@@ -111,7 +111,7 @@ def _fill_keys(bits: Array, times: Array, rows: Array, columns: Array, keys: Arr
 
 @kernel
 def _sort_keys(source: Array, target: Array) -> None:
-    """Radix-sort by value into `target`, spoiling `source`."""
+    """Radix-sort by value into `target`, using `source` as workspace."""
     starts = np.empty((3, _DIGITS), np.uint16)
     for place in range(3):
         for digit in range(_DIGITS):

@@ -16,7 +16,7 @@ from nora.io.access.reading import AnyPath, is_zarr_store
 
 SCRATCH_PREFIX = ".nora-"
 _IS_WINDOWS = sys.platform == "win32"
-# Windows ends paths at 260 characters. This leaves room for the names that NORA adds to a folder's.
+# Windows ends paths at 260 characters. The margin is for the names that NORA appends.
 _LONGEST_PLAIN_PATH = 160
 # A virus scanner or an indexer holds a file for a moment.
 _WAITS_S = (0.05, 0.2, 0.75)

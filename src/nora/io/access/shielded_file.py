@@ -1,7 +1,7 @@
 """A file for HDF5 to write through, which never tells it of a failure.
 
 HDF5 cannot close a file after a failed write, and then crashes the process. So the first failure is
-put by, HDF5 carries on in memory, and the failure is raised once Python has control again.
+stored, HDF5 carries on in memory, and the failure is raised once Python has control again.
 """
 
 import io
@@ -85,7 +85,7 @@ def shielded_file(path: Path) -> Iterator[ShieldedFile]:
         file = ShieldedFile(raw)
         token = _current.set(file)
         try:
-            with _interrupts_put_by(file):
+            with _deferred_interrupts(file):
                 yield file
         except Exception:
             if not file.failure:
@@ -103,8 +103,8 @@ def stop_if_write_failed() -> None:
 
 
 @contextmanager
-def _interrupts_put_by(file: ShieldedFile) -> Iterator[None]:
-    """Ctrl-C within one of HDF5's calls to the file would be a failed write too."""
+def _deferred_interrupts(file: ShieldedFile) -> Iterator[None]:
+    """Defer a Ctrl-C that lands within HDF5's call to the file, where it would fail a write."""
     usual = signal.getsignal(signal.SIGINT)
     if threading.current_thread() is not threading.main_thread() or not callable(usual):
         yield

@@ -34,7 +34,7 @@ def stream(record: CellRecord, name: str, progress: Progress) -> Iterator[tuple[
 
 
 def tidy_profiles(record: CellRecord) -> Any:
-    """Return the profiles as CSR in which each pixel of a cell stands once, and none is zero."""
+    """Return the profiles as CSR with no duplicate entries and no stored zeros."""
     profiles = sparse.csr_array(record.profiles, copy=True)
     profiles.sum_duplicates()
     profiles.eliminate_zeros()
@@ -42,9 +42,10 @@ def tidy_profiles(record: CellRecord) -> Any:
 
 
 def chunk_shape(cells: int, frames: int) -> tuple[int, int]:
-    """Return chunks in which one trace costs at most 16, and a stretch at most 2,048 more frames.
+    """Return the shape of a series' chunks: at most 16 cells by 2,048 frames.
 
-    They divide the table evenly, so that none reaches far past its end.
+    Reading one trace or a short stretch then wastes little. The chunks divide the table evenly,
+    since HDF5 stores the last ones at full size.
     """
     across, along = -(-cells // 16), -(-frames // 2048)
     return -(-cells // across), -(-frames // along)

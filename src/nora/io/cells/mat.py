@@ -19,6 +19,7 @@ from nora.core.records.series import series_of
 from nora.io.access.shielded_file import shielded_file
 from nora.io.cells.content import provenance_text, stream, tidy_profiles
 
+# Version 5 holds under 2 GB a variable, which includes the variable's header.
 _LARGEST_CLASSIC_BYTES = 2**31 - 256
 _INT8, _INT32, _UINT32, _SINGLE, _MATRIX = 1, 5, 6, 7, 14
 _SINGLE_CLASS = 7

@@ -50,8 +50,8 @@ def write_nwb(record: CellRecord, path: Path, progress: Progress) -> None:
             unit=series.unit or "n.a.",
             **timing,
         )
-    for course in _courses(record):
-        module.add(pynwb.TimeSeries(**course, **timing))
+    for arguments in _per_frame_series(record):
+        module.add(pynwb.TimeSeries(**arguments, **timing))
     with written_nwb(file, path) as written:
         for series, home in homes.items():
             dataset = written[f"processing/ophys/{home}/{series.name}/data"]
@@ -59,7 +59,8 @@ def write_nwb(record: CellRecord, path: Path, progress: Progress) -> None:
                 dataset[frames] = values.T
 
 
-def _courses(record: CellRecord) -> Iterator[dict[str, Any]]:
+def _per_frame_series(record: CellRecord) -> Iterator[dict[str, Any]]:
+    """Yield the arguments of a `TimeSeries` for the motion and for the flagged frames."""
     if record.shifts is not None:
         meaning = "How far the tissue lay from its place in the mean image, as (x, y)"
         data = np.ascontiguousarray(record.shifts[:, ::-1])

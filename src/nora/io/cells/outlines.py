@@ -23,6 +23,7 @@ from nora.core.wording import listed
 from nora.io.cells.content import provenance_text, tidy_profiles
 
 ROI_PREFIX = "cell_"
+# Of the peak weight. Lower takes in a profile's noisy skirt, and higher breaks up an uneven soma.
 _BODY_LEVEL = 0.2
 _MOVE, _LINE, _CLOSE = 0, 1, 4
 _LONGEST_ZIP_COMMENT = 65_535

@@ -26,7 +26,7 @@ FILES = tuple(
 )
 ID_KEY = "nora_id"
 _PROVENANCE_KEY = "nora_provenance"
-_NEUROPIL_SHARE = 0.7
+_NEUROPIL_SHARE = 0.7  # Suite2p's default `neucoeff`
 
 
 def plane_folder(path: Path) -> Path:
@@ -105,7 +105,7 @@ def _stat(record: CellRecord) -> list[dict[str, Any]]:
                 "overlap": owners[pixels] > 1,
                 "npix": len(pixels),
                 "npix_norm": len(pixels) / usual_size,
-                **_form(np.column_stack([rows, columns]), np.abs(weights)),
+                **_shape_measures(np.column_stack([rows, columns]), np.abs(weights)),
                 "footprint": 0.0,
                 "snr": float(record.snr[cell]),
                 ID_KEY: int(record.ids[cell]),
@@ -116,14 +116,15 @@ def _stat(record: CellRecord) -> list[dict[str, Any]]:
     return rois
 
 
-def _form(places: Array, weights: Array) -> dict[str, Any]:
+def _shape_measures(places: Array, weights: Array) -> dict[str, Any]:
     """Return the measures of shape by which Suite2p's window sorts and colours cells."""
     if not len(places):
         return {"med": [0, 0], "radius": 0.0, "aspect_ratio": 1.0, "compact": 1.0}
     middle = np.median(places, axis=0)
     # A pixel is a square, whose own variance keeps a single one from having no size.
-    spread = np.cov(places.T, aweights=weights, bias=True) + np.eye(2) / 12
-    short, long = 2 * np.sqrt(np.linalg.eigvalsh(spread))
+    covariance = np.cov(places.T, aweights=weights, bias=True) + np.eye(2) / 12
+    short, long = 2 * np.sqrt(np.linalg.eigvalsh(covariance))
+    # The mean distance from the centre of a disc of this area is 2/3 of its radius.
     as_disc = 2 / 3 * np.sqrt(len(places) / np.pi)
     return {
         "med": [int(part) for part in middle],
@@ -162,6 +163,7 @@ def _settings(record: CellRecord, stat: list[dict[str, Any]]) -> dict[str, Any]:
 def _recording(record: CellRecord) -> dict[str, Any]:
     mean = np.asarray(record.mean_image, np.float32)
     height, width = mean.shape
+    # Stands in for Suite2p's enhanced mean image: a high-pass, shown to ± 3 standard deviations.
     detail = mean - ndimage.gaussian_filter(mean, 5)
     # Where Suite2p maps correlations, this maps how clearly each source is active.
     peaks = (

@@ -20,7 +20,7 @@ from nora.io.live.messages import (
 from nora.io.live.sockets import Socket
 
 _QUEUED_MESSAGES = 500
-_FAREWELL_MS = 500
+_LINGER_MS = 500
 _LONGEST_SUBSCRIPTION = 256
 
 
@@ -29,7 +29,7 @@ class Publisher(Socket):
 
     def __init__(self, address: str | int) -> None:
         options = {"sndhwm": _QUEUED_MESSAGES, "maxmsgsize": _LONGEST_SUBSCRIPTION}
-        super().__init__("XPUB", address, bind=True, xpub_verbose=1, linger=_FAREWELL_MS, **options)
+        super().__init__("XPUB", address, bind=True, xpub_verbose=1, linger=_LINGER_MS, **options)
         self._info: bytes | None = None
         self._picture_prefixes: set[bytes] = set()
 

@@ -9,8 +9,8 @@ from nora.io.access.atomic import writing
 from nora.io.live.messages import STOP, encode_lines
 from nora.io.live.sockets import Socket
 
-_PATIENCE_MS = 60_000
-_FAREWELL_MS = 10_000
+_SEND_TIMEOUT_MS = 60_000
+_LINGER_MS = 10_000
 
 
 class Appender:
@@ -33,7 +33,7 @@ class Sender(Socket):
     """Sends `LINE` messages to a `Receiver`. The first waits until one listens."""
 
     def __init__(self, address: str) -> None:
-        options = {"immediate": 1, "sndtimeo": _PATIENCE_MS, "linger": _FAREWELL_MS}
+        options = {"immediate": 1, "sndtimeo": _SEND_TIMEOUT_MS, "linger": _LINGER_MS}
         super().__init__("PUSH", address, bind=False, **options)
 
     def send(self, number: int, lines: Array) -> None:

@@ -22,6 +22,7 @@ _BUSY_POLL_S, _IDLE_POLL_S, _BUSY_FOR_S = 0.0003, 0.005, 1.0
 _LARGEST_MESSAGE = 2**28
 _QUEUE_IN_MEMORY = 2**26
 _MESSAGES_PER_READ = 64
+# Frames. A larger jump in the numbers is more likely a garbled header than lost frames.
 _LONGEST_GAP = 10_000
 _QUEUED = struct.Struct("<Qd")
 
@@ -196,7 +197,7 @@ class Receiver(Socket):
             raise ValueError(f"its frame has shape {shape} and not {self._shape}")
         if self._last is not None and number <= self._last:
             raise ValueError(f"its frame {number} comes after frame {self._last}")
-        # One garbled number would put all later frames in the past, so a leap needs a second.
+        # One garbled number would put all later frames in the past, so a jump must be confirmed.
         if number > (self._last or 0) + _LONGEST_GAP and number - 1 != self._leap:
             self._leap = number
             raise ValueError(f"its frame {number} lies far ahead")

@@ -35,6 +35,7 @@ _KINDS = (
     "a cells file"
 )
 _MICROSCOPES = "ScanImage", "Bruker", "ThorImage", "Scanbox", "Femtonics"
+# Cuts a reference image's shot noise 22-fold, without reading a long movie whole.
 _FRAMES_AVERAGED = 500
 
 

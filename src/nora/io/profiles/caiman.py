@@ -13,6 +13,7 @@ from nora.io.access.hdf5 import open_hdf5
 from nora.io.profiles.record import Profiles, check_size, usable_image
 
 _KIND = "CaImAn's results"
+# Enough to average over transients, without reading the traces of a long recording whole.
 _FRAMES_AVERAGED = 1000
 
 
@@ -68,14 +69,15 @@ def _footprints(stored: Any, path: Path) -> Any:
 
 def _image(estimates: Any, footprints: Any, shape: tuple[int, int]) -> Array | None:
     """Return the mean of the fitted movie, or failing that the correlation image."""
-    traces, background, courses = (_numbers(estimates, name) for name in ("C", "b", "f"))
+    traces, background, background_traces = (_numbers(estimates, name) for name in ("C", "b", "f"))
     if all(
-        part is not None and part.ndim == 2 and part.size for part in (traces, background, courses)
+        part is not None and part.ndim == 2 and part.size
+        for part in (traces, background, background_traces)
     ):
         start = slice(_FRAMES_AVERAGED)
-        if footprints.shape[1] == len(traces) and background.shape[1] == len(courses):
+        if footprints.shape[1] == len(traces) and background.shape[1] == len(background_traces):
             mean = footprints @ traces[:, start].mean(axis=1)
-            mean += background[()] @ courses[:, start].mean(axis=1)
+            mean += background[()] @ background_traces[:, start].mean(axis=1)
             return usable_image(mean.reshape(shape, order="F"), shape)
     correlations = _numbers(estimates, "Cn")
     return None if correlations is None else usable_image(correlations[()], shape)

@@ -21,7 +21,7 @@ ROI_SIGNATURE, ZIP_SIGNATURE = b"Iout", b"PK"
 _LARGEST_ROI_BYTES = 2**24
 _POLYGONS = ROI_TYPE.POLYGON, ROI_TYPE.FREEHAND, ROI_TYPE.TRACED
 _MOVE, _CLOSE = 0, 4
-_CURVE = np.linspace(0, 1, 33)[1:, None]
+_CURVE = np.linspace(0, 1, 33)[1:, None]  # 32 chords follow a cell-sized curve to within a pixel
 
 
 def read_imagej_profiles(path: Path, shape: tuple[int, int]) -> Profiles:

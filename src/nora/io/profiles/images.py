@@ -9,12 +9,14 @@ from nora.core.errors import NoraError
 from nora.core.movie import Movie
 from nora.io.profiles.record import Profiles
 
-_MASK_VALUES = 1, 255, 65_535
+_MASK_VALUES = 1, 255, 65_535  # how programs write true
+# Labelled cells touch only along their rims, while nearly every pixel of a picture touches another
+# grey level.
 _MOST_TOUCHING = 0.3
-_MOST_PIECES_PER_LABEL = 2
+_MOST_PIECES_PER_LABEL = 2  # on average; an overlapping neighbour may cut a cell in two
 _SAMPLED_IMAGES = 16
-_FEWEST_FRAMES = 8
-_GRID = 8
+_FEWEST_FRAMES = 8  # fewer images may be a few overlapping cells, so they need stronger evidence
+_GRID = 8  # blocks along each side, coarse enough to average shot noise away
 _AS_REFERENCE = "To align cells by it, give it as --reference."
 
 
@@ -48,7 +50,10 @@ def from_labels(labels: Array) -> Profiles:
 
 
 def _is_picture(labels: Array, values: Array) -> bool:
-    """Grey levels touch each other everywhere, and each lies in many pieces or in one pixel."""
+    """Whether the values are grey levels and not labels.
+
+    Grey levels touch each other everywhere, and each lies in many pieces or in one pixel.
+    """
     index = np.arange(labels.size).reshape(labels.shape)
     flat, touching, links = labels.ravel(), np.zeros(labels.size, bool), []
     neighbours = (
@@ -82,18 +87,24 @@ def from_stack(images: Array | Movie, name: str) -> Profiles:
 
 
 def refuse_movie(images: Array | Movie, name: str) -> None:
-    """Profiles lie in different places, while a movie's frames show the same or fill the field."""
+    """Refuse a movie that was given as a stack of profiles.
+
+    Profiles lie in different places, while a movie's frames resemble each other or fill the field.
+    """
     count = len(images)
     picks = np.unique(np.linspace(0, count - 1, _SAMPLED_IMAGES).astype(int))
     sample = [np.nan_to_num(np.asarray(images[int(pick)], np.float32)) for pick in picks]
     sample = [image / np.abs(image).max() for image in sample if image.any()]
     if len(sample) < 2 or all(np.isin(image, (0, 1)).all() for image in sample):
         return
-    energy = np.array([_coarse(image**2) for image in sample])
+    energy = np.array([_block_sums(image**2) for image in sample])
+    # The participation ratio of the blocks' energy: the share of the field that an image covers.
     filled = np.median(energy.sum(axis=1) ** 2 / np.sum(energy**2, axis=1)) / energy.shape[1]
-    alike = _likeness(np.array([image.ravel() for image in sample]))
+    alike = _median_cosine(np.array([image.ravel() for image in sample]))
+    # Distinct cells have a cosine near 0 and cover a block or two. Noise lowers the cosine of a
+    # movie's frames, so dim movies are told by their coarse energy instead.
     if count >= _FEWEST_FRAMES:
-        is_movie = alike > 0.7 or (filled > 0.35 and _likeness(np.sqrt(energy)) > 0.6)
+        is_movie = alike > 0.7 or (filled > 0.35 and _median_cosine(np.sqrt(energy)) > 0.6)
     else:
         is_movie = alike > 0.9 and filled > 0.35
     if is_movie:
@@ -103,13 +114,13 @@ def refuse_movie(images: Array | Movie, name: str) -> None:
         )
 
 
-def _coarse(image: Array) -> Array:
+def _block_sums(image: Array) -> Array:
     for axis, size in enumerate(image.shape):
         image = np.add.reduceat(image, np.unique(np.arange(_GRID) * size // _GRID), axis)
     return image.ravel()
 
 
-def _likeness(rows: Array) -> float:
+def _median_cosine(rows: Array) -> float:
     """Return the median cosine between two rows."""
     unit = rows / np.linalg.norm(rows, axis=1, keepdims=True)
     return float(np.median((unit @ unit.T)[np.triu_indices(len(unit), 1)]))

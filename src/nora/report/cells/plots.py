@@ -27,7 +27,7 @@ PROCESS, REJECTED, MISSED = "#4fd8ff", "#b9a0ff", "#ff5a5a"
 _TRACE, _EVENT = COLOURS["reconstruction"], COLOURS["interpolation"]
 _RASTER_SERIES = "dff"
 _RASTER_COLUMNS = 1400
-_GOLDEN_TURN = 0.618034
+_GOLDEN_TURN = 0.618034  # steps of the golden ratio keep successive hues far apart
 
 
 def ranked_cells(record: CellRecord) -> Array:

@@ -118,8 +118,8 @@ def draw_correlations(measured: Measured) -> Figure:
                 scores = arrays[f"{kind}_true_r"]
                 errors = pair_correlations(arrays[f"{kind}_traces"]) - true_pairs
                 _histogram(each, scores, np.linspace(-0.2, 1, 25), row, f"{scores.mean():.2f}")
-                spread = f"{np.sqrt(np.mean(errors**2)):.2f}"
-                _histogram(pairs, errors, np.linspace(-1, 1, 41), row, spread)
+                rms = f"{np.sqrt(np.mean(errors**2)):.2f}"
+                _histogram(pairs, errors, np.linspace(-1, 1, 41), row, rms)
             each.set(title=f"{speedup}×, {tissue}", xlabel="Correlation with the cell's activity")
             pairs.set(title=f"{speedup}×, {tissue}", xlabel="Error in two cells' correlation")
             pairs.set_xticks([-1, -0.5, 0, 0.5, 1])

@@ -23,8 +23,8 @@ def draw_sweep(swept: Swept) -> Figure:
             colour = method_colour(label)
             style = "s--" if drawn[colour] else "o-"
             drawn[colour] += 1
-            course = np.array(swept.figure(label, name), float)
-            axes.plot(course, style, color=colour, markersize=4, label=label, clip_on=False)
+            curve = np.array(swept.figure(label, name), float)
+            axes.plot(curve, style, color=colour, markersize=4, label=label, clip_on=False)
         axes.set_xticks(range(len(sweep.values)), [value_label(value) for value in sweep.values])
         axes.set(title=figure_title(name), xlabel=sweep.setting)
         axes.set_ylim(bottom=min(0, axes.dataLim.ymin))

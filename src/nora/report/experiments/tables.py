@@ -59,8 +59,8 @@ def sweep_table(swept: Swept) -> str:
     sweep, lines = swept.sweep, []
     values = [value_label(value) for value in sweep.values]
     for label in sweep.series:
-        courses = [[_shown(n, value) for value in swept.figure(label, n)] for n in sweep.figures]
-        lines.append([label, *(" / ".join(cell) for cell in zip(*courses, strict=True))])
+        curves = [[_shown(n, value) for value in swept.figure(label, n)] for n in sweep.figures]
+        lines.append([label, *(" / ".join(cell) for cell in zip(*curves, strict=True))])
     names = " / ".join(figure_title(name) for name in sweep.figures)
     parts = [
         f"## {sweep.title}",

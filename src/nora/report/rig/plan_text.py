@@ -71,10 +71,10 @@ def describe_pilot(pilot: dict[str, Any]) -> str:
         ("", f"with at most {events}"),
     ]
     rows += [
-        (f"Doubt at {trial['speedup']:g}x", doubt)
+        (f"Doubt at {trial['speedup']:g}x", warning)
         for trial in trials
         if best is not None and trial["speedup"] <= best
-        for doubt in trial["warnings"]
+        for warning in trial["warnings"]
     ]
     return labelled(rows)
 

@@ -51,7 +51,7 @@ class LivePlot(StackedPlots):
                 curve.setData(*((times, extremes) if shown else ([], [])))
 
 
-class Follower(QWidget):
+class LiveTab(QWidget):
     """`reveal` is called to bring `plot` on screen."""
 
     def __init__(

@@ -52,8 +52,8 @@ def open_window(opened: Sequence[Opened], live: str | None = None) -> Workbench:
     viewer = napari.Viewer(title="NORA")
     workbench = show_panel(viewer)
     window = workbench.window
-    room = window.screen().availableSize()
-    window.resize(window.size().expandedTo(QSize(*_LEAST_SIZE_PX).boundedTo(room)))
+    available = window.screen().availableSize()
+    window.resize(window.size().expandedTo(QSize(*_LEAST_SIZE_PX).boundedTo(available)))
     canvas.add_layers(viewer, opened)
     if opened:
         canvas.go_to_time(viewer, opened[0].first_frame * opened[0].frame_time)

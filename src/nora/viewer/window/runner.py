@@ -31,7 +31,7 @@ from nora.viewer.window.tasks import Tasks
 _METHODS: dict[str, Any] = {"Local": Local, "Nuclear (the paper's)": Nuclear}
 
 
-class Runner(QWidget):
+class RunTab(QWidget):
     def __init__(self, viewer: Any, tasks: Tasks) -> None:
         super().__init__()
         self._viewer, self._tasks = viewer, tasks
@@ -130,6 +130,6 @@ class Runner(QWidget):
         opened, verdict = outcome
         canvas.add_layers(self._viewer, [opened])
         self.output.clear()
-        doubts = [item.answer for item in verdict.findings if item.level != "good"]
-        said = [f"Wrote {opened.path}.", verdict.headline, *doubts, verdict.advice]
+        concerns = [item.answer for item in verdict.findings if item.level != "good"]
+        said = [f"Wrote {opened.path}.", verdict.headline, *concerns, verdict.advice]
         self._tasks.say("\n\n".join(filter(None, said)))

@@ -57,7 +57,7 @@ class _Task(threading.Thread):
 
 
 class Tasks(QWidget):
-    """Runs one task at a time, and is where the panel speaks."""
+    """Runs one task at a time, and shows the panel's progress and messages."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -11,7 +11,7 @@ from qtpy.QtWidgets import QComboBox, QGridLayout, QLabel, QWidget
 from nora.core.arrays import Array
 from nora.core.records.cells import CellRecord
 from nora.core.records.series import SERIES, Mark, drawn_as, series_of
-from nora.viewer.envelope import Envelope, Points
+from nora.viewer.envelope import Envelope, ThinnedPoints
 from nora.viewer.window.tasks import plain_label
 
 OTHERS = "#ff8ad8", "#7ee787", "#ffd23f", "#b9a0ff", "#ff7b72", "#79c0ff"
@@ -115,7 +115,7 @@ class TracePlot(StackedPlots):
         others = [_read(cells, names[0], row) for row in rows[1 : 1 + len(OTHERS)]]
         # Each cell rests at its own level, which would set the scale.
         others = [other - np.median(other) + np.median(trace) for other in others]
-        self._band, self._raw = Envelope(trace - 2 * errors, trace + 2 * errors), Points(raw)
+        self._band, self._raw = Envelope(trace - 2 * errors, trace + 2 * errors), ThinnedPoints(raw)
         self._events = Envelope(np.abs(events))
         curves = [self.trace, self.lower, *self._others]
         self._lines = list(zip(curves, map(Envelope, [trace, lower, *others]), strict=False))

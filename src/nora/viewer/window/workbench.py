@@ -11,8 +11,8 @@ from qtpy.QtWidgets import QMessageBox, QStackedWidget, QTabWidget, QVBoxLayout,
 from nora.viewer.layers import CURATION, OPENED
 from nora.viewer.window import canvas
 from nora.viewer.window.editor import Editor
-from nora.viewer.window.follower import Follower, LivePlot
-from nora.viewer.window.runner import Runner
+from nora.viewer.window.follower import LivePlot, LiveTab
+from nora.viewer.window.runner import RunTab
 from nora.viewer.window.tasks import Tasks
 from nora.viewer.window.traces import TracePlot
 
@@ -36,9 +36,9 @@ class Workbench(QObject):
         super().__init__()
         self.viewer, self.tasks = viewer, Tasks()
         self.trace_plot, self.live_plot = TracePlot(partial(canvas.go_to_time, viewer)), LivePlot()
-        self.runner = Runner(viewer, self.tasks)
+        self.runner = RunTab(viewer, self.tasks)
         self.editor = Editor(viewer, self.tasks, self.trace_plot)
-        self.follower = Follower(
+        self.follower = LiveTab(
             viewer, self.tasks, self.live_plot, partial(self._reveal, self.live_plot)
         )
         self.tabs, self._plots, self.controls = QTabWidget(), QStackedWidget(), QWidget()
