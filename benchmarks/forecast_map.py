@@ -16,7 +16,7 @@ from matplotlib.patches import Rectangle
 
 from nora.cli.console import show_progress
 from nora.evaluation.forecast.comparison import Outlook
-from nora.evaluation.forecast.rig import ORDINARY, Choice, Rig
+from nora.evaluation.forecast.rig import ORDINARY, Rig, ScanChoice
 from nora.evaluation.forecast.running import measure_trials
 from nora.evaluation.forecast.trial import Trial
 from nora.report.style import INK, report_style
@@ -25,7 +25,7 @@ INDICATORS = "gcamp6f", "jgcamp8m", "glutamate", "voltage"
 PHOTONS = 3, 30
 SECONDS_BY_FIELDS = {1: 12, 4: 24, 16: 48}
 SEEDS = range(3)
-CHOICES = ORDINARY, Choice("nora", 8)
+CHOICES = ORDINARY, ScanChoice("nora", 8)
 COLOURS = {"wins": "#8fc1f0", "ties": "#e6e9ee", "loses": "#f2c083", "neither works": "white"}
 
 Pairs = dict[tuple[str, int, int], list[Outlook]]
@@ -40,7 +40,7 @@ def measure(folder: Path, workers: int) -> Pairs:
     ]
     with show_progress() as progress:
         records = measure_trials(trials, workers=workers, folder=folder, progress=progress)
-    by_scan: dict[tuple[Rig, Choice], list[dict]] = {}
+    by_scan: dict[tuple[Rig, ScanChoice], list[dict]] = {}
     for trial, record in zip(trials, records, strict=True):
         by_scan.setdefault((trial.rig, trial.choice), []).append(record)
     pairs: Pairs = {}

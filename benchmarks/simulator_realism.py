@@ -17,7 +17,7 @@ from measure import bench_folder
 
 import nora
 from nora.core.arrays import Array
-from nora.simulation.cells import stands_out
+from nora.simulation.cells import is_visible
 
 GAIN = 100.0
 TOLERANCE = 1.5
@@ -58,7 +58,7 @@ def measure(sample: Sample) -> dict[str, float]:
     mean = sample.clean.mean(axis=0)
     activity = (sample.clean - mean).reshape(len(sample.clean), -1)
     energy = np.linalg.eigvalsh(activity @ activity.T)[::-1].cumsum()
-    visible = sum(stands_out((own * GAIN / mean)[own > 0], 1.0) for own in sample.profiles)
+    visible = sum(is_visible((own * GAIN / mean)[own > 0], 1.0) for own in sample.profiles)
     return {
         "Photons per pixel": sample.lines.mean() / GAIN,
         "Noise variance over mean": noise_over_mean(sample),

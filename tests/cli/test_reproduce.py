@@ -3,20 +3,20 @@ import json
 import pytest
 from matplotlib.image import imread
 
-from nora.evaluation.experiments.bench import Bench
+from nora.evaluation.experiments.bench import TrialRunner
 
 
 def watch_trials(monkeypatch, interrupt_after=None):
     measured = []
 
-    def measure(bench, trial, real=Bench.measure):
+    def measure(bench, trial, real=TrialRunner.measure):
         if len(measured) == interrupt_after:
             measured.append("interrupted")
             raise KeyboardInterrupt
         measured.append(trial)
         return real(bench, trial)
 
-    monkeypatch.setattr(Bench, "measure", measure)
+    monkeypatch.setattr(TrialRunner, "measure", measure)
     return measured
 
 

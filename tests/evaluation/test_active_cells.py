@@ -27,7 +27,7 @@ def test_photon_noise_bleaching_and_bright_silent_cells_are_no_cells(tissue):
 
 def test_most_cells_found_in_real_cortex_are_ones_that_its_providers_labelled(shared):
     from nora import open_movie
-    from nora.estimators.views import Filled
+    from nora.core.views import Filled
 
     found = find_active_cells(Filled(open_movie(shared / "bench/cortex/full.tif")))
     labelled = (

@@ -7,8 +7,7 @@ from scipy import ndimage
 
 import nora
 from nora.core.movie import ArrayMovie
-from nora.estimators.interpolation import Interpolation
-from nora.estimators.views import Interpolated
+from nora.estimators.interpolation import Interpolated, Interpolation
 from nora.evaluation.comparison import Subject
 from nora.evaluation.scoring import score_movies
 from nora.evaluation.truth.reference import SimulatedReference

@@ -29,7 +29,7 @@ def track(scan, **settings):
 def test_motion_is_found_to_a_fraction_of_a_pixel(phantom, name):
     tracking = track(phantom(shifts=PATHS[name], shape=(72, 72)).scan)
     assert (tracking.displacement.frames - PATHS[name]).std(axis=0).max() < 0.15
-    assert tracking.lost is None and not tracking.unmatched and not tracking.slips
+    assert tracking.lost is None and not tracking.unmatched and not tracking.dropped
 
 
 def test_tilted_lines_with_an_offset_are_tracked(phantom):

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from nora.estimators.cells.result import Cells
     from nora.io.profiles import Profiles
 
-_WIDEST_FRAME = 4.5
+_WIDEST_FRAME = 4.5  # width over height; ordinary fields are seldom wider than 4 to 1
 _KNOWN = Parameter(group="Cells that are known already")
 _LONG = Parameter(group="Long recordings")
 

@@ -12,7 +12,7 @@ from nora.diagnostics.lines import check_lines
 from nora.diagnostics.lines.depth import check_depth
 from nora.diagnostics.lines.schedule import check_schedule
 from nora.diagnostics.rules import diagnose
-from nora.preprocess.motion.schedule.dropped_frames import Slips
+from nora.preprocess.motion.schedule.dropped_frames import DroppedFrames
 from nora.preprocess.preparation import Prepared, Troubles, prepare_lines
 
 # Fewer samples than this reach the digitiser's limit through noise alone.
@@ -53,7 +53,7 @@ def _motion(troubles: Troubles, repairs: bool) -> list[Diagnostic]:
     return found
 
 
-def _dropped_frames(dropped: Slips, repairs: bool) -> Diagnostic:
+def _dropped_frames(dropped: DroppedFrames, repairs: bool) -> Diagnostic:
     (frame, count), *others = dropped.changes
     number = "1 frame was" if abs(count) == 1 else f"{abs(count)} frames were"
     change = f"{number} {'dropped' if count > 0 else 'added'}"

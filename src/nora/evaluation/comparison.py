@@ -17,7 +17,8 @@ from nora.core.records.cells import CellRecord
 from nora.core.records.truth import Simulation
 from nora.core.scan import Scan
 from nora.core.version import __version__
-from nora.estimators.views import Interpolated, Timeline
+from nora.core.views import Timeline
+from nora.estimators.interpolation import Interpolated
 from nora.evaluation.cell_scores import CellScores, score_cells
 from nora.evaluation.inputs import open_inputs, swapped
 from nora.evaluation.scoring import TRUTH, Score, check_same_shape, score_movies

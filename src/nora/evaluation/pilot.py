@@ -22,8 +22,8 @@ from nora.evaluation.scoring import score_movies
 from nora.evaluation.truth.reference import RecordedReference
 from nora.pipeline.inputs.subsampling import subsample
 
-_FEWEST_FRAMES = 50
-_FEW_CELLS = 5
+_FEWEST_FRAMES = 50  # fewer hold too few transients to score
+_FEW_CELLS = 5  # with fewer, one cell decides a mean
 # Noise that correlates along the lines reaches up to 1.5 times the semicircle's radius.
 _EDGE_MARGIN = 1.6
 

@@ -10,8 +10,8 @@ from nora.core.compute.kernels import spans
 from nora.core.errors import NoraError
 from nora.core.movie import Movie, frames_per_chunk
 from nora.core.progress import Progress, silent
+from nora.core.views import mean_image
 from nora.estimators.pals import median as median_filter
-from nora.estimators.views import mean_image
 from nora.evaluation.events import Transients, compare_transients, trace_polarity
 from nora.evaluation.metrics import correlate_rows, pair_correlations
 from nora.evaluation.pixels import PixelSums, TruthSums

@@ -21,7 +21,7 @@ class StoredArray:
     Attributes:
         axes: The file's own labels for its axes, if it has them.
         usual_axes: What the format's users mean by three axes that have no labels.
-        doubt: A warning that rows and columns may be swapped, as the end of a sentence.
+        axes_warning: A warning that rows and columns may be swapped, as the end of a sentence.
     """
 
     name: str
@@ -29,7 +29,7 @@ class StoredArray:
     axes: str | None = None
     usual_axes: str = "tyx"
     metadata: Metadata = field(default_factory=Metadata)
-    doubt: str | None = None
+    axes_warning: str | None = None
 
     def __str__(self) -> str:
         return f"{self.name} {self.array.shape}"
@@ -73,9 +73,9 @@ def array_recording(
     """Return the recording in a file of arrays."""
     stored = choose_array(path, arrays, request.dataset)
     name = f"{stored.name} in {path}" if stored.name else str(path)
-    if stored.doubt and request.axes is None:
+    if stored.axes_warning and request.axes is None:
         either = [f"t{frame}z"[: len(stored.array.shape)] for frame in ("yx", "xy")]
-        raise OpenChoice(f"{name} {stored.doubt}.", "axes", either)
+        raise OpenChoice(f"{name} {stored.axes_warning}.", "axes", either)
     axes = resolve_axes(
         name, stored.array.shape, request, labelled=stored.axes, usual=stored.usual_axes
     )

@@ -21,7 +21,7 @@ from nora.io.access.reading import AnyPath
 from nora.io.files.scan import is_scan_file, open_scan
 from nora.io.movies import open_movie
 from nora.io.profiles import Profiles, as_profiles, read_reference
-from nora.pipeline.driver import Outcome, is_fields, run
+from nora.pipeline.driver import RunOutcome, is_fields, run
 from nora.pipeline.joining import JoinedSeries, join_findings
 from nora.pipeline.result import describe_flags, describe_scan
 from nora.pipeline.settings import RunSettings
@@ -87,7 +87,7 @@ def find_cells(  # type: ignore[misc]
     return found if is_fields(scan) else found[0]
 
 
-def _cells(outcome: Outcome, estimator: CellEstimator) -> Cells:
+def _cells(outcome: RunOutcome, estimator: CellEstimator) -> Cells:
     scan, model, batches = outcome.plan.scan, outcome.model, outcome.batches
     assert model is not None
     found = join_findings(batches, range(scan.frames))

@@ -25,7 +25,7 @@ from nora.pipeline.tasks import BatchInput, BatchJob, LatestModel, Survey
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RunOutcome:
     """The estimates of one scan's batches.
 
     Attributes:
@@ -65,7 +65,7 @@ def run(
     settings: RunSettings,
     checkpoints: AnyPath | None,
     progress: Progress,
-) -> list[Outcome]:
+) -> list[RunOutcome]:
     """Carry out the plans. Without `checkpoints`, any files last as long as their results."""
     is_lent = isinstance(checkpoints, RunFolder) and checkpoints.is_optional
     if settings.is_one_fit(plans) and (checkpoints is None or is_lent):
@@ -90,10 +90,10 @@ def run(
     return [replace(each, label=f"Field {field}: ") for field, each in enumerate(outcomes)]
 
 
-def _fit_in_memory(plan: BatchPlan, progress: Progress) -> Outcome:
+def _fit_in_memory(plan: BatchPlan, progress: Progress) -> RunOutcome:
     fitter = tasks.without_model(plan.estimator, progress=progress)
     estimate = tasks.begin_fit(plan.scan, plan.estimator, fitter)()
-    return Outcome(plan, estimate.model, [(plan.batches[0], estimate)], is_in_memory=True)
+    return RunOutcome(plan, estimate.model, [(plan.batches[0], estimate)], is_in_memory=True)
 
 
 def _fit_through(
@@ -249,11 +249,11 @@ def _fit_batches(
 
 def _gather(
     plan: BatchPlan, stretches: Sequence[_Stretch], temporary: TemporaryFolder | None
-) -> Outcome:
+) -> RunOutcome:
     batches = [
         (batch, replace(job.target, folder=temporary or job.target.folder).load())
         for stretch in stretches
         for batch, job in stretch.jobs.items()
     ]
     shared = stretches[0].model if plan.estimator.has_one_model else None
-    return Outcome(plan, shared[0].load() if shared else None, batches)
+    return RunOutcome(plan, shared[0].load() if shared else None, batches)

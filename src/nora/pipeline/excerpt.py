@@ -12,7 +12,7 @@ from nora.core.checks import check_count
 from nora.core.errors import NoraError
 from nora.core.model.blend import Blend, Selection
 from nora.core.movie import Movie
-from nora.estimators.views import binned
+from nora.core.views import binned
 from nora.io.movies import Frames, frame_range
 from nora.io.provenance import Provenance
 

@@ -12,7 +12,7 @@ from nora.estimators.method import Method
 from nora.io.access.reading import AnyPath
 from nora.io.files.scan import scan_of
 from nora.io.movies import Frames
-from nora.pipeline.driver import Outcome, is_fields, run
+from nora.pipeline.driver import RunOutcome, is_fields, run
 from nora.pipeline.joining import join_findings
 from nora.pipeline.result import Result
 from nora.pipeline.settings import RunSettings
@@ -93,7 +93,7 @@ def checked_method(method: Method | None) -> Method:
     return method
 
 
-def _result(outcome: Outcome, method: Method) -> Result:
+def _result(outcome: RunOutcome, method: Method) -> Result:
     plan, selection = outcome.plan, outcome.plan.selection
     frames, bin_frames = selection.frames, selection.bin_frames
     parts = [(batch, cast(Fit, fit).movie) for batch, fit in outcome.batches]

@@ -35,7 +35,7 @@ class Result:
         check: How well held-out lines were predicted, where the method checks that.
         details: What the method chose and found. After several batches, `details["batches"]`
             lists each one's, with its `start` and `stop` frames.
-        warnings: Reasons for doubt, each of which was also issued as a `NoraWarning`.
+        warnings: A sentence on each problem, which was also issued as a `NoraWarning`.
         method: The settings that were used.
         scan: The frames of the scan that `movie` shows.
         flagged: `(frames, lines_per_frame)` bool, the lines of `scan` that showed no tissue, as

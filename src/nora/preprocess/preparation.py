@@ -13,7 +13,7 @@ from nora.core.scan import Scan
 from nora.preprocess.motion.fixed_pattern import find_fixed_pattern, without_pattern
 from nora.preprocess.motion.line_offset import backward_sign
 from nora.preprocess.motion.refine import Displacement
-from nora.preprocess.motion.schedule.dropped_frames import Slips, slipped
+from nora.preprocess.motion.schedule.dropped_frames import DroppedFrames, rescheduled
 from nora.preprocess.motion.schedule.lag import find_schedule_lag
 from nora.preprocess.motion.tracking import (
     STILL_PX,
@@ -44,7 +44,7 @@ class Troubles:
     clipped_share: float
     lost: Array | None
     unmatched: bool
-    dropped: Slips | None
+    dropped: DroppedFrames | None
     blank_guide: bool
     schedule_lag: int
 
@@ -194,18 +194,18 @@ def _hand_over(
 def _register(
     schedule: Array, blur: Blur, channel: _Channel, tracking: Tracking, *, blank_guide: bool
 ) -> Prepared:
-    screened, moved, slips = channel.screened, tracking.displacement, tracking.slips
+    screened, moved, dropped = channel.screened, tracking.displacement, tracking.dropped
     recorded, details = screened.lines, screened.details | {"line_offset_px": moved.line_offset}
-    if slips and slips.is_clear:
-        recorded = slipped(recorded, schedule, slips.by_frame)
-        details["dropped_frames"] = [list(change) for change in slips.changes]
+    if dropped and dropped.is_clear:
+        recorded = rescheduled(recorded, schedule, dropped.by_frame)
+        details["dropped_frames"] = [list(change) for change in dropped.changes]
     pattern = None
     if tracking.has_pattern:
         pattern = find_fixed_pattern(recorded.including_clipped(), moved.frames)
     if pattern is not None:
         recorded = without_pattern(recorded, pattern)
         details["fixed_pattern_rms"] = float(channel.unit * pattern.std())
-    lag = 0 if slips else find_schedule_lag(recorded, schedule, moved.frames[:, 0])
+    lag = 0 if dropped else find_schedule_lag(recorded, schedule, moved.frames[:, 0])
     if screened.dead is None:
         lines, kept = recorded.register_in_place(moved.lines)
     else:
@@ -219,7 +219,7 @@ def _register(
         screened.clipped_share,
         tracking.lost,
         tracking.unmatched,
-        slips,
+        dropped,
         blank_guide,
         lag,
     )

@@ -10,7 +10,7 @@ from PIL import Image
 
 from nora.core.arrays import Array
 from nora.core.scan import Scan
-from nora.estimators.views import shrink
+from nora.core.views import shrink
 from nora.evaluation.comparison import CONVENTIONAL, RECONSTRUCTION
 from nora.evaluation.scoring import TRUTH
 from nora.report.material import Material

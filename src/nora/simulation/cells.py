@@ -34,7 +34,7 @@ class TrueCells:
     Attributes:
         sources: `(cells,)`, indices into the tissue's sources.
         profiles: Sparse `(cells, height * width)`, in photons at rest.
-        visible: `(cells,)`, the somata that pass `stands_out`.
+        visible: `(cells,)`, the somata that pass `is_visible`.
     """
 
     sources: Array
@@ -72,13 +72,13 @@ def find_true_cells(tissue: Tissue, photons: SourceMovie, pixel_size_um: float) 
         pixels = (y + rows.start) * size + x + columns.start
         profiles.append(sparse.csr_array((alone[patch], pixels, [0, len(y)]), (1, size * size)))
         sources.append(source)
-        visible.append(is_soma and stands_out(share[patch], pixel_size_um))
+        visible.append(is_soma and is_visible(share[patch], pixel_size_um))
     return TrueCells(
         np.array(sources, int), sparse.vstack(profiles, "csr"), np.array(visible, bool)
     )
 
 
-def stands_out(shares: Array, pixel_size_um: float) -> bool:
+def is_visible(shares: Array, pixel_size_um: float) -> bool:
     """Whether a soma is visible, given the share of each profile pixel's light that it emits."""
     return len(shares) * pixel_size_um**2 >= _VISIBLE_UM2 and _peak_share(shares) >= _VISIBLE_SHARE
 

@@ -34,6 +34,7 @@ from nora.viewer.opening import Opened, open_path
 CELLS_SUFFIXES = ".h5", ".hdf5"
 _COMPARED_CELLS = 7
 _COMPARED_FRAMES = 5000
+# A refit of the same lines correlates near 1, and another recording near 0.
 _SAME_RECORDING_R = 0.5
 
 

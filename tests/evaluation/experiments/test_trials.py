@@ -5,7 +5,7 @@ import pytest
 
 import nora
 from nora.evaluation.experiments import trial as trials
-from nora.evaluation.experiments.bench import Bench
+from nora.evaluation.experiments.bench import TrialRunner
 from nora.evaluation.experiments.recipes import paper_method
 from nora.evaluation.experiments.store import Store
 from nora.evaluation.experiments.trial import Outcome, Recipe
@@ -22,7 +22,7 @@ def measured(monkeypatch):
         seen.append(trial)
         return Outcome({"number": len(seen)}, {"frame": np.full(3, len(seen))})
 
-    monkeypatch.setattr(Bench, "measure", measure)
+    monkeypatch.setattr(TrialRunner, "measure", measure)
     return seen
 
 
@@ -62,7 +62,7 @@ def test_epsilon_is_a_share_of_the_noise_in_one_batch():
 
 def test_a_trial_scores_as_evaluate_does():
     trial = replace(trials.DEFAULT, median=True).with_settings(**TINY)
-    outcome, simulation = Bench().measure(trial), nora.simulate(**TINY)
+    outcome, simulation = TrialRunner().measure(trial), nora.simulate(**TINY)
     result = nora.reconstruct(simulation.scan)
     for median in (False, True):
         expected = nora.evaluate(result, simulation, baselines=False, median=median).figures
@@ -71,11 +71,11 @@ def test_a_trial_scores_as_evaluate_does():
 
 
 def test_an_outcomes_pictures_keep_no_movie_alive():
-    outcome = Bench().measure(replace(trials.TRUE_MOVIE, pictures=True).with_settings(**TINY))
+    outcome = TrialRunner().measure(replace(trials.TRUE_MOVIE, pictures=True).with_settings(**TINY))
     assert "frame" in outcome.arrays
     assert all(array.base is None for array in outcome.arrays.values())
 
 
 def test_a_field_without_active_cells_is_refused():
     with pytest.raises(nora.NoraError, match="another seed"):
-        Bench().measure(trials.TRUE_MOVIE.with_settings(size=24, frames=16, burst_rate_hz=0))
+        TrialRunner().measure(trials.TRUE_MOVIE.with_settings(size=24, frames=16, burst_rate_hz=0))

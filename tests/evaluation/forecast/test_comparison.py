@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from nora.evaluation.forecast.comparison import Outlook, recommend
-from nora.evaluation.forecast.rig import ORDINARY, Choice, Rig
+from nora.evaluation.forecast.rig import ORDINARY, Rig, ScanChoice
 from nora.report.forecast.text import advise
 
 # The tissues differ far more than the choices do.
@@ -13,7 +13,11 @@ USUAL = {
     "timing_ms": [20, 30, 40],
     "pair_error": [0.1, 0.1, 0.2],
 }
-NORA, LENSES, CROPPED = Choice("nora", 8), Choice("nora", 8, lenses=True), Choice("cropped", 8)
+NORA, LENSES, CROPPED = (
+    ScanChoice("nora", 8),
+    ScanChoice("nora", 8, lenses=True),
+    ScanChoice("cropped", 8),
+)
 HOPELESS = {"cells_recovered": -0.3, "spikes_found": -0.3}
 
 

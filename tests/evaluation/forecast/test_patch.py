@@ -9,7 +9,7 @@ import nora
 from nora.core.movie import ArrayMovie
 from nora.evaluation.forecast.light import measure_photons
 from nora.evaluation.forecast.patch import Patch, plan_sweep
-from nora.evaluation.forecast.rig import ORDINARY, Choice, Rig
+from nora.evaluation.forecast.rig import ORDINARY, Rig, ScanChoice
 from nora.evaluation.forecast.trial import score
 
 RIG = Rig(height=256, width=256, pixel_size_um=2, fields=4, burst_rate_hz=1)
@@ -29,7 +29,7 @@ def test_the_default_rig_has_a_resonant_scanners_timing():
 @pytest.mark.parametrize("mirror", ["ramp", "staircase"])
 @pytest.mark.parametrize("speedup", [4, 6.5, 16])
 def test_every_row_gets_its_share_of_the_lines_less_the_flyback(mirror, speedup):
-    rig, choice = Rig(mirror=mirror), Choice("nora", speedup)
+    rig, choice = Rig(mirror=mirror), ScanChoice("nora", speedup)
     lines = choice.lines(rig)
     sweep = plan_sweep(rig, choice, 60, seed=0)
     light = np.bincount(sweep.rows.ravel()) * sweep.exposure / 60
@@ -45,10 +45,10 @@ def test_a_ramp_pairs_the_lines_and_a_crop_keeps_them_adjacent():
     def gaps(choice, **rig):
         return np.unique(np.diff(plan_sweep(Rig(**rig), choice, 1, 0).rows)).tolist()
 
-    assert gaps(Choice("nora", 8), mirror="staircase") == [8]
-    assert gaps(Choice("nora", 8), mirror="ramp") == [5, 6, 10, 11]  # 8 × (1 ± 0.713 / 2)
-    assert gaps(Choice("cropped", 8)) == [1]
-    assert plan_sweep(Rig(), Choice("cropped", 16), 1, 0).rows.shape == (330, 32)
+    assert gaps(ScanChoice("nora", 8), mirror="staircase") == [8]
+    assert gaps(ScanChoice("nora", 8), mirror="ramp") == [5, 6, 10, 11]  # 8 × (1 ± 0.713 / 2)
+    assert gaps(ScanChoice("cropped", 8)) == [1]
+    assert plan_sweep(Rig(), ScanChoice("cropped", 16), 1, 0).rows.shape == (330, 32)
 
 
 def test_the_photons_are_those_asked_for_and_lenses_keep_a_quarter(patch):
@@ -58,8 +58,8 @@ def test_the_photons_are_those_asked_for_and_lenses_keep_a_quarter(patch):
 
     assert photons(ORDINARY, None) == pytest.approx(patch.photons, rel=0.02)
     assert photons(ORDINARY, 5) == pytest.approx(5, rel=0.02)
-    assert photons(Choice("nora", 4), 5) == pytest.approx(5, rel=0.02)
-    assert photons(Choice("nora", 4, lenses=True), 5) == pytest.approx(5 * 0.258, rel=0.04)
+    assert photons(ScanChoice("nora", 4), 5) == pytest.approx(5, rel=0.02)
+    assert photons(ScanChoice("nora", 4, lenses=True), 5) == pytest.approx(5 * 0.258, rel=0.04)
 
 
 def perfect_cells(patch, sweep, kept):
@@ -74,7 +74,7 @@ def perfect_cells(patch, sweep, kept):
 
 
 def test_perfect_samples_score_by_their_rate_and_a_lost_cell_counts(patch):
-    fast, slow = (plan_sweep(replace(RIG, fields=n), Choice("nora", 8), 6, 0) for n in (1, 32))
+    fast, slow = (plan_sweep(replace(RIG, fields=n), ScanChoice("nora", 8), 6, 0) for n in (1, 32))
     kept, active = patch.truth.visible.copy(), patch.active_cells(patch.side)
     best, sparse = (score(patch, s, perfect_cells(patch, s, kept), 0.1) for s in (fast, slow))
     assert best["true_r"] > 0.99 > 0.95 > sparse["true_r"]

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from nora.evaluation.forecast.spikes import Course, Response, find_spikes
+from nora.evaluation.forecast.spikes import Response, SampledTrace, find_spikes
 from nora.simulation.indicators import INDICATORS, respond
 
 SECONDS = 60
@@ -16,7 +16,7 @@ def sampled_traces(indicator, rate_hz, noise, signal=1):
     times = np.arange(0.004, SECONDS, 1 / rate_hz)
     traces = signal * true[np.rint(1000 * times).astype(int) - 1].T
     traces = traces + noise * rng.standard_normal(traces.shape)
-    return [Course(trace, times, own) for trace, own in zip(traces, spikes, strict=True)]
+    return [SampledTrace(trace, times, own) for trace, own in zip(traces, spikes, strict=True)]
 
 
 @pytest.mark.parametrize("rate_hz", [10, 30])

@@ -64,7 +64,7 @@ def run(
     from nora.io.live.tables import live_files
     from nora.pipeline.cells import given_profiles
     from nora.pipeline.live.following import USUAL_RATE_HZ, Ending, Follower
-    from nora.pipeline.live.learning import Lesson
+    from nora.pipeline.live.learning import LiveLearner
     from nora.pipeline.live.status import Status
 
     describing, reading = describing or ScanOptions(), reading or FrameOptions()
@@ -87,7 +87,9 @@ def run(
     saved = output.with_suffix(".cells.h5") if output and cells is None else None
     inputs = [source, cells, describing.schedule, describing.blur, profiles, reference]
     check_outputs([*files, *([saved] if saved else [])], inputs=inputs, overwrite=overwrite)
-    lesson = Lesson(setup, wanted, given_profiles(profiles, reference, setup.blank_scan()), saved)
+    learner = LiveLearner(
+        setup, wanted, given_profiles(profiles, reference, setup.blank_scan()), saved
+    )
     options = vars(describing) | vars(reading) | learning | {"cells": cells or saved}
     record = {"command": "live", "input": source, "options": options}
 
@@ -105,7 +107,7 @@ def run(
         if focus:
             follower.focus()
             return
-        if found is None and (found := follower.learn(lesson)) is None:
+        if found is None and (found := follower.learn(learner)) is None:
             terminal.announce("Stopped before the cells were learned, so nothing was written.")
             return
         follower.trace(found, cells or saved, output, record)

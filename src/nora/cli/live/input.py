@@ -14,7 +14,7 @@ from nora.core.errors import NoraError
 
 if TYPE_CHECKING:
     from nora.estimators.cells.result import Cells
-    from nora.io.live.sources import Source
+    from nora.io.live.sources import FrameSource
     from nora.pipeline.live.setup import Setup
 
 _WITH_HEADERS = (".tif", ".tiff", ".h5", ".hdf5", ".npy", ".nwb", ".mat")
@@ -39,7 +39,7 @@ class FrameOptions:
     channel: int = 0
     field: int | None = None
 
-    def open(self, source: str, setup: "Setup", announce: Callable[[str], None]) -> "Source":
+    def open(self, source: str, setup: "Setup", announce: Callable[[str], None]) -> "FrameSource":
         import numpy as np
 
         from nora.io.live.sockets import is_address

@@ -47,15 +47,15 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Layers:
-    """The movie `mean + spread * (flicker + patches + remainder)`, and the fit's by-products.
+    """The movie `mean + noise_std * (flicker + patches + remainder)`, and the fit's by-products.
 
     Attributes:
-        mean, spread: `(height, width)`, the deblurred mean and the noise's standard deviation.
+        mean, noise_std: `(height, width)`, the deblurred mean and the noise's standard deviation.
         noise_variance: The mean noise variance of a sample.
     """
 
     mean: Array
-    spread: Array
+    noise_std: Array
     layers: tuple[Layer, ...]
     mean_rank: float
     noise: NoiseModel
@@ -66,7 +66,7 @@ class Layers:
 
 
 @dataclass(frozen=True)
-class Learned:
+class LearnedParameters:
     """What training batches pass on: the activity's blob size, and `PatchGrid.learn`'s arrays."""
 
     size_px: float
@@ -85,7 +85,7 @@ class Fitter:
         blur: Blur,
         rough_noise: NoiseModel,
         tune: Callable[[Scales], Tuning],
-        learned: Learned | None,
+        learned: LearnedParameters | None,
     ) -> None:
         self._lines, self._blur, self._learned = lines, blur, learned
         self._used, self._all_lines = choose_used(len(lines)), np.ones(len(lines), bool)
@@ -99,11 +99,11 @@ class Fitter:
         self._size_px = learned.size_px if learned else self._scales.size_px
         self._tuning = tune(replace(self._scales, size_px=self._size_px))
 
-    def learn(self) -> Learned | None:
+    def learn(self) -> LearnedParameters | None:
         """Update the learned parameters with these lines, unless they show no activity."""
         if self._scales.significance < _MIN_TRAINING_SIGNIFICANCE:
             return self._learned
-        return Learned(self._size_px, self._patch_grid().learn())
+        return LearnedParameters(self._size_px, self._patch_grid().learn())
 
     def fit(self, progress: Progress) -> Layers:
         """Fit the layers without the held-out lines, predict those, and refit with all lines."""
@@ -133,7 +133,7 @@ class Fitter:
         remainder = self._remainder(unexplained, self._all_lines, terms)
         layers = Layers(
             mean=mean,
-            spread=whitening.image_spread,
+            noise_std=whitening.image_spread,
             layers=(patches.layer, *remainder.layers(), *self._flicker.layers()),
             mean_rank=patches.mean_rank,
             noise=self._noise,

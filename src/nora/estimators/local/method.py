@@ -19,7 +19,7 @@ from nora.core.scan import Scan
 from nora.diagnostics.held_out import assess
 from nora.diagnostics.scan import prepare_and_check
 from nora.estimators.interface import BatchFitter, Estimate, Fit, Training
-from nora.estimators.local.layers import Fitter, Learned, Tuning
+from nora.estimators.local.layers import Fitter, LearnedParameters, Tuning
 from nora.estimators.method import Method, training_batches
 from nora.preprocess.motion.tracking import STILL_PX
 from nora.preprocess.preparation import Prepared
@@ -105,7 +105,9 @@ class Local(Method):
 
     def apply(self, model: Estimate, reference: Array | None) -> BatchFitter:
         patches = {name: values for name, values in model.arrays.items() if name != "size_px"}
-        learned = Learned(float(model.arrays["size_px"]), patches) if model.arrays else None
+        learned = (
+            LearnedParameters(float(model.arrays["size_px"]), patches) if model.arrays else None
+        )
         return partial(self._begin, reference=reference, learned=learned, progress=silent)
 
     def _prepare(
@@ -120,12 +122,16 @@ class Local(Method):
             still_px=self.still_px,
         )
 
-    def _fitter(self, prepared: Prepared, learned: Learned | None) -> Fitter:
+    def _fitter(self, prepared: Prepared, learned: LearnedParameters | None) -> Fitter:
         lines, blur = prepared.lines.including_clipped(), _unit_blur(prepared)
         return Fitter(lines, blur, prepared.noise, self._tune, learned)
 
     def _begin(
-        self, scan: Scan, reference: Array | None, learned: Learned | None, progress: Progress
+        self,
+        scan: Scan,
+        reference: Array | None,
+        learned: LearnedParameters | None,
+        progress: Progress,
     ) -> Callable[[], Fit]:
         progress("Tracking motion", 0, 1)
         prepared, faults = self._prepare(scan, reference)
@@ -151,7 +157,7 @@ class Local(Method):
         self,
         prepared: Prepared,
         faults: tuple[Diagnostic, ...],
-        learned: Learned | None,
+        learned: LearnedParameters | None,
         blur_sum: float,
         progress: Progress,
     ) -> Fit:
@@ -163,7 +169,7 @@ class Local(Method):
         )
         movie = Model(
             ((origin + unit * fit.mean.astype(np.float64)) / blur_sum).astype(np.float32),
-            (unit * fit.spread / blur_sum).astype(np.float32),
+            (unit * fit.noise_std / blur_sum).astype(np.float32),
             fit.layers,
             (prepared.dark_levels / blur_sum).astype(np.float32),
         )

@@ -2,7 +2,7 @@
 
 import math
 
-from nora.estimators.nuclear.descent import Descent, Stop
+from nora.estimators.nuclear.descent import Descent, StopReason
 from nora.estimators.nuclear.problem import Point, Spectrum
 
 # The lines are float32, so a residual below this share of their norm is rounding.
@@ -26,7 +26,7 @@ def attainable_epsilon(epsilon: float, norm: float) -> float:
     return max(epsilon, _MIN_RELATIVE_EPSILON * norm)
 
 
-class Steering:
+class SecantSearch:
     """Finds the weight whose residual is ε, by the secant method on their logarithms."""
 
     def __init__(self, descent: Descent, epsilon: float) -> None:
@@ -34,7 +34,7 @@ class Steering:
         self._settling_ratio = _FIRST_SETTLING_RATIO
         self._last_residual: float | None = None
 
-    def solve(self, spectrum: Spectrum, weight: float) -> tuple[Point, Stop]:
+    def solve(self, spectrum: Spectrum, weight: float) -> tuple[Point, StopReason]:
         """Return a point within the constraint whose gap is at most tol, from the given start."""
         least_weight = self._descent.problem.least_weight
         slope, last_weight, last_log_error = _FIRST_SLOPE, weight, 0.0
@@ -43,12 +43,12 @@ class Steering:
             point, stop = self._descent.minimise(spectrum, weight, self._is_settled)
             log_error = self._log_error(point)
             if self._is_solved(point):
-                return point, Stop.CONVERGED
+                return point, StopReason.CONVERGED
             if self._descent.iterations_left <= 0:
-                return point, Stop.ITERATION_LIMIT
+                return point, StopReason.ITERATION_LIMIT
             if log_error > 0 and weight <= least_weight:
-                return point, Stop.INFEASIBLE
-            if stop is Stop.STALLED and abs(log_error) < point.gap:
+                return point, StopReason.INFEASIBLE
+            if stop is StopReason.STALLED and abs(log_error) < point.gap:
                 return point, stop
             if weight != last_weight:
                 secant = (log_error - last_log_error) / math.log(weight / last_weight)

@@ -32,7 +32,7 @@ _PATH_RATIO = 0.2
 _PATH_GAP = 0.05
 
 
-class Stop(StrEnum):
+class StopReason(StrEnum):
     """Why a minimisation ended."""
 
     CONVERGED = "converged"
@@ -69,7 +69,7 @@ class Descent:
 
     def minimise(
         self, start: Spectrum, weight: float, is_done: Callable[[Point], bool]
-    ) -> tuple[Point, Stop]:
+    ) -> tuple[Point, StopReason]:
         """Iterate from `start` until `is_done`. Otherwise return the best point that was seen."""
         point = best = self._evaluate(start, weight)
         least_gap, idle, increases, restarts = point.gap, 0, 0, 0
@@ -78,9 +78,9 @@ class Descent:
         steps = _AndersonSteps(self.problem, weight, self.stride)
         while not is_done(point):
             if self.iterations_left <= 0:
-                return best, Stop.ITERATION_LIMIT
+                return best, StopReason.ITERATION_LIMIT
             if idle >= _IDLE_BEFORE_STALL:
-                return best, Stop.STALLED
+                return best, StopReason.STALLED
             if increases >= _INCREASES_BEFORE_RESTART:
                 if restarts:  # even a plain step failed, so extrapolation was not to blame
                     self.stride = max(self.stride / 2, min_stride)
@@ -93,7 +93,7 @@ class Descent:
             else:
                 idle += 1
                 increases += point.objective > best.objective * (1 + self.problem.accuracy(point))
-        return point, Stop.CONVERGED
+        return point, StopReason.CONVERGED
 
     def _evaluate(self, spectrum: Spectrum, weight: float) -> Point:
         self.iterations_left -= 1

@@ -52,7 +52,7 @@ class WeightTrial:
 
 
 @dataclass(frozen=True)
-class Choice:
+class WeightChoice:
     """The outcome of the search for λ. Weights are scaled to suit the whole scan.
 
     Attributes:
@@ -81,7 +81,7 @@ def hold_out(operator: LineOperator, seed: int) -> Array:
     return held
 
 
-def choose_weight(whole: Problem, held: Array, iterations: int, progress: Progress) -> Choice:
+def choose_weight(whole: Problem, held: Array, iterations: int, progress: Progress) -> WeightChoice:
     """Bracket the weight of least held-out error, and then bisect on a log scale."""
     training = Problem(
         whole.operator.subset(~held), whole.lines[~held], whole.mu, whole.anchor, _TRIAL_GAP
@@ -113,7 +113,7 @@ def choose_weight(whole: Problem, held: Array, iterations: int, progress: Progre
         if weight is None or weight < _NOISELESS * whole.least_weight or out_of_budget:
             progress(_STAGE, len(trials), len(trials))
             simplest = next(trial for trial in trials if trial.is_as_good_as(best))
-            return Choice(held, simplest, trials, baseline, descent.stride)
+            return WeightChoice(held, simplest, trials, baseline, descent.stride)
         progress(_STAGE, len(trials), max(len(trials) + 1, 3))
         trials.append(attempt(weight, best.spectrum))
         trials.sort(key=lambda trial: -trial.weight)

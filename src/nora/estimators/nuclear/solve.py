@@ -11,17 +11,17 @@ from nora.core.progress import Progress
 from nora.core.records.diagnostic import Diagnostic
 from nora.diagnostics.rules import diagnose
 from nora.estimators.nuclear.anchor import Anchor
-from nora.estimators.nuclear.constrained import Steering, attainable_epsilon
-from nora.estimators.nuclear.descent import Descent, Stop
-from nora.estimators.nuclear.held_out import Choice, choose_weight, hold_out
+from nora.estimators.nuclear.constrained import SecantSearch, attainable_epsilon
+from nora.estimators.nuclear.descent import Descent, StopReason
+from nora.estimators.nuclear.held_out import WeightChoice, choose_weight, hold_out
 from nora.estimators.nuclear.problem import Point, Problem, Spectrum
 
 _STAGE = "Minimising the nuclear norm"
 _PERCENT = 100
 _FAILURES = {
-    Stop.ITERATION_LIMIT: "iteration_limit",
-    Stop.STALLED: "stalled",
-    Stop.INFEASIBLE: "infeasible",
+    StopReason.ITERATION_LIMIT: "iteration_limit",
+    StopReason.STALLED: "stalled",
+    StopReason.INFEASIBLE: "infeasible",
 }
 
 
@@ -44,7 +44,7 @@ class Solution:
     temporal: Array
     details: dict[str, Any]
     diagnostics: tuple[Diagnostic, ...]
-    choice: Choice | None = None
+    choice: WeightChoice | None = None
 
 
 def solve(problem: Problem, goal: Goal, progress: Progress) -> Solution:
@@ -71,7 +71,7 @@ def solve(problem: Problem, goal: Goal, progress: Progress) -> Solution:
     for log.round in range(goal.continuation + 1):
         point, stop = _solve_once(descent, epsilon, spectrum, weight)
         spatial, spectrum, weight = problem.spatial_factors(point), point.spectrum, point.weight
-        if stop is not Stop.CONVERGED or log.round == goal.continuation:
+        if stop is not StopReason.CONVERGED or log.round == goal.continuation:
             break
         anchor = Anchor(spatial, spectrum.basis, problem.operator)
         problem = Problem(problem.operator, problem.lines, problem.mu, anchor, problem.tol)
@@ -80,7 +80,7 @@ def solve(problem: Problem, goal: Goal, progress: Progress) -> Solution:
     details: dict[str, Any] = {
         "form": "penalised" if epsilon is None else "constrained",
         "stop": str(stop),
-        "converged": stop is Stop.CONVERGED,
+        "converged": stop is StopReason.CONVERGED,
         "iterations": len(log.history),
         **log.describe(point),
         "nuclear_norm": point.nuclear_norm,
@@ -97,13 +97,13 @@ def solve(problem: Problem, goal: Goal, progress: Progress) -> Solution:
 
 def _solve_once(
     descent: Descent, epsilon: float | None, start: Spectrum, weight: float
-) -> tuple[Point, Stop]:
+) -> tuple[Point, StopReason]:
     if epsilon is None:
         return descent.minimise(start, weight, lambda at: at.gap <= descent.problem.tol)
-    return Steering(descent, epsilon).solve(start, weight)
+    return SecantSearch(descent, epsilon).solve(start, weight)
 
 
-def _choose(problem: Problem, goal: Goal, progress: Progress) -> Choice | None:
+def _choose(problem: Problem, goal: Goal, progress: Progress) -> WeightChoice | None:
     held = hold_out(problem.operator, goal.seed)
     if not held.any():
         return None
@@ -137,7 +137,7 @@ class _Log:
         self._progress(_STAGE, self._shown, _PERCENT)
 
 
-def _diagnose_stop(stop: Stop, details: dict[str, Any], problem: Problem) -> list[Diagnostic]:
+def _diagnose_stop(stop: StopReason, details: dict[str, Any], problem: Problem) -> list[Diagnostic]:
     state = {name: details[name] for name in ("iterations", "gap", "residual")}
     found = [diagnose(_FAILURES[stop], **state, tol=problem.tol)] if stop in _FAILURES else []
     return [*found, diagnose("penalty_too_large")] if details["rank"] == 0 else found
@@ -147,7 +147,7 @@ def _black(problem: Problem, goal: Goal, reason: Diagnostic) -> Solution:
     frames, height, width = problem.operator.shape
     details: dict[str, Any] = {
         "form": "penalised" if goal.epsilon is None else "constrained",
-        "stop": str(Stop.CONVERGED),
+        "stop": str(StopReason.CONVERGED),
         "converged": True,
         "iterations": 0,
         "round": 0,

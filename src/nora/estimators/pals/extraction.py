@@ -11,8 +11,8 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.movie import Movie, as_movie
 from nora.core.progress import Progress, silent
+from nora.core.views import mean_image
 from nora.estimators.pals.median import MedianFiltered
-from nora.estimators.views import mean_image
 from nora.io.profiles import Profiles, as_profiles
 
 TraceMethod: TypeAlias = Literal["pals", "mean"]

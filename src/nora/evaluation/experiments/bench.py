@@ -20,7 +20,7 @@ _PIXEL_FIGURES = ("activity_r2", "image_error", "psnr_db", "ssim")
 _MOVIE = "movie"
 
 
-class Bench:
+class TrialRunner:
     """Measures trials. It caches one specimen and its truth, so order trials by specimen."""
 
     def __init__(self) -> None:

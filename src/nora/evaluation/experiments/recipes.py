@@ -9,8 +9,8 @@ import numpy as np
 from nora.core.errors import NoraWarning
 from nora.core.movie import Movie
 from nora.core.scan import Scan
+from nora.estimators.interpolation import Interpolated
 from nora.estimators.nuclear import Nuclear
-from nora.estimators.views import Interpolated
 from nora.evaluation.experiments.trial import Recipe
 from nora.pipeline.reconstruction import reconstruct
 from nora.pipeline.result import Result

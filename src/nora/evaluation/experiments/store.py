@@ -15,7 +15,7 @@ import numpy as np
 
 from nora.core.errors import NoraError
 from nora.core.progress import Progress, silent
-from nora.evaluation.experiments.bench import Bench
+from nora.evaluation.experiments.bench import TrialRunner
 from nora.evaluation.experiments.trial import MovieTrial, Outcome
 from nora.evaluation.phase_transition import TransitionGrid, measure_phase_transition
 from nora.io.access.atomic import atomic_output
@@ -33,7 +33,7 @@ class Store:
 
     def outcomes(self, trials: Sequence[MovieTrial], progress: Progress = silent) -> list[Outcome]:
         """Return the outcome of each trial."""
-        bench, paths = Bench(), [self._path(trial.describe()) for trial in trials]
+        bench, paths = TrialRunner(), [self._path(trial.describe()) for trial in trials]
         found = {path: outcome for path in paths if (outcome := _load(path)) is not None}
         total = len(set(paths))
         progress("Trials", len(found), total)

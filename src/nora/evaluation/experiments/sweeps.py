@@ -46,7 +46,7 @@ class ParameterSweep:
 
 
 @dataclass(frozen=True)
-class Swept:
+class SweepResult:
     """A sweep, and an outcome for each of its trials."""
 
     sweep: ParameterSweep
@@ -82,13 +82,15 @@ def plan_sweeps(*, quick: bool = False, seed: int = 0) -> list[ParameterSweep]:
 
 def run_sweeps(
     store: Store, *, quick: bool = False, seed: int = 0, progress: Progress = silent
-) -> list[Swept]:
+) -> list[SweepResult]:
     """Measure the trials that `store` lacks, and return them all."""
     sweeps = plan_sweeps(quick=quick, seed=seed)
     trials = [trial for sweep in sweeps for row in sweep.series.values() for trial in row]
     outcomes = iter(store.outcomes(trials, progress))
     return [
-        Swept(sweep, {label: [next(outcomes) for _ in row] for label, row in sweep.series.items()})
+        SweepResult(
+            sweep, {label: [next(outcomes) for _ in row] for label, row in sweep.series.items()}
+        )
         for sweep in sweeps
     ]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.diagnostics import limits
-from nora.evaluation.forecast.rig import Choice
+from nora.evaluation.forecast.rig import ScanChoice
 
 Standing: TypeAlias = Literal["wins", "ties", "loses", "neither works"]
 
@@ -23,7 +23,7 @@ _MARGINS = {
     "timing_ms": -2.0,
     "pair_error": -limits.FIGURES["pair_error"].good / 2,
 }
-_LEAST_USEFUL = 0.25
+_LEAST_USEFUL = 0.25  # of the cells or the spikes; a scan that gives less serves no experiment
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,13 +42,13 @@ class Outlook:
             - `pair_error`: The RMS error of the correlation between two found cells.
     """
 
-    choice: Choice
+    choice: ScanChoice
     frame_rate_hz: float
     by_seed: Mapping[str, Array]
 
     @classmethod
     def gather(
-        cls, choice: Choice, frame_rate_hz: float, records: Sequence[Mapping[str, Any]]
+        cls, choice: ScanChoice, frame_rate_hz: float, records: Sequence[Mapping[str, Any]]
     ) -> "Outlook":
         by_seed = {name: np.array([each.get(name) for each in records], float) for name in FIGURES}
         return cls(choice, frame_rate_hz, by_seed)
@@ -57,7 +57,7 @@ class Outlook:
         known = self._known(name)
         return float(known.mean()) if len(known) else None
 
-    def spread(self, name: str) -> float | None:
+    def std(self, name: str) -> float | None:
         """Return the standard deviation over seeds."""
         known = self._known(name)
         return float(known.std(ddof=1)) if len(known) > 1 else None

@@ -13,7 +13,7 @@ from nora.core.compute.kernels import spans
 from nora.core.detector import Detector
 from nora.core.errors import NoraError
 from nora.core.scan import Scan
-from nora.evaluation.forecast.rig import Choice, Rig
+from nora.evaluation.forecast.rig import Rig, ScanChoice
 from nora.evaluation.forecast.spikes import Response
 from nora.simulation.optics import blur_between
 from nora.simulation.settings import OpticsSettings
@@ -61,7 +61,7 @@ def choose_seconds(rig: Rig, seconds: float | None) -> float:
     return seconds
 
 
-def check_choice(rig: Rig, choice: Choice) -> None:
+def check_choice(rig: Rig, choice: ScanChoice) -> None:
     """Refuse a speedup that leaves the patch too few lines."""
     if choice.speedup > (most := patch_side(rig) / _FEWEST_LINES):
         raise NoraError(
@@ -92,7 +92,7 @@ class Sweep:
         return np.asarray(starts + rows * self.row_period_s)
 
 
-def plan_sweep(rig: Rig, choice: Choice, seconds: float, seed: int) -> Sweep:
+def plan_sweep(rig: Rig, choice: ScanChoice, seconds: float, seed: int) -> Sweep:
     """Return a choice's sweep of a patch halfway between the field's middle and its side."""
     lines, covered = choice.lines(rig), choice.rows_covered(rig)
     share = _CROPPED_SHARE if choice.kind == "cropped" else 1

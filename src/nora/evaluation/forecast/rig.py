@@ -89,7 +89,7 @@ class Rig:
 
 
 @dataclass(frozen=True)
-class Choice:
+class ScanChoice:
     """One use of the rig's lines. A cropped scan takes as many as NORA does at its `speedup`."""
 
     kind: Kind
@@ -110,19 +110,19 @@ class Choice:
         return "Ordinary" if self.kind == "ordinary" else f"Cropped to 1/{self.speedup:g}"
 
 
-ORDINARY = Choice("ordinary")
+ORDINARY = ScanChoice("ordinary")
 
 
-def list_choices(speedups: Sequence[float]) -> list[Choice]:
+def list_choices(speedups: Sequence[float]) -> list[ScanChoice]:
     """Return the ordinary scan, its crop at the middle speedup, and each of NORA's choices."""
     rising = sorted({check_number("A speedup", speedup, above=1) for speedup in speedups})
     if not rising:
         raise NoraError("A forecast needs a speedup to try; give some, such as 4, 8 and 16.")
-    nora = [Choice("nora", speedup, lenses) for lenses in (False, True) for speedup in rising]
-    return [ORDINARY, Choice("cropped", rising[len(rising) // 2]), *nora]
+    nora = [ScanChoice("nora", speedup, lenses) for lenses in (False, True) for speedup in rising]
+    return [ORDINARY, ScanChoice("cropped", rising[len(rising) // 2]), *nora]
 
 
-def plan_command(rig: Rig, choice: Choice) -> str:
+def plan_command(rig: Rig, choice: ScanChoice) -> str:
     """Return the `nora plan` command that lays out one of NORA's choices."""
     flags: dict[str, float | None] = {
         "height": rig.height,

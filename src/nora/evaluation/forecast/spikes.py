@@ -56,7 +56,7 @@ class Response:
 
 
 @dataclass(frozen=True)
-class Course:
+class SampledTrace:
     """One cell's sampled trace, with its true spikes.
 
     Attributes:
@@ -70,7 +70,7 @@ class Course:
     spikes_s: Array
 
 
-def find_spikes(cells: Sequence[Course], response: Response, tolerance_s: float) -> Array:
+def find_spikes(cells: Sequence[SampledTrace], response: Response, tolerance_s: float) -> Array:
     """Return, for each spike that is found, the seconds from it to the nearest detection.
 
     A detection is a peak in a trace's smoothed AR(1) innovations. It is true if a spike lies within
@@ -98,7 +98,7 @@ def find_spikes(cells: Sequence[Course], response: Response, tolerance_s: float)
     return next(errors for errors in found if len(errors) >= _NEARLY_BEST * most)
 
 
-def _innovations(cell: Course, response: Response) -> Array:
+def _innovations(cell: SampledTrace, response: Response) -> Array:
     """Return the trace's AR(1) innovations, interpolated onto the fine clock from time 0."""
     trace, times = response.polarity * cell.trace, cell.times_s
     period_s = times[1] - times[0]
@@ -118,7 +118,7 @@ def _peaks(innovations: Array, sigma_s: float, clock_hz: float) -> tuple[Array, 
 
 
 def _threshold(
-    peaks: Sequence[tuple[Array, Array]], cells: Sequence[Course], tolerance_s: float
+    peaks: Sequence[tuple[Array, Array]], cells: Sequence[SampledTrace], tolerance_s: float
 ) -> float:
     """Return the lowest height at which the false discovery rate is at most `MOST_FALSE`."""
     heights = np.concatenate([heights for _, heights in peaks])

@@ -13,14 +13,14 @@ from nora.core.records.cells import CellRecord
 from nora.core.scan import Scan
 from nora.evaluation.cell_scores import RECOVERED_R, match_profiles
 from nora.evaluation.forecast.patch import Patch, Sweep, plan_sweep
-from nora.evaluation.forecast.rig import Choice, Rig
-from nora.evaluation.forecast.spikes import Course, find_spikes
+from nora.evaluation.forecast.rig import Rig, ScanChoice
+from nora.evaluation.forecast.spikes import SampledTrace, find_spikes
 from nora.evaluation.metrics import correlate_rows, pair_correlations
 from nora.pipeline.cells import find_cells
 
-_OUTLINE_LEVEL = 0.3
-_FEWEST_TIMED = 5
-_FEWEST_ROWS = 8
+_OUTLINE_LEVEL = 0.3  # of a profile's peak, which is about where a person draws the outline
+_FEWEST_TIMED = 5  # spikes; fewer give no usable timing error
+_FEWEST_ROWS = 8  # the least that find_cells takes
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Trial:
     """With `given_cells`, the somata's outlines are known, as if drawn on an ordinary image."""
 
     rig: Rig
-    choice: Choice
+    choice: ScanChoice
     seconds: float
     seed: int
     given_cells: bool = False
@@ -78,15 +78,17 @@ def score(patch: Patch, sweep: Sweep, cells: CellRecord, tolerance: float) -> di
     # A trace is timed by when the beam crossed its cell, which any lab can work out.
     times = sweep.times_s(patch.centres[active[seen], 0]).T
     ticks = np.arange(1, truth.traces.shape[1] + 1) / patch.clock_hz
-    fine, courses = np.zeros((seen.sum(), len(ticks))), []
+    fine, sampled = np.zeros((seen.sum(), len(ticks))), []
     for index, cell in enumerate(active[seen]):
         ours = accepted[partners[cell]]
         trace, noise = cells.traces[ours].astype(np.float64), np.median(cells.errors[ours])
         fine[index] = np.interp(ticks, times[index], trace)
-        courses.append(Course(trace / (noise or 1), times[index], patch.specimen.spike_times(cell)))
+        sampled.append(
+            SampledTrace(trace / (noise or 1), times[index], patch.specimen.spike_times(cell))
+        )
     true = truth.traces[active[seen]]
     r, pair_errors = correlate_rows(fine, true), pair_correlations(fine) - pair_correlations(true)
-    errors_s = find_spikes(courses, patch.response, tolerance)
+    errors_s = find_spikes(sampled, patch.response, tolerance)
     spikes = sum(len(patch.specimen.spike_times(cell)) for cell in active)
     return {
         "cells": len(active),

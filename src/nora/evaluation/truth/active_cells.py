@@ -14,7 +14,7 @@ from nora.core.arrays import Array
 from nora.core.compute.kernels import spans
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
-from nora.estimators.views import binned, shrink
+from nora.core.views import binned, shrink
 from nora.io.profiles import Profiles
 
 _VALUES_IN_MEMORY = 2**25

@@ -8,7 +8,7 @@ from scipy import fft, ndimage
 from nora.core.arrays import Array
 from nora.core.compute.kernels import kernel, thread_map
 from nora.core.movie import Movie
-from nora.estimators.views import View
+from nora.core.views import View
 from nora.evaluation.metrics import correlate_rows
 
 BORDER = 6  # pixels that motion can carry out of the field

@@ -12,8 +12,8 @@ from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.records.truth import Simulation
 from nora.core.scan import Scan
+from nora.core.views import Filled, Timeline, bin_means, binned, mean_image
 from nora.estimators.pals.extraction import MaskMeans, Pals
-from nora.estimators.views import Filled, Timeline, bin_means, binned, mean_image
 from nora.evaluation.events import SpikeDetector, trace_polarity
 from nora.evaluation.metrics import correlate_rows
 from nora.evaluation.truth.active_cells import find_active_cells

@@ -11,7 +11,7 @@ from nora.core.blur import reflect_indices
 from nora.core.compute.kernels import spans, thread_map
 from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
-from nora.estimators.views import View
+from nora.core.views import View
 
 # The template is built from short runs of frames, spaced evenly over the movie.
 _SAMPLE_RUNS = 16

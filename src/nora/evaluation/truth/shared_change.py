@@ -12,7 +12,7 @@ from scipy import ndimage
 from nora.core.arrays import Array
 from nora.core.compute.kernels import spans
 from nora.core.movie import Movie
-from nora.estimators.views import View, shrink
+from nora.core.views import View, shrink
 
 # The shared change is a median over 44 pixels, which rejects anything narrower than 22, such as a
 # soma.

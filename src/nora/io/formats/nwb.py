@@ -93,7 +93,7 @@ def _stored(series: Any) -> StoredArray:
         )
     axes = "txyz"[: data.ndim] if data.ndim in (3, 4) else None
     return StoredArray(
-        series.name.strip("/"), Hdf5Array(data), axes, metadata=metadata, doubt=warning
+        series.name.strip("/"), Hdf5Array(data), axes, metadata=metadata, axes_warning=warning
     )
 
 

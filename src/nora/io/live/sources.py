@@ -36,7 +36,7 @@ class Frame:
     arrival: float
 
 
-class Source(Protocol):
+class FrameSource(Protocol):
     """Frames in rising order of their numbers.
 
     Attributes:

@@ -23,7 +23,7 @@ from nora.io.files.schedule import read_schedule
 from nora.io.movies import open_selection
 from nora.io.recording import Request
 
-_SAME_WITHIN = 0.01
+_SAME_WITHIN = 0.01  # a value typed from the plan's printout is rounded
 _WORDS = {
     "height": "height {}",
     "fields": "fields {}",

@@ -13,7 +13,7 @@ from nora.core.scan import Scan, zero_missing_lines
 from nora.preprocess.motion.line_offset import offset_between
 from nora.preprocess.noise import NoiseModel, fit_noise
 
-_NOISE_FRAMES = 128
+_NOISE_FRAMES = 128  # with the rows below, about a million samples, which fix the noise model
 _NOISE_ROWS = 48
 _OFFSET_PIXELS = 2**20
 _LEAST_OFFSET_FRAMES = 8

@@ -18,16 +18,16 @@ from nora.estimators.cells.online.picture import RunningPicture
 from nora.estimators.cells.result import Cells
 from nora.io.live.messages import Info, Picture, Stop, Values
 from nora.io.live.publishing import Publisher
-from nora.io.live.sources import Frame, Source
+from nora.io.live.sources import Frame, FrameSource
 from nora.io.live.tables import Tables
-from nora.pipeline.live.learning import Lesson
+from nora.pipeline.live.learning import LiveLearner
 from nora.pipeline.live.setup import Setup
 from nora.pipeline.live.status import Status
 
 USUAL_RATE_HZ = 30.0
 _WAIT_S = 0.02
 _PICTURE_S = 0.1
-_LATE_S = 0.05
+_LATE_S = 0.05  # a closed loop can no longer act on a frame this old
 _STILL = np.zeros(2)
 
 
@@ -45,7 +45,7 @@ class Follower:
 
     def __init__(
         self,
-        source: Source,
+        source: FrameSource,
         setup: Setup,
         publisher: Publisher | None,
         status: Status,
@@ -71,24 +71,24 @@ class Follower:
                 number = frame.number
             self._status.tick("Waiting for frames" if number is None else f"Frame {number}", 0)
 
-    def learn(self, lesson: Lesson) -> Cells | None:
+    def learn(self, learner: LiveLearner) -> Cells | None:
         """Return the cells of the first frames, and go back to those. None if there were none."""
         self._publish(self._info)
         self._source.keep()
         for frame in self._frames():
             if frame is not None:
-                lesson.add(frame)
+                learner.add(frame)
                 self._draw(frame, _STILL)
-            if lesson.outcome is not None and lesson.outcome.done():
+            if learner.outcome is not None and learner.outcome.done():
                 break
-            gathering = f"Gathering frames to learn from: {lesson.gathered} of {lesson.frames}"
-            self._status.tick("Learning the cells" if lesson.outcome else gathering, 0)
-        if lesson.gathered and not self._ending.requested():
-            lesson.start()
+            gathering = f"Gathering frames to learn from: {learner.gathered} of {learner.frames}"
+            self._status.tick("Learning the cells" if learner.outcome else gathering, 0)
+        if learner.gathered and not self._ending.requested():
+            learner.start()
         self._source.rewind()
-        while lesson.outcome is not None and not self._ending.requested():
-            if wait([lesson.outcome], _WAIT_S).done:
-                return lesson.outcome.result()
+        while learner.outcome is not None and not self._ending.requested():
+            if wait([learner.outcome], _WAIT_S).done:
+                return learner.outcome.result()
             self._status.tick("Learning the cells", 0)
             self._greet()
         return None

@@ -16,7 +16,7 @@ from nora.pipeline.cells import find_cells
 from nora.pipeline.live.setup import Setup
 
 
-class Lesson:
+class LiveLearner:
     """Gathers `frames` frames, and then finds their cells in a thread of its own.
 
     Args:

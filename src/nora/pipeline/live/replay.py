@@ -13,8 +13,8 @@ from nora.core.progress import Progress, silent
 
 _BLOCK_SAMPLES = 2**19
 _CHECKED_FRAMES = 32
-_FEWEST_LEVELS = 4.0
-_MOST_CLIPPED = 1e-3
+_FEWEST_LEVELS = 4.0  # with a smaller deviation, rounding adds over 0.5% to the variance
+_MOST_CLIPPED = 1e-3  # of the samples, as for the warning of saturation
 
 
 def check_fits(lines: Movie, dtype: np.dtype) -> None:

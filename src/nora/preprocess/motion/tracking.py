@@ -18,30 +18,34 @@ from nora.preprocess.motion.fixed_pattern import (
 )
 from nora.preprocess.motion.line_offset import backward_sign, measure_line_offset, undo_line_offset
 from nora.preprocess.motion.refine import Displacement, refine_shifts
-from nora.preprocess.motion.schedule.dropped_frames import Slips, find_slips, slipped
+from nora.preprocess.motion.schedule.dropped_frames import (
+    DroppedFrames,
+    find_dropped_frames,
+    rescheduled,
+)
 from nora.preprocess.motion.search import FIRST_RADIUS, Search, search_shifts
 from nora.preprocess.motion.template import fold_templates
 from nora.preprocess.noise import NoiseModel
 from nora.preprocess.placement import PlacedLines
 
-STILL_PX = 0.5
+STILL_PX = 0.5  # undoing less would add more interpolation error than it removes
 
-_STILL_MISFIT = 0.01
-_MAX_SHIFT_PX = 40
-_LOST_SHARE = 0.05
-_LEAST_MATCH = 0.3
-_NEGLIGIBLE_OFFSET_PX = 0.1
+_STILL_MISFIT = 0.01  # of the noise's variance; motion that explains less is lost in the noise
+_MAX_SHIFT_PX = 40  # several times the motion of a running mouse, at the usual zoom
+_LOST_SHARE = 0.05  # of the frames; the path's prior bridges fewer
+_LEAST_MATCH = 0.3  # the details of unrelated fields correlate below this at their best offset
+_NEGLIGIBLE_OFFSET_PX = 0.1  # about the precision of the alignment
 # The search needs only so many lines, unless they prove too faint to place a frame firmly.
 _SEARCH_SAMPLES_PER_FRAME = 2400
 _SEARCH_LINES_PER_FRAME = 4
 _SEARCH_VISITS = 15
-_FIRM_MATCH = 25.0
+_FIRM_MATCH = 25.0  # a squared signal-to-noise ratio: five standard errors
 _FIRST_REFINEMENT = 2.0
 # A round leaves about a sixth of its step still to go.
 _LAST_STEP_PX = 0.15
 _ALIGNING_VISITS = 30
 _TEXTURE_LINES = 500
-_TEXTURE_RATIO = 1.3
+_TEXTURE_RATIO = 1.3  # noise alone keeps the typical line's ratio near 1
 
 
 @dataclass(frozen=True)
@@ -51,7 +55,7 @@ class Tracking:
     Attributes:
         lost: `(frames,)`, where the tissue was not found. None if that was in few frames or none.
         unmatched: Whether the reference shows other tissue, so that shifts do not count from it.
-        slips: Frames that are out of step with the schedule. If that is clear, the displacement
+        dropped: Frames that are out of step with the schedule. If that is clear, the displacement
             holds for the corrected rows.
         has_pattern: Whether a pattern fixed to the scanner had to be set aside.
     """
@@ -59,7 +63,7 @@ class Tracking:
     displacement: Displacement
     lost: Array | None = None
     unmatched: bool = False
-    slips: Slips | None = None
+    dropped: DroppedFrames | None = None
     has_pattern: bool = False
 
 
@@ -89,7 +93,7 @@ def track_motion(
     Without `track`, only the offset between forward and backward lines is found. Shifts count from
     `reference` if there is one, and otherwise from the tissue's median position. Tissue counts as
     still if its motion is under `still_px` RMS, never thrice that, and lost in the noise. Given
-    the `schedule`, frames that have slipped out of step with it are found too.
+    the `schedule`, frames that have rescheduled out of step with it are found too.
     """
     if reference is not None and reference.shape != (lines.height, lines.width):
         raise NoraError(f"The reference has shape {reference.shape}, unlike the scan's frames.")
@@ -105,11 +109,13 @@ def track_motion(
     def search(lines: PlacedLines) -> _Rough:
         return _search(lines, noise, max_shift if track else 0, reference, line_offset_px)
 
-    rough, slips, has_pattern = search(lines), None, False
+    rough, dropped, has_pattern = search(lines), None, False
     if schedule is not None:
-        slips = find_slips(rough.white, schedule, rough.search, max_shift, rough.template)
-        if slips and slips.is_clear:
-            lines = slipped(lines, schedule, slips.by_frame)
+        dropped = find_dropped_frames(
+            rough.white, schedule, rough.search, max_shift, rough.template
+        )
+        if dropped and dropped.is_clear:
+            lines = rescheduled(lines, schedule, dropped.by_frame)
             rough = search(lines)
     if (pattern := find_fixed_pattern(lines, rough.search.shifts)) is not None:
         # The pattern held the first shifts back, so both are better the second time.
@@ -122,7 +128,7 @@ def track_motion(
     aligned = (
         align_to_reference(lines, found, reference) if track and reference is not None else found
     )
-    return Tracking(aligned or found, lost, aligned is None, slips, has_pattern)
+    return Tracking(aligned or found, lost, aligned is None, dropped, has_pattern)
 
 
 def align_to_reference(
@@ -246,8 +252,8 @@ def _refine(
 
 
 def _is_negligible(found: Displacement, still_px: float) -> bool:
-    spread, farthest = found.frames.std(axis=0).max(), np.abs(found.frames).max()
-    return bool(spread < still_px and farthest < 3 * still_px and found.misfit < _STILL_MISFIT)
+    std, farthest = found.frames.std(axis=0).max(), np.abs(found.frames).max()
+    return bool(std < still_px and farthest < 3 * still_px and found.misfit < _STILL_MISFIT)
 
 
 def _fits_better(white: PlacedLines, first: Displacement, second: Displacement) -> bool:

@@ -102,15 +102,15 @@ def screen_scan(scan: Scan) -> Screened:
         return Screened(lines, flags, dark_levels)
 
     level = lines.values.mean(axis=1).astype(np.float64)
-    dark, fading = find_dark_lines(lines, level)
-    leave_out(dark | fading, "dark")
+    dark, dimming = find_dark_lines(lines, level)
+    leave_out(dark | dimming, "dark")
     for frame in np.setdiff1d(lines.frame[dark], lines.frame[~dark]):
         dark_levels[frame] = level[slice(*np.searchsorted(lines.frame, [frame, frame + 1]))].mean()
     for start, stop in runs((is_void & has_numbers) | ~np.isnan(dark_levels)):
         if stop - start >= _LEAST_DARK_ZERO_FRAMES:
             flags["dark"][start:stop], flags["empty"][start:stop] = True, False
             dark_levels[start:stop] = np.nan_to_num(dark_levels[start:stop])
-    lines, level = lines.keep(~(dark | fading)), level[~(dark | fading)]
+    lines, level = lines.keep(~(dark | dimming)), level[~(dark | dimming)]
     ceiling = gaps.find_ceiling(lines)
     flooded = find_flooded_lines(lines, level, ceiling)
     leave_out(flooded, "flooded")

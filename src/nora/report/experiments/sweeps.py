@@ -6,13 +6,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from nora.evaluation.experiments.sweeps import Swept
+from nora.evaluation.experiments.sweeps import SweepResult
 from nora.report.experiments.style import method_colour
 from nora.report.experiments.tables import figure_title, value_label
 from nora.report.style import WIDTH_IN
 
 
-def draw_sweep(swept: Swept) -> Figure:
+def draw_sweep(swept: SweepResult) -> Figure:
     """Draw a panel for each figure, with the values evenly spaced."""
     sweep = swept.sweep
     figure = Figure((WIDTH_IN, 3.5))

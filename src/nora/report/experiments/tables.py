@@ -5,7 +5,7 @@ from typing import Any
 
 from nora.evaluation.experiments import paper
 from nora.evaluation.experiments.paper import MOVING, STILL, Row
-from nora.evaluation.experiments.sweeps import Swept
+from nora.evaluation.experiments.sweeps import SweepResult
 from nora.evaluation.experiments.trial import Outcome
 from nora.report.tables import FIGURE_STYLES
 
@@ -54,7 +54,7 @@ def transition_table(measured: Mapping[str, Any]) -> str:
     return f"## Phase transition\n\n{_table(header, lines)}"
 
 
-def sweep_table(swept: Swept) -> str:
+def sweep_table(swept: SweepResult) -> str:
     """Return one sweep's table, and any warnings of the methods."""
     sweep, lines = swept.sweep, []
     values = [value_label(value) for value in sweep.values]

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nora.evaluation.forecast.comparison import Outlook
-from nora.evaluation.forecast.rig import Choice
+from nora.evaluation.forecast.rig import ScanChoice
 from nora.report.forecast.text import COLUMNS
 from nora.report.style import COLOURS, INK, MUTED, WIDTH_IN, report_style
 
@@ -52,7 +52,7 @@ def draw_forecast(title: str, outlooks: Sequence[Outlook], best: Outlook | None)
     return figure
 
 
-def _colour(choice: Choice) -> str:
+def _colour(choice: ScanChoice) -> str:
     if choice.kind == "nora":
         return "#8fc1f0" if choice.lenses else COLOURS["reconstruction"]
     return COLOURS["conventional" if choice.kind == "ordinary" else "interpolation"]

@@ -87,7 +87,7 @@ class Forecast:
         entry["standing"] = outlook.against(self._outlooks[0]) if choice.kind == "nora" else None
         for name in FIGURES:
             by_seed = [float(x) if np.isfinite(x) else None for x in outlook.by_seed[name]]
-            entry[name] = {"mean": outlook.mean(name), "sd": outlook.spread(name), "seeds": by_seed}
+            entry[name] = {"mean": outlook.mean(name), "sd": outlook.std(name), "seeds": by_seed}
         return entry
 
 

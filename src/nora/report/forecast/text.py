@@ -120,13 +120,13 @@ def _compared(first: Outlook, second: Outlook, names: Sequence[str]) -> str:
 
 
 def _table(outlooks: Sequence[Outlook]) -> str:
-    rows = [["Choice", "Hz", *(heading for heading, *_ in COLUMNS.values()), "Against ordinary"]]
+    rows = [
+        ["ScanChoice", "Hz", *(heading for heading, *_ in COLUMNS.values()), "Against ordinary"]
+    ]
     for outlook in outlooks:
         row = [outlook.choice.name, f"{outlook.frame_rate_hz:.1f}"]
         for name, (_, scale, style) in COLUMNS.items():
-            known = (
-                each for each in (outlook.mean(name), outlook.spread(name)) if each is not None
-            )
+            known = (each for each in (outlook.mean(name), outlook.std(name)) if each is not None)
             row.append(" +- ".join(format(scale * value, style) for value in known) or "-")
         rows.append([*row, outlook.against(outlooks[0]) if outlook.choice.kind == "nora" else ""])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

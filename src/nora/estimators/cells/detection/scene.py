@@ -9,8 +9,7 @@ from nora.core.arrays import Array
 from nora.core.blur import Blur
 from nora.estimators.cells.detection.somata import measure_diameter
 from nora.estimators.cells.tracing.checking import SMOOTH_SHARE, middle_lines
-from nora.estimators.local.layers import bounded, refit_noise
-from nora.preprocess.noise import NoiseModel
+from nora.preprocess.noise import NoiseModel, bounded, refit_noise
 from nora.preprocess.placement import PlacedLines
 from nora.preprocess.preparation import Prepared
 from nora.preprocess.statistics.mean_image import fit_mean_image

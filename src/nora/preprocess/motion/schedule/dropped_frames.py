@@ -1,8 +1,9 @@
 """Frames that were dropped or repeated, after which the schedule is out of step with the lines.
 
-With a comb, a slip looks like motion that jumps to and fro with the schedule. With random rows,
-the frames after it fit nowhere. A quick test proposes slips, and a hidden Markov model over slip
-and shift together then decides, since real motion is smooth and does not know the schedule.
+The *lag* of a frame is the number of frames that are missing before it. With a comb, a lag looks
+like motion that jumps to and fro with the schedule. With random rows, the later frames fit nowhere.
+A quick test proposes lags, and a hidden Markov model over lag and shift together then decides,
+since real motion is smooth and independent of the schedule.
 """
 
 from dataclasses import dataclass, replace
@@ -11,104 +12,105 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.preprocess.motion.paths import follow, transition
-from nora.preprocess.motion.schedule.proposals import FAR_OUTSIDE, propose_slips, scheduled_rows
+from nora.preprocess.motion.schedule.proposals import FAR_OUTSIDE, propose_lags, scheduled_rows
 from nora.preprocess.motion.search import FIRST_RADIUS, Search, score_shifts, search_shifts
 from nora.preprocess.motion.template import FOLDS, fold_templates
 from nora.preprocess.placement import PlacedLines
 
-_FEWEST_FRAMES = 40
+_FEWEST_FRAMES = 40  # fewer give no template to test a lag against
 _MOST_CANDIDATES = 6
-_SWITCH_CHANCE = 1e-9
-_DOUBTFUL_EVIDENCE = 20.0
-_CLEAR_EVIDENCE = 45.0
-_LEAST_PER_FRAME = 1.0
+_SWITCH_CHANCE = 1e-9  # of a new lag in any frame, so that each change must earn 21 nats
+# Log Bayes factors over a constant lag, at which a change is reported and at which it is corrected.
+# A wrong correction ruins all later frames, so it needs the higher one.
+_FAINT_EVIDENCE, _CLEAR_EVIDENCE = 20.0, 45.0
+_LEAST_PER_FRAME = 1.0  # nats; a slight misfit of the template adds up over many frames
 
 
 @dataclass(frozen=True)
-class Slips:
-    """Frame `t` took the rows of frame `t + by_frame[t]`. Only a clear slip is corrected."""
+class DroppedFrames:
+    """Frame `t` took the rows of frame `t + by_frame[t]`. Only a clear lag is corrected."""
 
     by_frame: Array
     is_clear: bool
 
     @property
     def changes(self) -> list[tuple[int, int]]:
-        """Each frame at which the slip changes, and how many frames are missing before it."""
+        """Each frame at which the lag changes, and how many frames are missing before it."""
         steps = np.diff(self.by_frame, prepend=0)
         return [(int(frame), int(steps[frame])) for frame in np.flatnonzero(steps)]
 
 
-def slipped(lines: PlacedLines, schedule: Array, by_frame: Array) -> PlacedLines:
+def rescheduled(lines: PlacedLines, schedule: Array, by_frame: Array) -> PlacedLines:
     """Give the lines the rows of the frames `by_frame` later. Unknown rows lie far outside."""
     rows = scheduled_rows(schedule, lines.frame + by_frame[lines.frame], lines.order)
     return replace(lines, row=rows)
 
 
-def find_slips(
+def find_dropped_frames(
     white: PlacedLines, schedule: Array, search: Search, max_shift: int, template: Array | None
-) -> Slips | None:
-    """Look for slips in whitened lines that were searched as if there were none.
+) -> DroppedFrames | None:
+    """Look for lags in whitened lines that were searched as if there were none.
 
-    Slips count from a `template` of frames that were in step, or else from the first frame.
+    Lags count from a `template` of frames that were in step, or else from the first frame.
     """
     if white.frames < _FEWEST_FRAMES:
         return None
-    proposed, template = propose_slips(white, schedule, search, template)
+    proposed, template = propose_lags(white, schedule, search, template)
     if not proposed.any():
         return None
     if template is None:
-        lines = slipped(white, schedule, proposed)
+        lines = rescheduled(white, schedule, proposed)
         lines = lines.keep(lines.row > FAR_OUTSIDE)
         shifts = search_shifts(lines, max_shift).shifts
         templates = fold_templates(lines.undo_shifts(np.rint(shifts)[lines.frame]))
     else:
-        # A template built under one slip would vouch for it, right or wrong.
+        # A template built under one lag would vouch for it, right or wrong.
         shifts, templates = search.shifts, np.broadcast_to(template, (FOLDS, *template.shape))
     radius = int(min(max_shift, max(FIRST_RADIUS, np.abs(shifts).max() + 2)))
     commonest = np.argsort(-np.bincount(proposed - proposed.min()))[:_MOST_CANDIDATES]
     candidates = np.union1d(np.intersect1d(commonest + proposed.min(), proposed), 0)
-    moved = (slipped(white, schedule, np.full(white.frames, slip)) for slip in candidates)
+    moved = (rescheduled(white, schedule, np.full(white.frames, lag)) for lag in candidates)
     scores = np.stack([score_shifts(each, templates, radius).sum(axis=0) for each in moved], 1)
-    # Frames whose rows are unknown under some slip say nothing for or against any.
+    # Frames whose rows are unknown under some lag say nothing for or against any.
     scores[~np.all(scores.any(axis=(2, 3)), axis=1)] = 0
     likeliest = np.abs(candidates - proposed[:, None]).argmin(axis=1)
     step = follow(scores[np.arange(white.frames), likeliest]).step
-    belief, evidence = _follow_slips(scores, step)
-    by_frame = candidates[belief.argmax(axis=1)]
+    posterior, evidence = _lag_posterior(scores, step)
+    by_frame = candidates[posterior.argmax(axis=1)]
     if template is None:
         by_frame -= by_frame[0]
     steady = range(len(candidates)) if template is None else np.flatnonzero(candidates == 0)
-    evidence -= max(_follow_slips(scores[:, index, None], step)[1] for index in steady)
+    evidence -= max(_lag_posterior(scores[:, index, None], step)[1] for index in steady)
     fewer = min(
         np.count_nonzero(by_frame), white.frames - np.count_nonzero(by_frame) or white.frames
     )
-    if not by_frame.any() or evidence < max(_DOUBTFUL_EVIDENCE, _LEAST_PER_FRAME * fewer):
+    if not by_frame.any() or evidence < max(_FAINT_EVIDENCE, _LEAST_PER_FRAME * fewer):
         return None
-    return Slips(by_frame, evidence > _CLEAR_EVIDENCE)
+    return DroppedFrames(by_frame, evidence > _CLEAR_EVIDENCE)
 
 
-def _follow_slips(scores: Array, step: float) -> tuple[Array, float]:
-    """Return each frame's belief in each slip, and the log evidence, summed over all paths.
+def _lag_posterior(scores: Array, step: float) -> tuple[Array, float]:
+    """Return each frame's posterior over the lags, and the log evidence, summed over all paths.
 
-    `scores` is `(frames, slips, size, size)`.
+    `scores` is `(frames, lags, size, size)`.
     """
     peaks = scores.max(axis=(1, 2, 3), keepdims=True)
     likelihood = np.exp(np.maximum(scores - peaks, -60))
     chances = transition(step, scores.shape[-1])
 
-    def spread(belief: Array) -> Array:
-        return np.asarray(chances @ (belief + _SWITCH_CHANCE * belief.sum(axis=0)) @ chances)
+    def propagate(posterior: Array) -> Array:
+        return np.asarray(chances @ (posterior + _SWITCH_CHANCE * posterior.sum(axis=0)) @ chances)
 
-    beliefs, evidence = np.empty(likelihood.shape), float(peaks.sum(dtype=np.float64))
+    posteriors, evidence = np.empty(likelihood.shape), float(peaks.sum(dtype=np.float64))
     prior = np.full(scores.shape[1:], 1 / scores[0].size)
-    for belief, frame in zip(beliefs, likelihood, strict=True):
-        belief[:] = prior * frame
-        evidence += np.log(belief.sum())
-        belief /= belief.sum()
-        prior = spread(belief)
+    for posterior, frame in zip(posteriors, likelihood, strict=True):
+        posterior[:] = prior * frame
+        evidence += np.log(posterior.sum())
+        posterior /= posterior.sum()
+        prior = propagate(posterior)
     future = np.ones_like(prior)
-    for belief, frame in zip(beliefs[::-1], likelihood[::-1], strict=True):
-        belief *= future
-        future = spread(future * frame)
+    for posterior, frame in zip(posteriors[::-1], likelihood[::-1], strict=True):
+        posterior *= future
+        future = propagate(future * frame)
         future /= future.sum()
-    return beliefs.sum(axis=(2, 3)), evidence
+    return posteriors.sum(axis=(2, 3)), evidence

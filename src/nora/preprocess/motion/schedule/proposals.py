@@ -49,7 +49,7 @@ def scheduled_rows(schedule: Array, frame: Array, order: Array) -> Array:
     return np.where(known, schedule[frame % period, order], FAR_OUTSIDE).astype(np.float64)
 
 
-def propose_slips(
+def propose_lags(
     white: PlacedLines, schedule: Array, search: Search, template: Array | None
 ) -> tuple[Array, Array | None]:
     """Return each frame's likely offset, judged against `template` or else the first frames.

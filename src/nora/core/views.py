@@ -11,12 +11,7 @@ from nora.core.compute.kernels import spans
 from nora.core.errors import NoraError
 from nora.core.movie import Movie, frames_per_chunk
 from nora.core.progress import Progress, silent
-from nora.core.scan import Scan, zero_missing_lines
-from nora.estimators.interpolation import Interpolation
-
-_MIN_BLOCK_FRAMES = 512
-# This bounds the memory. It shortens the margin only at speedups above about 146.
-_MAX_MARGIN_FRAMES = 2048
+from nora.core.scan import zero_missing_lines
 
 
 class View(Movie):
@@ -141,35 +136,6 @@ class _Binned(Movie):
             sums[index // self._size] += frame
         sums /= np.bincount(np.arange(len(window)) // self._size)[:, None, None]
         return sums
-
-
-class Interpolated(Movie):
-    """Interpolation in time, holding only the lines near the frames that are read."""
-
-    def __init__(self, scan: Scan) -> None:
-        super().__init__(
-            scan.movie_shape, frame_rate_hz=scan.frame_rate_hz, pixel_size_um=scan.pixel_size_um
-        )
-        self._scan = scan
-        # A random schedule leaves a row unvisited for this long with probability e⁻¹⁴, about 1e-6.
-        self._margin = min(int(14 * scan.speedup) + 1, _MAX_MARGIN_FRAMES)
-        self._block = max(_MIN_BLOCK_FRAMES, 2 * self._margin)
-        self._cached: tuple[int, int, Movie] | None = None
-
-    def read(self, start: int, stop: int) -> Array:
-        pieces = []
-        while start < stop:
-            block = start // self._block
-            if self._cached is None or self._cached[0] != block:
-                first = max(block * self._block - self._margin, 0)
-                last = min((block + 1) * self._block + self._margin, len(self))
-                fit = Interpolation().fit(self._scan.window(first, last))
-                self._cached = block, first, fit.movie
-            _, first, movie = self._cached
-            end = min(stop, (block + 1) * self._block)
-            pieces.append(movie.read(start - first, end - first))
-            start = end
-        return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
 def shrink(frames: Array, factor: int) -> Array:
