@@ -52,9 +52,9 @@ def fit(sets):
     features, labels = map(np.concatenate, zip(*sets, strict=True))
     weights = np.zeros(features.shape[1])
     for _ in range(20):
-        chance = special.expit(features @ weights)
-        curvature = features.T * (chance * (1 - chance)) @ features + RIDGE * np.eye(len(weights))
-        weights += np.linalg.solve(curvature, features.T @ (labels - chance) - RIDGE * weights)
+        fitted = special.expit(features @ weights)
+        curvature = features.T * (fitted * (1 - fitted)) @ features + RIDGE * np.eye(len(weights))
+        weights += np.linalg.solve(curvature, features.T @ (labels - fitted) - RIDGE * weights)
     return weights
 
 

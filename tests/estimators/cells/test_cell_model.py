@@ -17,7 +17,7 @@ from nora.estimators.cells.components import (
 from nora.estimators.cells.footprint import Footprint
 from nora.estimators.cells.model import MODEL_VERSION, CellModel
 from nora.estimators.cells.online import live as live_module
-from nora.estimators.cells.tracing import courses as dynamics_module
+from nora.estimators.cells.tracing import posterior as dynamics_module
 from nora.estimators.cells.tracing.tracer import Tracer
 from nora.preprocess.preparation import prepare_lines
 

@@ -66,12 +66,12 @@ def test_every_series_means_what_it_says(case):
 @pytest.mark.parametrize("bleached", [0.0, 0.4])
 def test_noise_and_bleaching_are_no_activity(painted, bleached):
     painting = painted.paint(size=0.0)
-    fading = (1 - bleached) ** np.linspace(0, 1, 500)
-    scan = nora.subsample(painted.record(painting, fading[:, None, None]), 8)
+    bleaching = (1 - bleached) ** np.linspace(0, 1, 500)
+    scan = nora.subsample(painted.record(painting, bleaching[:, None, None]), 8)
     cells = nora.find_cells(scan, painting.masks)
     assert not cells.events.any()
     assert abs(cells.dff).max() < 0.1
-    np.testing.assert_allclose(cells.traces[:, -1] / cells.traces[:, 0], fading[-1], atol=0.1)
+    np.testing.assert_allclose(cells.traces[:, -1] / cells.traces[:, 0], bleaching[-1], atol=0.1)
 
 
 @pytest.mark.filterwarnings("ignore:No activity")

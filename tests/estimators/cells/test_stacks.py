@@ -26,9 +26,9 @@ def test_footprints_come_out_of_their_stacks_whole_and_in_order(footprints):
 
 
 def test_each_image_is_smoothed_by_its_own_gaussian():
-    images, spreads = np.random.default_rng(0).random((3, 8, 16), "f4"), np.array([0.5, 3.0, 1.2])
-    for image, spread, found in zip(images, spreads, smoothed(images, spreads), strict=True):
-        expected = ndimage.gaussian_filter(image, spread, mode="constant", truncate=5)
+    images, sigmas = np.random.default_rng(0).random((3, 8, 16), "f4"), np.array([0.5, 3.0, 1.2])
+    for image, sigma, found in zip(images, sigmas, smoothed(images, sigmas), strict=True):
+        expected = ndimage.gaussian_filter(image, sigma, mode="constant", truncate=5)
         np.testing.assert_allclose(found, expected, atol=1e-5)
 
 

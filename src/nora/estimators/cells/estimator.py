@@ -35,6 +35,8 @@ _FEWEST_FRAMES, _SMALLEST_SIDE = 32, 8  # anything less holds no transient, or n
 _TRAINING_SHARE = 0.2
 _TRAINING_FRAMES = 1800, 20_000
 _TRAINING_S = 60.0, 300.0
+# The dynamics that each batch refits. The stored model gets their mean, which starts live tracing.
+_REFITTED = "decay", "innovation_variance", "innovation_error", "mixture_weights", "noise_inflation"
 
 _Checked = tuple[Prepared | None, tuple[Diagnostic, ...]]
 
@@ -171,7 +173,7 @@ def describe_cells(
     """Return the fields of `Cells` that hold for the whole recording, and the model's details."""
     model = CellModel.from_arrays(learned.arrays)
     dynamics = model.dynamics.copy()
-    for name in ("decay", "kick_variance", "unit", "shares", "excess"):
+    for name in _REFITTED:
         dynamics[name] = np.mean([each.arrays["dynamics"][name] for each in batches], axis=0)
     model = replace(model, dynamics=dynamics)
     decays = dynamics["decay"][model.cell_rows]

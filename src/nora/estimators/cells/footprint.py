@@ -49,11 +49,11 @@ class Footprint:
 
     @property
     def area(self) -> float:
-        """The pixels of an even patch that is as spread out."""
+        """The effective area in pixels, `(Σ values)² / Σ values²`."""
         return float(self.values.sum() ** 2 / (np.vdot(self.values, self.values) + 1e-30))
 
     def normalised(self) -> "Footprint":
-        """Scale so that the mean weighted by itself is 1. Its course is then its brightness."""
+        """Scale so that the mean weighted by itself is 1. Its trace is then its brightness."""
         height = np.float32(np.vdot(self.values, self.values) / (self.values.sum() + 1e-30) or 1)
         return Footprint(self.top, self.left, self.values / height)
 

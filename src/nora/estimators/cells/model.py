@@ -1,4 +1,4 @@
-"""All that is learned of a recording once, and then serves every frame of it."""
+"""The cell model: what is learned once from a recording, and then serves all its frames."""
 
 from collections.abc import Mapping
 from dataclasses import MISSING, dataclass, fields
@@ -14,7 +14,7 @@ from nora.estimators.cells import neuropil
 from nora.estimators.cells.components import NEUROPIL_BASIS, Component, Components, TracePrior
 from nora.estimators.cells.footprint import Footprint, from_matrix, to_matrix
 from nora.estimators.cells.formulas import least_resting_light
-from nora.estimators.cells.tracing.courses import DYNAMICS_DEFAULTS, new_dynamics
+from nora.estimators.cells.tracing.posterior import DYNAMICS_DEFAULTS, new_dynamics
 
 MODEL_VERSION = 1
 """Of the stored model. Raise it when an older release would misread what is written.
@@ -24,7 +24,15 @@ A field that is added to `CellModel` needs a default, which stands in for it in 
 
 # Stored keys never change. A field is stored under its own name, and one of the dynamics under
 # `dynamics_` and its name, unless this table gives the key.
-_STORED_KEYS: dict[str, str] = {}
+_STORED_KEYS = {
+    "noise_std": "spread",
+    "dynamics_prior_decay": "dynamics_usual_decay",
+    "dynamics_innovation_variance": "dynamics_kick_variance",
+    "dynamics_innovation_error": "dynamics_unit",
+    "dynamics_mixture_weights": "dynamics_shares",
+    "dynamics_noise_inflation": "dynamics_excess",
+    "dynamics_sweeps": "dynamics_age",
+}
 # Priors are stored as two flags. They are not read, since the components give them.
 _PRIOR_FLAGS = {"dynamics_sparse": TracePrior.SPARSE, "dynamics_pooled": TracePrior.POOLED}
 _SPARSE_FIELDS = ("sources", "profiles")
@@ -36,23 +44,24 @@ class CellModel:
     """The sources of light in a field, and which of them are shown to the user as cells.
 
     Images are `(height, width)` and *scaled*: a recorded value is `origin + unit * value`. Lines
-    read `mean + polarity * Σ footprint * course + noise`, over the `bumps` and then the `sources`.
+    sample `mean + polarity * Σ footprint * trace + noise`, where the sum is over the footprints of
+    all `components`.
 
     Attributes:
         dark: What a sample with no light reads.
         mean, sharp_mean: The mean image as lines see it, and without their blur.
         template: The image in which motion is tracked, in the tracked channel's recorded units.
         blind: The scanner's pixels that never show tissue.
-        spread: The noise's standard deviation, as it counts for a smooth footprint.
+        noise_std: The noise's standard deviation, at the low frequencies that footprints have.
         shot: By what share the noise's variance grows for each unit of added light.
-        neuropil: The image that is cut into `bumps`.
-        sources: Footprints as lines see them, each scaled so that its course is its brightness.
-        dynamics: How each bump and then each source behaves, as `DYNAMICS` records.
+        neuropil: The image from which the neuropil's components are made.
+        sources: Footprints as lines see them, each scaled so that its trace is its brightness.
+        dynamics: `(footprints,)` records of `DYNAMICS`, the parameters of each trace's prior.
         shown: `(cells,)`, the source behind each cell.
         profiles: Sparse `(cells, height * width)`, the cells' profiles for the user.
-        brightness: `(cells,)`, the change of the mean under a profile for one unit of its course.
+        brightness: `(cells,)`, the change of the mean under a profile for one unit of its trace.
         own_light, all_light: `(cells,)`, the mean under each profile, above `dark`, while every
-            course is zero: of the cell alone, and of everything.
+            trace is zero: of the cell alone, and of everything.
         blur, line_offset_px: The scan's blur kernel, and the offset of its backward lines.
     """
 
@@ -67,7 +76,7 @@ class CellModel:
     sharp_mean: Array
     template: Array
     blind: Array
-    spread: Array
+    noise_std: Array
     shot: Array
     neuropil: Array
     sources: list[Footprint]

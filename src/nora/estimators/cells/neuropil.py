@@ -1,4 +1,4 @@
-"""The neuropil: one image of its brightness, cut into smooth bumps that each have a course."""
+"""The neuropil: one image of its brightness, split by a basis of bilinear hat functions."""
 
 import numpy as np
 from scipy import ndimage
@@ -7,7 +7,8 @@ from nora.core.arrays import Array
 from nora.estimators.cells.components import NEUROPIL_BASIS, WHOLE_NEUROPIL, Component, TracePrior
 from nora.estimators.cells.footprint import Footprint
 
-# Cells files store the image and the diameter, so these two are part of their format.
+# Cells files store the image and the diameter, so these two are part of their format. A finer
+# basis could imitate a cell, and a coarser one would leave local neuropil in the cells' traces.
 _SPACING = 0.6  # of a soma's diameter
 _LEAST_SPACING_PX = 5.0
 
@@ -28,7 +29,7 @@ def components(image: Array, diameter_px: float) -> tuple[Component, ...]:
 
 
 def surroundings(light: Array, diameter_px: float) -> Array:
-    """Return the smooth level of an image between its cells."""
+    """Return the smooth level of an image between its cells, by clipping what is brighter."""
     smooth = ndimage.gaussian_filter(light, 1.0)
     around = ndimage.gaussian_filter(smooth, diameter_px)
     for _ in range(2):
@@ -37,7 +38,7 @@ def surroundings(light: Array, diameter_px: float) -> Array:
 
 
 def first_image(light: Array, diameter_px: float) -> Array:
-    """Take the neuropil from the mean `light`: what is brighter than its surroundings is not."""
+    """Return the neuropil's image, of mean 1: the mean `light`, clipped near its surroundings."""
     image = np.minimum(ndimage.gaussian_filter(light, 1.0), 1.1 * surroundings(light, diameter_px))
     return np.asarray(np.maximum(image / max(image.mean(), 1e-30), 0.05), np.float32)
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from nora.estimators.cells.footprint import Footprint, from_matrix, to_matrix
-from nora.estimators.cells.tracing.projection import Layout
+from nora.estimators.cells.tracing.projection import PackedFootprints
 from nora.estimators.cells.tracing.regression import splat, subtract_image
 from nora.estimators.cells.tracing.samples import Samples
 
@@ -34,41 +34,41 @@ def read(samples, image):
 
 @pytest.mark.parametrize("slope", [0.0, 0.01, 0.3])
 @pytest.mark.parametrize("frames", [FRAMES, 230])
-def test_evidence_and_residual_are_those_of_the_explicit_matrix(slope, frames):
+def test_normal_equations_and_residual_are_those_of_the_explicit_matrix(slope, frames):
     samples, footprints = make(slope, frames)
     images = to_matrix(footprints, SHAPE).toarray().reshape(-1, *SHAPE)
     design = np.array([read(samples, image).reshape(frames, -1) for image in images])
-    layout = Layout(footprints, SHAPE, slope)
+    packed = PackedFootprints(footprints, SHAPE, slope)
 
     first = np.arange(len(samples)) % 7 > 0
-    evidence = layout.project(samples.select(~first), onto=layout.project(samples.select(first)))
+    equations = packed.project(samples.select(~first), onto=packed.project(samples.select(first)))
 
     values = samples.values.reshape(frames, -1)
-    np.testing.assert_allclose(evidence.pull, np.einsum("kti,ti->kt", design, values), atol=1e-4)
+    np.testing.assert_allclose(equations.rhs, np.einsum("kti,ti->kt", design, values), atol=1e-4)
     gram = np.zeros((len(images), len(images), frames))
     own = np.arange(len(images))
-    first, second = np.r_[own, layout.pairs[:, 0]], np.r_[own, layout.pairs[:, 1]]
-    gram[first, second] = gram[second, first] = evidence.coupling
+    first, second = np.r_[own, packed.pairs[:, 0]], np.r_[own, packed.pairs[:, 1]]
+    gram[first, second] = gram[second, first] = equations.gram
     np.testing.assert_allclose(gram, np.einsum("kti,jti->kjt", design, design), atol=1e-4)
-    courses = np.random.default_rng(1).standard_normal((len(images), frames), np.float32)
-    expected = values - np.einsum("kti,kt->ti", design, courses)
+    traces = np.random.default_rng(1).standard_normal((len(images), frames), np.float32)
+    expected = values - np.einsum("kti,kt->ti", design, traces)
     np.testing.assert_allclose(
-        layout.residual(samples, courses).reshape(frames, -1), expected, atol=1e-4
+        packed.residual(samples, traces).reshape(frames, -1), expected, atol=1e-4
     )
 
 
 @pytest.mark.parametrize("slope", [0.0, 0.01, 0.3])
 def test_sums_over_lines_are_the_adjoint_of_reading(slope):
     samples, footprints = make(slope)
-    courses = np.random.default_rng(1).standard_normal((len(footprints), FRAMES), np.float32)
-    layout = Layout(footprints, SHAPE, slope, paired=False)
-    sums = layout.correlate(samples, samples.values * samples.weights, courses)
+    traces = np.random.default_rng(1).standard_normal((len(footprints), FRAMES), np.float32)
+    packed = PackedFootprints(footprints, SHAPE, slope, paired=False)
+    sums = packed.correlate(samples, samples.values * samples.weights, traces)
     whole = splat(samples, samples.values, samples.weights)
     images = to_matrix(footprints, SHAPE).toarray().reshape(-1, *SHAPE)
-    for footprint, image, course, found in zip(footprints, images, courses, sums, strict=True):
+    for footprint, image, trace, found in zip(footprints, images, traces, sums, strict=True):
         products = read(samples, image) * samples.values
         ours = np.vdot(found.within(*footprint.bounds).values, footprint.values)
-        assert ours == pytest.approx(products.sum(axis=1) @ course[samples.frame], abs=1e-4)
+        assert ours == pytest.approx(products.sum(axis=1) @ trace[samples.frame], abs=1e-4)
         assert np.vdot(whole, image) == pytest.approx(products.sum(), abs=1e-4)
         target = np.zeros_like(samples.values)
         subtract_image(samples, image, target)

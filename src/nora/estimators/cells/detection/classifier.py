@@ -1,7 +1,7 @@
-"""The chance that a source is a cell, and whether it is a soma.
+"""The probability that a source is a cell, and whether it is a soma.
 
 A cell is a soma, or a dendrite that crosses the focus as a compact spot. The rest are pieces of
-neuropil, and traces of motion. The weights are a logistic regression on simulated tissue, which
+neuropil, and artefacts of motion. The weights are a logistic regression on simulated tissue, which
 `benchmarks/cells_classifier.py` fits.
 """
 
@@ -10,8 +10,14 @@ from scipy import ndimage, special
 
 from nora.core.arrays import Array
 from nora.estimators.cells.detection.somata import Rings
-from nora.estimators.cells.detection.source import Source
-from nora.estimators.cells.detection.stacks import Stack, boxes_around, in_stacks, smoothed, total
+from nora.estimators.cells.detection.source import LearnedSource
+from nora.estimators.cells.detection.stacks import (
+    BoxStack,
+    boxes_around,
+    in_stacks,
+    smoothed,
+    total,
+)
 from nora.estimators.cells.footprint import Footprint
 
 WEIGHTS = {
@@ -33,15 +39,25 @@ WEIGHTS = {
 # A lost cell costs more than a kept piece of dendrite, whose trace is still real.
 ACCEPTED_FROM = 0.25
 
-_SMALLEST_SOMA = 0.42  # across its narrow side, over the typical diameter
+# A soma's short axis over the typical diameter, and its long axis over its short one. What is
+# thinner or longer is more likely a dendrite.
+_SMALLEST_SOMA = 0.42
 _LONGEST_SOMA = 2.2
+# In diameters. It keeps a profile's pixel noise from counting as a ragged outline.
 _SMOOTHING = 0.1
-_ACTIVE = -1.0  # noise alone stays below this signal
+# Noise alone stays below this value of the `signal` feature.
+_ACTIVE = -1.0
+# The ring score above which an inactive source counts as a soma, well above that which proposes
+# one.
 _CLEAR_RING = 1.25
 
 
 def describe(
-    sources: list[Source], profiles: list[Footprint], light: Array, rings: Rings, diameter_px: float
+    sources: list[LearnedSource],
+    profiles: list[Footprint],
+    light: Array,
+    rings: Rings,
+    diameter_px: float,
 ) -> Array:
     """Return `(sources, features)`, in the order of `WEIGHTS`. `profiles` have no blur."""
     root = np.sqrt(np.maximum(light, 0))
@@ -83,11 +99,15 @@ def describe(
 
 
 def probability(features: Array) -> Array:
-    """In the simulator every still blob is a cell, so one with no activity must also be clear."""
+    """Return the `(sources,)` probability of being a cell.
+
+    In the simulator every inactive blob is a cell, which is not so in tissue. So the regression is
+    gated: a source needs either activity or a clear ring.
+    """
     named = dict(zip(WEIGHTS, features.T, strict=True))
     clarity = np.maximum(4 * (named["signal"] - _ACTIVE), 12 * (named["ring"] - _CLEAR_RING))
-    chance = special.expit(features @ np.array(list(WEIGHTS.values())))
-    return np.asarray(chance * special.expit(clarity))
+    logistic = special.expit(features @ np.array(list(WEIGHTS.values())))
+    return np.asarray(logistic * special.expit(clarity))
 
 
 def are_somata(profiles: list[Footprint], diameter_px: float) -> Array:
@@ -95,7 +115,7 @@ def are_somata(profiles: list[Footprint], diameter_px: float) -> Array:
     return np.asarray((narrow >= _SMALLEST_SOMA * diameter_px) & (long <= _LONGEST_SOMA * narrow))
 
 
-def _power(source: Source, profile: Footprint) -> Array:
+def _power(source: LearnedSource, profile: Footprint) -> Array:
     squares = profile.values**2
     return np.asarray(squares * (1 + source.all_signal) / (squares.sum() + 1e-30))
 
@@ -103,10 +123,10 @@ def _power(source: Source, profile: Footprint) -> Array:
 def _shapes(profiles: list[Footprint], smoothing_px: float = 0) -> Array:
     """Return both axes of the ellipse with each profile's moments, and its cosine with it."""
 
-    def measure(stack: Stack) -> Array:
+    def measure(stack: BoxStack) -> Array:
         images = stack.take(profiles)
         if smoothing_px:
-            core = Stack(stack.members, stack.bounds - [0, 2, 0, 2], stack.shape).inside
+            core = BoxStack(stack.members, stack.bounds - [0, 2, 0, 2], stack.shape).inside
             core[:, :2] = core[:, :, :2] = False
             images = smoothed(images, smoothing_px) * core
         light = total(images).astype(np.float64)

@@ -1,4 +1,4 @@
-"""The model while it is being learned: sources, their courses, and what they leave of the lines."""
+"""The model while it is being learned: its sources, their traces, and the residual."""
 
 from collections.abc import Sequence
 
@@ -8,28 +8,34 @@ from nora.core.arrays import Array
 from nora.core.compute.lanes import Workspace
 from nora.estimators.cells import neuropil
 from nora.estimators.cells.components import SOURCES, Component, Components
-from nora.estimators.cells.detection.source import Source, reshape_sources
-from nora.estimators.cells.detection.stacks import Stack, boxes_around, in_stacks
+from nora.estimators.cells.detection.source import LearnedSource, reshape_sources
+from nora.estimators.cells.detection.stacks import BoxStack, boxes_around, in_stacks
 from nora.estimators.cells.footprint import Footprint, to_matrix
-from nora.estimators.cells.tracing.courses import Courses, new_dynamics
-from nora.estimators.cells.tracing.projection import Layout
-from nora.estimators.cells.tracing.regression import splat, subtract_image, take_mean
+from nora.estimators.cells.tracing.posterior import TracePosterior, new_dynamics
+from nora.estimators.cells.tracing.projection import PackedFootprints
+from nora.estimators.cells.tracing.regression import remove_mean, splat, subtract_image
 from nora.estimators.cells.tracing.samples import Samples
-from nora.estimators.cells.tracing.solver import Solver
+from nora.estimators.cells.tracing.solver import TraceSolver
 
-_GROWTH = 0.3  # of a diameter, in one round
+# How far a footprint may grow in one round, in diameters. More would let it jump to a neighbour.
+_GROWTH = 0.3
+# Two sources merge if the cosine of their footprints exceeds the first, or if the correlation of
+# their traces plus half that cosine exceeds the second. Lower values would join cells that touch.
 _SAME_PLACE = 0.8
-_SAME_COURSE = 0.8
+_SAME_TRACE = 0.8
+# Below this cosine, a source beside an outlined cell is a neighbour, however alike their traces.
 _PART_OF_OUTLINE = 0.3
+# In noise variances: about four sigmas, which a trace that is fitted to noise seldom explains.
 _LEAST_SIGNAL = 15.0
+# The most weight that one source has in the typical decay, so that no bright cell decides it.
 _CLEAR_SIGNAL = 300.0
 
 
-class Field:
-    """Sources over a neuropil, fitted to one stretch of samples after another.
+class FieldFit:
+    """Sources over a neuropil, fitted to one batch of samples after another.
 
     Attributes:
-        courses: Of all the `components`.
+        traces: Of all the `components`.
         mean_change: What has been added to the mean image since the samples were made.
         weighted: The residual of the last fit, times the samples' weights.
     """
@@ -39,25 +45,25 @@ class Field:
     ) -> None:
         self.shot, self.decay, self.diameter_px = shot, decay, diameter_px
         self._background = neuropil.components(image, diameter_px)
-        self._room = Workspace()
-        self.sources: list[Source] = []
-        self.courses = Courses.start(new_dynamics(self.components.priors, decay), 1)
+        self._workspace = Workspace()
+        self.sources: list[LearnedSource] = []
+        self.posterior = TracePosterior.start(new_dynamics(self.components.priors, decay), 1)
         self.move_to(samples)
 
     def leave(self) -> None:
-        """Free the memory of this stretch, before another is loaded."""
+        """Free the memory of this batch, before another is loaded."""
         del self.samples
-        self.courses = Courses.start(self.courses.dynamics, 1)
+        self.posterior = TracePosterior.start(self.posterior.dynamics, 1)
 
     def move_to(self, samples: Samples) -> None:
-        """Go on to another stretch. The sources remember what the last one showed of them."""
+        """Go on to another batch. Each source keeps its statistics from the earlier ones."""
         for source in self.sources:
             source.remember()
         self.samples = samples
-        self.courses = Courses.start(self.courses.dynamics, samples.frames)
+        self.posterior = TracePosterior.start(self.posterior.dynamics, samples.frames)
         self.mean_change = np.zeros(samples.shape, np.float32)
         self.weighted, self._squared_weights = (
-            self._room.like(name, samples.values) for name in ("weighted", "squared")
+            self._workspace.like(name, samples.values) for name in ("weighted", "squared")
         )
         np.square(samples.weights, out=self._squared_weights)
         self._coverage = splat(samples, samples.weights, samples.weights)
@@ -72,51 +78,55 @@ class Field:
     def source_rows(self) -> slice:
         return self.components.rows(SOURCES)
 
-    def add(self, sources: Sequence[Source]) -> None:
+    def add(self, sources: Sequence[LearnedSource]) -> None:
         if not sources:
             return
         self.sources += sources
         dynamics = new_dynamics(self.components.priors[-len(sources) :], self.decay)
-        self.courses = self.courses.joined(Courses.start(dynamics, self.samples.frames))
+        self.posterior = self.posterior.joined(TracePosterior.start(dynamics, self.samples.frames))
 
     def keep(self, kept: Array) -> None:
         self.sources = [each for each, keep in zip(self.sources, kept, strict=True) if keep]
-        self.courses = self.courses.without(self.source_rows.start + np.flatnonzero(~kept))
+        self.posterior = self.posterior.without(self.source_rows.start + np.flatnonzero(~kept))
 
     def fit(self, sweeps: int) -> None:
-        """Fit the courses, then the mean image, and leave the residual in `weighted`."""
+        """Fit the traces, then the mean image, and leave the residual in `weighted`."""
         samples, components = self.samples, self.components
         rows = components.rows(SOURCES)
-        layout = Layout(components.footprints, samples.shape, samples.steepest, room=self._room)
-        evidence = layout.project(samples)
+        packed = PackedFootprints(
+            components.footprints, samples.shape, samples.steepest, workspace=self._workspace
+        )
+        equations = packed.project(samples)
         shots = [source.footprint.mean_of(self.shot, 2) for source in self.sources]
-        self.courses.dynamics["shot"][rows] = shots
-        Solver(layout, self._room).sweep(evidence, self.courses, sweeps)
-        information = evidence.coupling[rows].mean(axis=1)
-        # Courses are kept centred, so that a change of footprint leaves the mean image alone.
-        levels = self.courses.mean.mean(axis=1, keepdims=True)
-        self.courses.mean[:] -= levels
-        self.courses.slow[rows] -= levels[rows]
-        residual = layout.residual(samples, self.courses.mean, out=self.weighted)
-        change = take_mean(samples, residual, self._coverage)
+        self.posterior.dynamics["shot"][rows] = shots
+        TraceSolver(packed, self._workspace).sweep(equations, self.posterior, sweeps)
+        information = equations.gram[rows].mean(axis=1)
+        # Traces are kept centred, so that a change of footprint leaves the mean image alone.
+        levels = self.posterior.mean.mean(axis=1, keepdims=True)
+        self.posterior.mean[:] -= levels
+        self.posterior.slow[rows] -= levels[rows]
+        residual = packed.residual(samples, self.posterior.mean, out=self.weighted)
+        change = remove_mean(samples, residual, self._coverage)
         subtract_image(samples, change, residual)
         self.mean_change += change
         np.multiply(residual, samples.weights, out=self.weighted)
 
-        activity, dynamics = self.activity(), self.courses.dynamics[rows]
-        signals = np.einsum("ij,ij->i", activity, activity) * information / dynamics["excess"]
+        activity, dynamics = self.activity(), self.posterior.dynamics[rows]
+        signals = (
+            np.einsum("ij,ij->i", activity, activity) * information / dynamics["noise_inflation"]
+        )
         skews = np.mean(activity**2 * activity, axis=1) / (activity.std(axis=1) ** 3 + 1e-30)
         for source, signal, skew in zip(self.sources, signals, skews, strict=True):
             source.signal, source.skew = float(signal), float(skew)
         if (weights := np.maximum(np.minimum(signals, _CLEAR_SIGNAL) * (skews > 1), 0)).any():
             weights = np.r_[weights, _CLEAR_SIGNAL]
             logs = np.log(np.r_[dynamics["decay"], self.decay])
-            self.decay = dynamics["usual_decay"] = float(np.exp(np.average(logs, weights=weights)))
+            self.decay = dynamics["prior_decay"] = float(np.exp(np.average(logs, weights=weights)))
 
     def activity(self) -> Array:
-        """Return the sources' courses without their baselines, centred."""
+        """Return the sources' traces without their baselines, centred."""
         rows = self.source_rows
-        fast = self.courses.mean[rows] - self.courses.slow[rows]
+        fast = self.posterior.mean[rows] - self.posterior.slow[rows]
         return np.asarray(fast - fast.mean(axis=1, keepdims=True))
 
     def reshape(self) -> None:
@@ -128,19 +138,19 @@ class Field:
         bounds = boxes_around(cores, margin, samples.shape)
         boxes = [core.within(*box) for core, box in zip(cores, bounds.tolist(), strict=True)]
         activity = self.activity()
-        layout = Layout(boxes, samples.shape, samples.steepest, paired=False)
-        sums = layout.correlate(samples, self.weighted, activity)
-        precisions = layout.correlate(samples, self._squared_weights, activity**2)
+        packed = PackedFootprints(boxes, samples.shape, samples.steepest, paired=False)
+        sums = packed.correlate(samples, self.weighted, activity)
+        precisions = packed.correlate(samples, self._squared_weights, activity**2)
         self.keep(reshape_sources(self.sources, bounds, sums, precisions, self.diameter_px))
 
     def merge(self) -> None:
-        """Join sources that lie in one place, or that touch and have one course."""
+        """Join sources that lie in one place, or that touch and have one trace."""
         shape, sources = self.samples.shape, self.sources
         footprints = [source.footprint for source in sources]
         weights = to_matrix(footprints, shape)
         norms = np.sqrt(weights.power(2).sum(axis=1))
 
-        def grow(stack: Stack) -> list[Footprint]:
+        def grow(stack: BoxStack) -> list[Footprint]:
             images = stack.take(footprints) > 0
             for _ in range(2):
                 images[:, 1:] |= images[:, :-1]
@@ -156,19 +166,19 @@ class Field:
         overlap = (weights @ weights.T)[first, second] / (norms[first] * norms[second])
         activity = self.activity()
         sizes = np.linalg.norm(activity, axis=1) + 1e-30
-        together = np.einsum("ij,ij->i", activity[first], activity[second])
-        # What earlier stretches kept apart is not joined on the word of a quiet one.
+        correlation = np.einsum("ij,ij->i", activity[first], activity[second])
+        # A quiet batch must not merge sources that earlier batches showed to differ.
         recent = np.sqrt([source.signal / (source.all_signal + 1e-30) for source in sources])
-        together *= recent[first] * recent[second] / (sizes[first] * sizes[second])
-        urge = np.maximum(overlap / _SAME_PLACE, (together + 0.5 * overlap) / _SAME_COURSE)
+        correlation *= recent[first] * recent[second] / (sizes[first] * sizes[second])
+        merge_score = np.maximum(overlap / _SAME_PLACE, (correlation + 0.5 * overlap) / _SAME_TRACE)
         kept, untouched = np.ones((2, len(sources)), bool)
-        for pair in np.argsort(-urge, kind="stable")[: np.count_nonzero(urge > 1)]:
+        for pair in np.argsort(-merge_score, kind="stable")[: np.count_nonzero(merge_score > 1)]:
             both = sorted([first[pair], second[pair]], key=lambda each: sources[each].rank)
             weak, strong = (sources[each] for each in both)
             if not untouched[both].all() or weak.given is not None:
                 continue
             if strong.outline is None:
-                share = max(together[pair], 0) * sizes[both[0]] / sizes[both[1]]
+                share = max(correlation[pair], 0) * sizes[both[0]] / sizes[both[1]]
                 strong.absorb(weak, min(share, 3.0))
             elif overlap[pair] < _PART_OF_OUTLINE:
                 continue

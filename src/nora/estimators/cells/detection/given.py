@@ -11,10 +11,13 @@ from nora.estimators.cells.footprint import Footprint, from_matrix
 from nora.io.profiles import Profiles
 from nora.preprocess.motion.alignment import image_offset
 
+# The correlation with the mean image below which an offset may be chance. A drawing of masks is
+# cruder than a reference image, so it must match better, have several masks, and lie near.
 _LEAST_MATCH = 0.2
 _LEAST_MATCH_OF_MASKS = 0.3
 _FEWEST_MASKS = 5
 _MASK_REACH_PX = 6
+# Smaller offsets are within the error of their measurement, and moving a profile blurs it.
 _NEGLIGIBLE_PX = 0.25
 _NEGLIGIBLE_FOR_MASKS_PX = 0.75
 

@@ -1,4 +1,4 @@
-"""Learning the cell model, from one stretch of a recording and then from further ones."""
+"""Learning the cell model, from one batch of a recording and then from further ones."""
 
 import numpy as np
 
@@ -8,35 +8,43 @@ from nora.core.records.diagnostic import Diagnostic
 from nora.diagnostics.held_out import choose_used
 from nora.estimators.cells import neuropil
 from nora.estimators.cells.detection import classifier
-from nora.estimators.cells.detection.field import Field
+from nora.estimators.cells.detection.field import FieldFit
 from nora.estimators.cells.detection.given import place_profiles
 from nora.estimators.cells.detection.scene import survey_scene
-from nora.estimators.cells.detection.seeds import Activity, map_activity, pick_seeds
+from nora.estimators.cells.detection.seeds import ActivityMap, map_activity, pick_seeds
 from nora.estimators.cells.detection.shapes import blurred, sharpened
 from nora.estimators.cells.detection.somata import find_rings, find_somata
-from nora.estimators.cells.detection.source import Source
-from nora.estimators.cells.detection.transients import dims, transient_decay
+from nora.estimators.cells.detection.source import LearnedSource
+from nora.estimators.cells.detection.transients import is_dimming, transient_decay
 from nora.estimators.cells.footprint import Footprint, to_matrix
 from nora.estimators.cells.model import CellModel
-from nora.estimators.cells.tracing.fading import take_fading
+from nora.estimators.cells.tracing.bleaching import remove_bleaching
 from nora.estimators.cells.tracing.regression import splat
 from nora.estimators.cells.tracing.samples import Samples, rescaling
 from nora.io.profiles import Profiles
 from nora.preprocess.preparation import Prepared
 
+# Frames are binned for learning. A transient falls by only 6% in a bin of this length.
 _BINS_PER_DECAY = 16
+# In each round: the two Gaussian sweeps that start a new source, and two with its sparse prior.
 _SWEEPS = 4
-_FIRST_ROUNDS = (True, True, True, False, False)  # whether each looks for new sources
+# Whether each round seeds new sources. The last do not, so that every seed is refitted and tested.
+_FIRST_ROUNDS = (True, True, True, False, False)
 _LATER_ROUNDS = (True, False)
+# A soma of the mean image is one of the given cells if their footprints have this cosine.
 _SAME_CELL = 0.4
-_MARGIN_IF_GIVEN = 5.0  # a faint seed then takes more from the given cells than it keeps out
-# Of the light around a cell, this share is taken to lie under it too. It sets no change of a trace.
+# Raises the seeds' threshold if cells are given, since a faint seed takes more of their signal than
+# it keeps out of their traces.
+_MARGIN_IF_GIVEN = 5.0
+# Of the light around a cell, this share is taken to lie under it too: the customary neuropil
+# coefficient. It sets only the constant level of a trace.
 _NEUROPIL_SHARE = 0.7
+# Of the light under a cell, at least this is its own at rest, so that its trace stays positive.
 _LEAST_OWN_SHARE = 0.1
 
 
 class Learner:
-    """Finds the sources in a first stretch. `extend` adds another, and `model` gives the result.
+    """Finds the sources in a first batch. `extend` adds another, and `model` gives the result.
 
     Attributes:
         details: What was measured, as values that JSON can hold.
@@ -71,7 +79,7 @@ class Learner:
             self._profiles, offset, self.diagnostics = place_profiles(given, scene.sharp_mean)
             self.details["profile_offset_px"] = offset.tolist()
 
-        samples = Samples.of(lines, scene.mean, scene.spread)
+        samples = Samples.of(lines, scene.mean, scene.noise_std)
         del lines
         coverage = splat(samples, samples.weights, samples.weights)
         outlined = self._outlined((coverage + 1e-3 * coverage.mean()) ** -0.5)
@@ -79,37 +87,37 @@ class Learner:
         decay = transient_decay(samples, cells, scene.decays)
         self._bin_frames = max(1, int(decay / _BINS_PER_DECAY))
         samples, decay = self._binned(samples), decay / self._bin_frames
-        if dims(samples, cells, scene, self._neuropil, decay) if dimming is None else dimming:
+        if is_dimming(samples, cells, scene, self._neuropil, decay) if dimming is None else dimming:
             self._polarity = -1
             samples.values[:] *= -1
         shot = self._polarity * scene.shot
-        self._field = field = Field(samples, self._neuropil, shot, decay, scene.diameter_px)
+        self._field = field = FieldFit(samples, self._neuropil, shot, decay, scene.diameter_px)
         field.fit(2)
         field.add(outlined)
         field.fit(_SWEEPS)
-        for number, seeking in enumerate(_FIRST_ROUNDS, 1):
-            self._improve(seeking)
+        for number, seeding in enumerate(_FIRST_ROUNDS, 1):
+            self._improve(seeding)
             progress("Finding cells", number, len(_FIRST_ROUNDS))
         self._mean = scene.mean + self._polarity * field.mean_change
-        resting = field.courses.slow[field.source_rows].mean(axis=1)
+        resting = field.posterior.slow[field.source_rows].mean(axis=1)
         self._resting = dict(zip(field.sources, resting.tolist(), strict=True))
 
     def extend(self, prepared: Prepared) -> None:
-        """Learn from another stretch, registered to the same template."""
+        """Learn from another batch, registered to the same template."""
         self._field.leave()
         lines, scaling = (
             prepared.lines.including_clipped(),
             rescaling(prepared, self._origin, self._unit),
         )
         lines = lines.select(choose_used(len(lines)))
-        samples = self._binned(Samples.of(lines, self._mean, self._scene.spread, scaling))
+        samples = self._binned(Samples.of(lines, self._mean, self._scene.noise_std, scaling))
         del lines
         if self._polarity < 0:
             samples.values[:] *= -1
         self._field.move_to(samples)
         self._field.fit(2 * _SWEEPS)
-        for seeking in _LATER_ROUNDS:
-            self._improve(seeking)
+        for seeding in _LATER_ROUNDS:
+            self._improve(seeding)
 
     def features(self) -> tuple[list[Footprint], Array]:
         """Return every source's profile without the blur, and what the classifier sees of it."""
@@ -138,10 +146,10 @@ class Learner:
         behind = _NEUROPIL_SHARE * np.array([profile.mean_of(around) for profile in profiles])
         resting = np.array([self._resting.get(field.sources[source], 0.0) for source in shown])
         least = _LEAST_OWN_SHARE * all_light - self._polarity * brightness * resting
-        dynamics = field.courses.dynamics.copy()
-        dynamics["usual_decay"] = dynamics["decay"] = dynamics["decay"] * self._bin_frames
-        dynamics["kick_variance"] /= self._bin_frames
-        dynamics["shares"][:, 1:] /= self._bin_frames
+        dynamics = field.posterior.dynamics.copy()
+        dynamics["prior_decay"] = dynamics["decay"] = dynamics["decay"] * self._bin_frames
+        dynamics["innovation_variance"] /= self._bin_frames
+        dynamics["mixture_weights"][:, 1:] /= self._bin_frames
         return CellModel(
             origin=self._origin,
             unit=self._unit,
@@ -154,7 +162,7 @@ class Learner:
             sharp_mean=scene.sharp_mean,
             template=self._template,
             blind=self._blind,
-            spread=scene.spread,
+            noise_std=scene.noise_std,
             shot=scene.shot,
             neuropil=self._neuropil,
             sources=[source.footprint for source in field.sources],
@@ -172,10 +180,10 @@ class Learner:
 
     def _binned(self, samples: Samples) -> Samples:
         binned = samples.binned(self._bin_frames)
-        take_fading(binned, self._scene.mean - self._scene.dark)
+        remove_bleaching(binned, self._scene.mean - self._scene.dark)
         return binned
 
-    def _outlined(self, noise: Array) -> list[Source]:
+    def _outlined(self, noise: Array) -> list[LearnedSource]:
         """Return the given cells, and then the other somata of the mean image."""
         scene, shape = self._scene, self._light.shape
         given = [blurred(profile, scene.blur, shape) for profile in self._profiles]
@@ -188,20 +196,20 @@ class Learner:
             norms = [np.sqrt(each.power(2).sum(axis=1)) + 1e-30 for each in (ours, theirs)]
             overlap = (ours @ theirs.T).toarray() / np.outer(*norms)
             somata = [somata[index] for index in np.flatnonzero(overlap.max(axis=1) < _SAME_CELL)]
-        known = [Source.outlined(each, place) for place, each in enumerate(given)]
-        return known + [Source.outlined(each) for each in somata]
+        known = [LearnedSource.outlined(each, place) for place, each in enumerate(given)]
+        return known + [LearnedSource.outlined(each) for each in somata]
 
-    def _improve(self, seeking: bool) -> None:
+    def _improve(self, seeding: bool) -> None:
         field = self._field
         most = round(self._light.size / field.diameter_px**2)
         margin = 0.0 if self._given is None else _MARGIN_IF_GIVEN
-        seeds = pick_seeds(self._activity(), field.samples.shape, most, margin) if seeking else []
+        seeds = pick_seeds(self._activity(), field.samples.shape, most, margin) if seeding else []
         field.reshape()
         field.merge()
-        field.add([Source.free(seed) for seed in seeds])
+        field.add([LearnedSource.free(seed) for seed in seeds])
         field.fit(_SWEEPS)
 
-    def _activity(self) -> Activity:
+    def _activity(self) -> ActivityMap:
         field = self._field
         scales = field.decay, field.diameter_px, self._scene.blur_px
         return map_activity(field.samples, field.weighted, field.shot, *scales)

@@ -1,4 +1,4 @@
-"""What the first stretch of lines shows before any source is sought."""
+"""The mean image, the noise and the scales of the first batch, before any source is sought."""
 
 from dataclasses import dataclass, replace
 
@@ -16,9 +16,13 @@ from nora.preprocess.statistics.mean_image import fit_mean_image
 from nora.preprocess.statistics.scales import measure_scales
 from nora.preprocess.statistics.whitening import Whitening, blurred_fine
 
+# The diameter of a typical soma in mouse cortex.
 _SOMA_UM = 14.0
+# Bounds on the diameter, which guard against a wrong pixel size or a failed measurement.
 _DIAMETERS_PX = 5.0, 60.0
 _MOST_SAMPLES = 8_000_000
+# The noise model's estimate of darkness is rough. It replaces a recorded zero only if it lies this
+# share of the way from there to the origin of the scale.
 _PLAIN_OFFSET = 0.7
 
 
@@ -32,7 +36,7 @@ class Scene:
     blur: Blur
     sharp_mean: Array
     mean: Array
-    spread: Array
+    noise_std: Array
     shot: Array
     dark: float
     diameter_px: float
@@ -58,14 +62,14 @@ def survey_scene(prepared: Prepared, lines: PlacedLines, pixel_size_um: float | 
     noise = bounded(refit_noise(lines, blurred_fine(sharp, blur), prepared.noise))
     whitening = Whitening(lines, sharp, blur, noise)
     scales = measure_scales(whitening.residual(sharp), blur, noise)
-    colour = noise.spectrum(lines.width)[int(SMOOTH_SHARE * lines.width)]
+    low_frequency_power = noise.spectrum(lines.width)[int(SMOOTH_SHARE * lines.width)]
     dark = _dark_level(mean, noise, -prepared.origin / prepared.unit)
     diameter = _SOMA_UM / pixel_size_um if pixel_size_um else measure_diameter(sharp - dark)
     return Scene(
         blur=blur,
         sharp_mean=sharp,
         mean=mean,
-        spread=np.asarray(whitening.image_spread * np.sqrt(colour), np.float32),
+        noise_std=np.asarray(whitening.image_spread * np.sqrt(low_frequency_power), np.float32),
         shot=np.asarray(noise.gain / noise.variance(mean), np.float32),
         dark=dark,
         diameter_px=float(np.clip(diameter, *_DIAMETERS_PX)),
@@ -74,7 +78,7 @@ def survey_scene(prepared: Prepared, lines: PlacedLines, pixel_size_um: float | 
 
 
 def _dark_level(mean: Array, noise: NoiseModel, zero: float) -> float:
-    """Take a recorded `zero` for darkness, unless the lines plainly have an offset."""
+    """Return what darkness reads: the recorded `zero`, unless the lines plainly have an offset."""
     darkest = float(np.quantile(ndimage.gaussian_filter(mean, 1.0), 0.001))
     noiseless = -noise.floor / noise.gain if noise.gain > 0 else -np.inf
     if darkest < zero:

@@ -1,4 +1,4 @@
-"""Places where the lines show transients that no source explains yet."""
+"""Seeding: a matched filter finds transients in the residual, where new sources then start."""
 
 from dataclasses import dataclass
 
@@ -8,72 +8,74 @@ from scipy import ndimage
 from nora.core.arrays import Array
 from nora.core.compute.kernels import bare_kernel, spans, thread_map
 from nora.estimators.cells.footprint import Footprint
-from nora.estimators.cells.tracing.samples import Samples
+from nora.estimators.cells.tracing.samples import SampleArrays, Samples
 
-_SIZES = (0.09, 0.17, 0.29)  # of blobs, as standard deviations over a soma's diameter
+# The blobs' standard deviations over a soma's diameter: from a dendrite's section to a whole soma.
+_SIZES = (0.09, 0.17, 0.29)
+# The grid's step is then under two sigmas of the smallest blob, so that none falls between points.
 _GRID_PER_DIAMETER = 7
+# The temporal filter spans two bins, which then hold most of a transient's energy.
 _BINS_PER_DECAY = 1.5
 _VALUES_PER_TASK = 2**19
+# Only scores beyond this count, so that a few transients are not drowned by all the quiet bins.
 _ACTIVE_SIGMAS = 2.5
+# A seed needs this much (one bin at four sigmas), plus a multiple of what noise alone adds up to.
 _LEAST_STRENGTH = 2.2
-_OVER_CHANCE = 4.0
-_CHANCE = 1.2e-3  # the mean square of a unit Gaussian's excess over `_ACTIVE_SIGMAS`
+_OVER_NULL = 4.0
+_NULL_EXCESS = 1.2e-3  # the mean square of a unit Gaussian's excess over `_ACTIVE_SIGMAS`
+# Scales the skewness of photon counts to that of their Gaussian-weighted sum.
 _SKEW = 0.8
 
 
 @dataclass(frozen=True)
-class Activity:
+class ActivityMap:
     """How much stands out of the noise, for each size of blob and each point of a coarse grid.
 
     Attributes:
-        rises, dips: `(sizes, rows, columns)` summed squares of what lies beyond chance.
-        spreads: `(sizes, 2)`, the blobs' standard deviations in pixels.
+        rises, dips: `(sizes, rows, columns)` summed squares of the scores beyond a threshold.
+        sigmas: `(sizes, 2)`, the blobs' standard deviations in pixels.
     """
 
     rises: Array
     dips: Array
-    spreads: Array
+    sigmas: Array
     step: int
     bins: int
 
     @property
     def least(self) -> float:
-        return _LEAST_STRENGTH + _OVER_CHANCE * _CHANCE * self.bins
+        return _LEAST_STRENGTH + _OVER_NULL * _NULL_EXCESS * self.bins
 
 
 def map_activity(
     samples: Samples, weighted: Array, shot: Array, decay: float, diameter_px: float, blur_px: float
-) -> Activity:
+) -> ActivityMap:
     """Filter a `weighted` residual with blobs that last about one `decay`."""
     step = max(1, round(diameter_px / _GRID_PER_DIAMETER))
     length = max(1, round(decay / _BINS_PER_DECAY))
     bins = -(-samples.frames // length)
     grid = tuple(-(-size // step) for size in samples.shape)
     sizes = np.array(_SIZES) * diameter_px
-    spreads = np.column_stack([np.hypot(sizes, blur_px), sizes])
-    filters = [[_blobs(n, s / step) for n, s in zip(grid, both, strict=True)] for both in spreads]
+    sigmas = np.column_stack([np.hypot(sizes, blur_px), sizes])
+    filters = [[_blobs(n, s / step) for n, s in zip(grid, both, strict=True)] for both in sigmas]
     starts = np.searchsorted(samples.frame, np.arange(bins + 2) * length)
-    fading = np.float32(np.exp(-length / decay))
+    decayed = np.float32(np.exp(-length / decay))
 
     coarse_shot = ndimage.uniform_filter(shot, 2 * step)[::step, ::step].astype(np.float32)
 
     def score(span: slice) -> Array:
         sums, totals = np.zeros((2, span.stop - span.start + 1, *grid), np.float32)
         lines = slice(starts[span.start], starts[span.stop + 1])
-        place = (
-            samples.frame[lines] // length - span.start,
-            samples.row[lines],
-            samples.slope[lines],
-        )
-        _bin(weighted[lines], samples.weights[lines], *place, *samples.shape, step, sums, totals)
-        sums, totals = sums[:-1] + fading * sums[1:], totals[:-1] + fading**2 * totals[1:]
+        some = samples.select(lines).arrays(weighted[lines])
+        _bin(some, some.frame // length - span.start, step, sums, totals)
+        sums, totals = sums[:-1] + decayed * sums[1:], totals[:-1] + decayed**2 * totals[1:]
         least = 1e-3 * totals.mean() + 1e-30
         scores = np.empty((len(filters), *sums.shape), np.float16)
         for size, (down, across) in enumerate(filters):
-            spread = np.sqrt(down**2 @ totals @ across**2 + least)
-            score = down @ sums @ across / spread
-            # Photon counts have a long upper tail, which Cornish and Fisher's term draws in.
-            skew = np.clip(_SKEW * coarse_shot / spread, -1, 1)
+            sigma = np.sqrt(down**2 @ totals @ across**2 + least)
+            score = down @ sums @ across / sigma
+            # Photon counts have a long upper tail, which the Cornish-Fisher term corrects.
+            skew = np.clip(_SKEW * coarse_shot / sigma, -1, 1)
             scores[size] = np.clip(score - skew / 6 * (np.minimum(score**2, 16) - 1), -1e3, 1e3)
         return scores
 
@@ -89,11 +91,11 @@ def map_activity(
         return np.array([rises, excess.sum(axis=1) - rises])
 
     rises, dips = np.sum(thread_map(tails, parts), axis=0)
-    return Activity(rises, dips, spreads, step, bins)
+    return ActivityMap(rises, dips, sigmas, step, bins)
 
 
 def pick_seeds(
-    activity: Activity, shape: tuple[int, int], most: int, margin: float
+    activity: ActivityMap, shape: tuple[int, int], most: int, margin: float
 ) -> list[Footprint]:
     """Return a blob at each clear peak of activity, strongest first.
 
@@ -107,38 +109,29 @@ def pick_seeds(
         centre = (np.array([rows[peak], columns[peak]]) + 0.5) * activity.step - 0.5
         centre = np.minimum(centre, np.array(shape) - 1)
         if len(seeds) < most and not taken[int(centre[0]), int(centre[1])]:
-            seeds.append(blob(centre, activity.spreads[sizes[peak]], shape))
+            seeds.append(blob(centre, activity.sigmas[sizes[peak]], shape))
             taken[seeds[-1].box] |= seeds[-1].values > 0
     return seeds
 
 
-def blob(centre: Array, spreads: Array, shape: tuple[int, int]) -> Footprint:
+def blob(centre: Array, sigmas: Array, shape: tuple[int, int]) -> Footprint:
     """Return a Gaussian, cut off at two standard deviations."""
-    first = np.maximum(np.floor(centre - 2 * spreads), 0).astype(int)
-    last = np.minimum(np.ceil(centre + 2 * spreads) + 1, shape).astype(int)
-    down, across = ((np.arange(first[i], last[i]) - centre[i]) / spreads[i] for i in range(2))
+    first = np.maximum(np.floor(centre - 2 * sigmas), 0).astype(int)
+    last = np.minimum(np.ceil(centre + 2 * sigmas) + 1, shape).astype(int)
+    down, across = ((np.arange(first[i], last[i]) - centre[i]) / sigmas[i] for i in range(2))
     squares = down[:, None] ** 2 + across**2
     return Footprint.trimmed(np.exp(-squares / 2) * (squares < 4.5), *map(int, first))
 
 
-def _blobs(size: int, spread: float) -> Array:
-    distance = np.subtract.outer(np.arange(size), np.arange(size)) / spread
+def _blobs(size: int, sigma: float) -> Array:
+    distance = np.subtract.outer(np.arange(size), np.arange(size)) / sigma
     return np.asarray(np.exp(-0.5 * np.minimum(distance**2, 16)) * (abs(distance) < 4), np.float32)
 
 
 @bare_kernel
-def _bin(
-    weighted: Array,
-    weights: Array,
-    time: Array,
-    row: Array,
-    slope: Array,
-    height: int,
-    width: int,
-    step: int,
-    sums: Array,
-    totals: Array,
-) -> None:
+def _bin(lines: SampleArrays, time: Array, step: int, sums: Array, totals: Array) -> None:
+    """Add values and squared weights into `(bins, rows, columns)`, at each line's `time` bin."""
+    weighted, weights, _, row, slope, height, width = lines
     for line in range(len(row)):
         for cell in range(sums.shape[2]):
             place = row[line] + slope[line] * ((cell + 0.5) * step - width / 2)

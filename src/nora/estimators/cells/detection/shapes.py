@@ -1,6 +1,6 @@
-"""A source's footprint, from the regression of each pixel near it on its course.
+"""A source's footprint, from the regression of each pixel near it on its trace.
 
-Images are those of a `Stack`, and `sums / precision` is that regression.
+Images are those of a `BoxStack`, and `sums / precision` is that regression.
 """
 
 from collections.abc import Sequence
@@ -10,22 +10,40 @@ from scipy import ndimage
 
 from nora.core.arrays import Array
 from nora.core.blur import Blur
-from nora.estimators.cells.detection.stacks import Stack, boxes_around, in_stacks, smoothed, total
+from nora.estimators.cells.detection.stacks import (
+    BoxStack,
+    boxes_around,
+    in_stacks,
+    smoothed,
+    total,
+)
 from nora.estimators.cells.footprint import Footprint
 
+# An image is smoothed until its peak is this far above the noise, which puts its edge at
+# `_EDGE_SIGMAS`. The bounds keep some smoothing, and keep adjacent cells apart.
 _WANTED_SIGMAS = 8.0
 _LEAST_SMOOTHING_PX = 0.5
-_MOST_SMOOTHING = 0.12  # of a soma's diameter
+# In diameters.
+_MOST_SMOOTHING = 0.12
+# A footprint ends where it falls below this share of its peak, or within so many sigmas of zero.
+# Fainter pixels add little signal, and much of the neighbours' light.
 _EDGE_SHARE = 0.25
 _EDGE_SIGMAS = 2.0
-_OUTLINE_DOUBT = 0.15
-_CLUTTER = 2.0
+# The prior standard deviation of an outline's pixels, over its peak. More would let it take in a
+# neighbour, and less would keep the errors of its drawing.
+_OUTLINE_CV = 0.15
+# The trace in the regression is fitted to the same samples, so the nominal variance is too small.
+_LEAST_INFLATION = 2.0
+# Richardson-Lucy amplifies noise as it converges, so it is stopped early.
 _SHARPENING_STEPS = 8
-_FARTHEST = 1.2  # from a source's centre, in diameters
+# From a source's centre, in diameters. It stops a footprint from growing along a dendrite.
+_FARTHEST = 1.2
 _WITHIN_AN_IMAGE = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)])
 
 
-def reshape(stack: Stack, old: Array, sums: Array, precision: Array, diameter_px: float) -> Array:
+def reshape(
+    stack: BoxStack, old: Array, sums: Array, precision: Array, diameter_px: float
+) -> Array:
     """Return the clear, connected part of each image that the lines support."""
     peak, noise, smoothing = _scales(old, precision, diameter_px)
     weight = smoothed(precision, smoothing) + 1e-3 / noise**2
@@ -49,28 +67,33 @@ def reshape(stack: Stack, old: Array, sums: Array, precision: Array, diameter_px
 
 
 def refine(prior: Array, sums: Array, precision: Array, diameter_px: float) -> Array:
-    """Return each `prior` outline, moved toward the lines' evidence as far as that is clear."""
+    """Return the posterior mean of each footprint, with its outline as the `prior` mean."""
     peak, _, smoothing = _scales(prior, precision, diameter_px)
     scale = total(sums, prior) / (total(precision * prior, prior) + 1e-30)
     reach = smoothed(prior, 0.1 * diameter_px) / peak
-    doubt = (_OUTLINE_DOUBT * peak) ** 2 * np.minimum(2 * reach, 1) * (reach > 0.05)
-    trust = doubt * _pixels_in(smoothing)
+    prior_variance = (_OUTLINE_CV * peak) ** 2 * np.minimum(2 * reach, 1) * (reach > 0.05)
+    pooled_variance = prior_variance * _pixels_in(smoothing)
     change = smoothed(sums - scale * prior * precision, smoothing)
-    change *= trust / (1 + trust * smoothed(precision, smoothing)) / np.maximum(scale, 1)
+    change *= (
+        pooled_variance
+        / (1 + pooled_variance * smoothed(precision, smoothing))
+        / np.maximum(scale, 1)
+    )
     image = prior + change
     return np.where(scale > 0, image * (image > 0.3 * _EDGE_SHARE * peak), prior)
 
 
-def clutter_of(stack: Stack, sums: Array, precision: Array, diameter_px: float) -> Array:
+def noise_inflation(stack: BoxStack, sums: Array, precision: Array, diameter_px: float) -> Array:
     """Return the variance of each regression image over what noise alone would give it.
 
     Fine processes that no source stands for are active too, and some of them at the same times.
     """
-    spread = max(0.08 * diameter_px, _LEAST_SMOOTHING_PX)
-    scores = smoothed(sums, spread) ** 2 / (smoothed(precision, spread) + 1e-30)
+    sigma = max(0.08 * diameter_px, _LEAST_SMOOTHING_PX)
+    scores = smoothed(sums, sigma) ** 2 / (smoothed(precision, sigma) + 1e-30)
     ordered = np.sort(np.where(stack.inside, scores, np.inf).reshape(len(sums), -1))
     median = ordered[np.arange(len(sums)), stack.inside.sum(axis=(1, 2)) // 2][:, None, None]
-    return np.asarray(_CLUTTER * np.maximum(median / 0.455 * 4 * np.pi * spread**2, 1))
+    # The median of χ² with one degree of freedom is 0.455.
+    return np.asarray(_LEAST_INFLATION * np.maximum(median / 0.455 * 4 * np.pi * sigma**2, 1))
 
 
 def blurred(profile: Footprint, blur: Blur, shape: tuple[int, ...]) -> Footprint:
@@ -90,7 +113,7 @@ def sharpened(
         return list(footprints)
     taps = np.maximum(blur.kernel, 0)[None]
 
-    def sharpen(stack: Stack) -> list[Footprint]:
+    def sharpen(stack: BoxStack) -> list[Footprint]:
         seen = stack.take(footprints)
         image = seen.copy()
         for _ in range(_SHARPENING_STEPS):
@@ -115,4 +138,5 @@ def _scales(images: Array, precision: Array, diameter_px: float) -> tuple[Array,
 
 
 def _pixels_in(smoothing: Array) -> Array:
+    """Return how many pixels a Gaussian of this standard deviation averages, in effect."""
     return np.asarray(np.maximum(4 * np.pi * smoothing**2, 1))

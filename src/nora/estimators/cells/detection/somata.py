@@ -9,16 +9,25 @@ from nora.core.arrays import Array
 from nora.core.compute.kernels import thread_map
 from nora.estimators.cells.footprint import Footprint
 
+# A typical soma at 1 µm a pixel.
 USUAL_DIAMETER_PX = 14.0
 
 _ANGLES = np.arange(16) * np.pi / 8
-_RADII = np.array([0.3, 0.36, 0.43, 0.5, 0.58])  # over the typical diameter
+# Over the typical diameter. They step by about a fifth, which the slack of a ring bridges.
+_RADII = np.array([0.3, 0.36, 0.43, 0.5, 0.58])
+# In diameters: enough to quiet the gradient's noise, and less than the width of a soma's rim.
 _EDGE_SMOOTHING = 0.075
+# In typical edges. It stops one strong edge, such as a vessel's, from scoring as a whole ring.
 _EDGE_CEILING = 4.0
+# A ring scores its mean edge less this many standard deviations, so that an arc scores low.
 _UNEVENNESS = 0.6
+# It is low, since a ring only proposes a source, and the classifier judges it later.
 _LEAST_SCORE = 0.75
+# Those that are tried. They step by about √2, and `_RADII` span the gaps.
 _DIAMETERS_PX = (7.0, 10.0, 14.0, 20.0, 28.0, 40.0)
+# The share of a footprint that is flat, so that a dark nucleus leaves no hole in it.
 _FILL = 0.5
+# Of a soma's contrast. It is high, since rings are sought at every pixel and radius.
 _LEAST_SIGMAS = 8.0
 
 
@@ -34,9 +43,9 @@ class Rings:
 def find_rings(light: Array, diameter_px: float) -> Rings:
     """Score rings of about this diameter in an image whose zero is darkness."""
     image = np.sqrt(np.maximum(light, 0), dtype=np.float32)
-    spread = max(_EDGE_SMOOTHING * diameter_px, 0.7)
+    sigma = max(_EDGE_SMOOTHING * diameter_px, 0.7)
     gradient = np.array(
-        [ndimage.gaussian_filter(image, spread, order) for order in [(1, 0), (0, 1)]]
+        [ndimage.gaussian_filter(image, sigma, order) for order in [(1, 0), (0, 1)]]
     )
     sizes = np.hypot(*gradient)
     gradient /= np.median(sizes) + 0.02 * np.quantile(sizes, 0.999) + 1e-30
@@ -46,20 +55,24 @@ def find_rings(light: Array, diameter_px: float) -> Rings:
     sums, squares, counts = np.zeros((3, len(radii), height, width), np.float32)
     inside = np.pad(np.ones(image.shape, np.float32), margin)
     for down, across in zip(np.sin(_ANGLES), np.cos(_ANGLES), strict=True):
-        fall = np.clip(-down * gradient[0] - across * gradient[1], -_EDGE_CEILING, _EDGE_CEILING)
-        fall = np.pad(fall.astype(np.float32), margin)
+        edge_strength = np.clip(
+            -down * gradient[0] - across * gradient[1], -_EDGE_CEILING, _EDGE_CEILING
+        )
+        edge_strength = np.pad(edge_strength.astype(np.float32), margin)
         step = round(slack * down), round(slack * across)
-        nearby = np.maximum(np.roll(fall, step, (0, 1)), np.roll(fall, np.negative(step), (0, 1)))
-        fall = (fall + np.maximum(fall, nearby)) / 2 * inside
+        nearby = np.maximum(
+            np.roll(edge_strength, step, (0, 1)), np.roll(edge_strength, np.negative(step), (0, 1))
+        )
+        edge_strength = (edge_strength + np.maximum(edge_strength, nearby)) / 2 * inside
         for index, radius in enumerate(radii):
             top, left = margin + round(radius * down), margin + round(radius * across)
             place = slice(top, top + height), slice(left, left + width)
-            sums[index] += fall[place]
-            squares[index] += fall[place] ** 2
+            sums[index] += edge_strength[place]
+            squares[index] += edge_strength[place] ** 2
             counts[index] += inside[place]
     means = sums / np.maximum(counts, 1)
-    spreads = np.sqrt(np.maximum(squares / np.maximum(counts, 1) - means**2, 0))
-    scores = (means - _UNEVENNESS * spreads) * np.sqrt(counts / len(_ANGLES))
+    stds = np.sqrt(np.maximum(squares / np.maximum(counts, 1) - means**2, 0))
+    scores = (means - _UNEVENNESS * stds) * np.sqrt(counts / len(_ANGLES))
     return Rings(scores.max(axis=0), radii[scores.argmax(axis=0)], gradient)
 
 
@@ -125,12 +138,14 @@ def _outline(rings: Rings, centre: Array) -> Footprint:
     tried = radius * np.linspace(0.7, 1.3, 9)
     directions = np.array([np.sin(_ANGLES), np.cos(_ANGLES)])[..., None]
     places = centre[:, None, None] + directions * tried
-    fall = -sum(
+    edge_strength = -sum(
         direction * ndimage.map_coordinates(part, places, order=1)
         for direction, part in zip(directions, rings.gradient, strict=True)
     )
-    chances = np.exp(np.minimum(fall, 8) - 0.5 * ((tried / radius - 1) / 0.15) ** 2)
-    reach = ndimage.gaussian_filter1d(chances @ tried / chances.sum(axis=1), 1.0, mode="wrap")
+    probabilities = np.exp(np.minimum(edge_strength, 8) - 0.5 * ((tried / radius - 1) / 0.15) ** 2)
+    reach = ndimage.gaussian_filter1d(
+        probabilities @ tried / probabilities.sum(axis=1), 1.0, mode="wrap"
+    )
     box = Footprint(int(centre[0]), int(centre[1]), np.ones((1, 1), np.float32)).widened(
         int(tried[-1]) + 2, shape
     )

@@ -6,24 +6,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from nora.core.arrays import Array
-from nora.estimators.cells.detection.shapes import clutter_of, refine, reshape
-from nora.estimators.cells.detection.stacks import Stack, in_stacks
+from nora.estimators.cells.detection.shapes import noise_inflation, refine, reshape
+from nora.estimators.cells.detection.stacks import BoxStack, in_stacks
 from nora.estimators.cells.footprint import Footprint
 
-_FEWEST_PIXELS = 0.02  # of a diameter squared
+# Of a diameter squared. A smaller footprint is more likely noise than a dendrite.
+_FEWEST_PIXELS = 0.02
 
 
 @dataclass(eq=False)
-class Source:
-    """A footprint, and the evidence for it.
+class LearnedSource:
+    """A footprint, and the statistics that support it.
 
     Attributes:
         outline: The footprint that it must stay close to, or None if it is free.
-        given: Its place among the user's profiles, if it is one of them.
-        signal: The sum of squares that its activity explains in this stretch, in noise variances.
+        given: Its index among the user's profiles, if it is one of them.
+        signal: The sum of squares that its activity explains in this batch, in noise variances.
         skew: Of that activity. Transients skew it upward, and motion does not.
-        evidence: The regression of the pixels near it on its course, as its sums and precisions.
-        past_evidence: The same from earlier stretches.
+        regression: Of the nearby pixels on its trace, as right-hand sides and precisions.
+        past_regression: The same from earlier batches.
     """
 
     footprint: Footprint
@@ -31,17 +32,17 @@ class Source:
     given: int | None = None
     signal: float = 0.0
     skew: float = 0.0
-    evidence: tuple[Footprint, Footprint] | None = None
-    past_evidence: tuple[Footprint, Footprint] | None = None
+    regression: tuple[Footprint, Footprint] | None = None
+    past_regression: tuple[Footprint, Footprint] | None = None
     _past_signal: float = 0.0
     _past_skew: float = 0.0
 
     @classmethod
-    def free(cls, footprint: Footprint) -> "Source":
+    def free(cls, footprint: Footprint) -> "LearnedSource":
         return cls(footprint.normalised())
 
     @classmethod
-    def outlined(cls, footprint: Footprint, given: int | None = None) -> "Source":
+    def outlined(cls, footprint: Footprint, given: int | None = None) -> "LearnedSource":
         outline = footprint.normalised()
         return cls(outline, outline, given)
 
@@ -60,11 +61,11 @@ class Source:
         return self.given is not None, self.outline is not None, self.all_signal
 
     def remember(self) -> None:
-        """Keep what the present stretch has shown, before another takes its place."""
+        """Add this batch's statistics to those of the past, before the next batch."""
         self._past_signal, self._past_skew = self.all_signal, self.all_skew
-        self.past_evidence, self.signal = self.evidence, 0.0
+        self.past_regression, self.signal = self.regression, 0.0
 
-    def absorb(self, other: "Source", share: float) -> None:
+    def absorb(self, other: "LearnedSource", share: float) -> None:
         """Add a `share` of another source's footprint."""
         corners = np.array([self.footprint.bounds, other.footprint.bounds])
         (top, _, left, _), (_, bottom, _, right) = corners.min(0).tolist(), corners.max(0).tolist()
@@ -73,23 +74,23 @@ class Source:
 
 
 def reshape_sources(
-    sources: Sequence[Source],
+    sources: Sequence[LearnedSource],
     boxes: Array,
     products: Sequence[Footprint],
     squares: Sequence[Footprint],
     diameter_px: float,
 ) -> Array:
-    """Refit each footprint to its residual's regression over its box. Return which of them live."""
+    """Refit each footprint to its residual's regression over its box. Return which to keep."""
     footprints, outlines = [s.footprint for s in sources], [s.outline for s in sources]
-    pasts = [[s.past_evidence and s.past_evidence[part] for s in sources] for part in range(2)]
+    pasts = [[s.past_regression and s.past_regression[part] for s in sources] for part in range(2)]
     fewest = max(_FEWEST_PIXELS * diameter_px**2, 2)
 
-    def refit(stack: Stack) -> list[bool]:
+    def refit(stack: BoxStack) -> list[bool]:
         members = [sources[member] for member in stack.members]
         images, sums, precision = map(stack.take, (footprints, products, squares))
-        clutter = clutter_of(stack, sums, precision, diameter_px)
-        sums = (sums + precision * images) / clutter + stack.take(pasts[0])
-        precision = precision / clutter + stack.take(pasts[1])
+        inflation = noise_inflation(stack, sums, precision, diameter_px)
+        sums = (sums + precision * images) / inflation + stack.take(pasts[0])
+        precision = precision / inflation + stack.take(pasts[1])
         free = np.array([source.outline is None for source in members])
         if free.any():
             some = stack.select(free)
@@ -98,8 +99,11 @@ def reshape_sources(
             priors = stack.select(~free).take(outlines)
             images[~free] = refine(priors, sums[~free], precision[~free], diameter_px)
         found = zip(stack.trimmed(images), stack.whole(sums), stack.whole(precision), strict=True)
-        for source, (footprint, *evidence) in zip(members, found, strict=True):
-            source.footprint, source.evidence = footprint.normalised(), (evidence[0], evidence[1])
+        for source, (footprint, *regression) in zip(members, found, strict=True):
+            source.footprint, source.regression = (
+                footprint.normalised(),
+                (regression[0], regression[1]),
+            )
         return [source.outline is not None or source.footprint.area >= fewest for source in members]
 
     return np.array(in_stacks(refit, boxes), bool)

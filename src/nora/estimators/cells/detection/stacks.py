@@ -1,4 +1,4 @@
-"""Many small images as one array, since NumPy takes longer to be called than to work on one."""
+"""Many small images as one array, since NumPy's overhead would exceed the work on each."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _PIXELS_PER_STACK = 100_000
 
 
 @dataclass(frozen=True)
-class Stack:
+class BoxStack:
     """Boxes of about one size, each padded with zeros below and to the right to fill `shape`.
 
     Attributes:
@@ -42,11 +42,11 @@ class Stack:
         top, left = self.bounds[:, ::2].T[..., None, None]
         return top + np.arange(self.shape[0])[:, None], left + np.arange(self.shape[1])
 
-    def select(self, chosen: Array) -> "Stack":
-        return Stack(self.members[chosen], self.bounds[chosen], self.shape)
+    def select(self, chosen: Array) -> "BoxStack":
+        return BoxStack(self.members[chosen], self.bounds[chosen], self.shape)
 
     def take(self, footprints: Sequence[Footprint | None]) -> Array:
-        """Return the members' own of all the `footprints`, cut to their boxes. None is empty."""
+        """Return `(members, *shape)`: the members' `footprints`, cut to their boxes. None is 0."""
         images = np.zeros((len(self.members), *self.shape), np.float32)
         for member, bounds, image in zip(self.members, self.bounds.tolist(), images, strict=True):
             if footprint := footprints[member]:
@@ -76,7 +76,7 @@ class Stack:
 
 
 def in_stacks(
-    function: Callable[[Stack], Iterable[Output]], bounds: Array, steps: tuple[int, int] = (8, 8)
+    function: Callable[[BoxStack], Iterable[Output]], bounds: Array, steps: tuple[int, int] = (8, 8)
 ) -> list[Output]:
     """Return what `function` gives for each of the boxes, whose sizes are padded to whole steps."""
     shapes = -((bounds[:, ::2] - bounds[:, 1::2]) // steps) * steps
@@ -84,7 +84,7 @@ def in_stacks(
     for height, width in np.unique(shapes, axis=0).tolist():
         alike = np.flatnonzero((shapes == (height, width)).all(axis=1))
         for span in spans(len(alike), 1 + _PIXELS_PER_STACK // (height * width)):
-            stacks.append(Stack(alike[span], bounds[alike[span]], (height, width)))
+            stacks.append(BoxStack(alike[span], bounds[alike[span]], (height, width)))
     found = thread_map(lambda one: dict(zip(one.members, function(one), strict=True)), stacks)
     outputs = {member: output for some in found for member, output in some.items()}
     return [outputs[member] for member in range(len(bounds))]
@@ -104,17 +104,17 @@ def total(*factors: Array) -> Array:
     return np.asarray(np.einsum(",".join(["kij"] * len(factors)) + "->k", *factors)[:, None, None])
 
 
-def smoothed(images: Array, spreads: Array | float) -> Array:
-    """Filter each image with a Gaussian of its own spread, taking it as zero beyond its edges."""
+def smoothed(images: Array, sigmas: Array | float) -> Array:
+    """Filter each image with a Gaussian of its own sigma, taking it as zero beyond its edges."""
     _, height, width = images.shape
-    distinct, which = np.unique(np.round(np.ravel(spreads).astype(float), 1), return_inverse=True)
+    distinct, which = np.unique(np.round(np.ravel(sigmas).astype(float), 1), return_inverse=True)
     matrices = np.array([_gaussian(each, max(height, width)) for each in distinct.tolist()])
     return np.asarray(matrices[which, :height, :height] @ images @ matrices[which, :width, :width])
 
 
 @lru_cache(maxsize=256)
-def _gaussian(spread: float, size: int) -> Array:
-    places = np.arange(max(size, 5 * spread + 1))
-    taps = np.exp(-0.5 * (places / spread) ** 2) * (places <= 5 * spread)
+def _gaussian(sigma: float, size: int) -> Array:
+    places = np.arange(max(size, 5 * sigma + 1))
+    taps = np.exp(-0.5 * (places / sigma) ** 2) * (places <= 5 * sigma)
     distances = abs(np.subtract.outer(np.arange(size), np.arange(size)))
     return np.asarray(taps[distances] / (2 * taps.sum() - 1), np.float32)

@@ -7,45 +7,52 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.core.compute.kernels import bare_kernel
 from nora.estimators.cells.model import CellModel
-from nora.estimators.cells.online.habits import Habits
-from nora.estimators.cells.online.placing import Placed
+from nora.estimators.cells.online.placing import PlacedFrame
+from nora.estimators.cells.online.training import TrainingStatistics
 
-_DARK, _FLOODED = 0.25, 2.5  # times the usual brightness
+# Times the usual brightness. A line outside these bounds shows a shutter or stray light, since
+# neither bleaching nor activity changes a whole line by so much at once.
+_DARK, _FLOODED = 0.25, 2.5
+# A change counts only if noise would cause it in about one frame in a thousand.
 _SIGMAS = 3.0
-_LEAST_WOBBLE = 0.02
+# Even a silent field's measured brightness varies, with motion and with the rows that are scanned.
+_LEAST_CV = 0.02
+# Enough parts of a line that some have no active cell in them.
 _SEGMENTS = 8
-_FADING_DECAYS, _LEAST_FADING_FRAMES = 30.0, 300.0
-_LIVELY_WOBBLE = 0.04
+# The time scale of the gain. It is far longer than a transient, so that activity stays out of it.
+_MEMORY_DECAYS, _LEAST_MEMORY_FRAMES = 30.0, 300.0
+# A field that varies this much starts at the full time scale.
+_ACTIVE_CV = 0.04
 
 
-class Brightness:
+class BrightnessTracker:
     """Follows `gain`, the field's resting brightness over that of the model's mean image.
 
     A fall is followed at once. A rise may be activity, so it is followed slowly, unless it comes
     at the start or after darkness.
     """
 
-    def __init__(self, model: CellModel, habits: Habits, pace: float) -> None:
-        light, wobble = model.mean - model.dark, habits.shared_wobble
-        self._wobble = max(math.hypot(wobble, habits.own_wobble), _LEAST_WOBBLE)
+    def __init__(self, model: CellModel, training: TrainingStatistics, rate_ratio: float) -> None:
+        light, cv = model.mean - model.dark, training.neuropil_cv
+        self._cv = max(math.hypot(cv, training.cell_cv), _LEAST_CV)
         # Cells on black are far dimmer at rest than on average, and that is no darkness.
-        resting = float(np.vdot(habits.least_light, light) / (np.vdot(light, light) + 1e-30))
+        resting = float(np.vdot(training.least_light, light) / (np.vdot(light, light) + 1e-30))
         self._dark = _DARK * min(max(resting, 0.0), 1.0)
-        decay = pace * float(np.median(model.dynamics["decay"]))
-        self._memory = max(_FADING_DECAYS * decay, _LEAST_FADING_FRAMES)
+        decay = rate_ratio * float(np.median(model.dynamics["decay"]))
+        self._memory = max(_MEMORY_DECAYS * decay, _LEAST_MEMORY_FRAMES)
         # The quieter the field, the sooner its first frames show how fast it bleaches.
-        self._age = self._memory * min(max((wobble / _LIVELY_WOBBLE) ** 2, 0.03), 1.0)
+        self._age = self._memory * min(max((cv / _ACTIVE_CV) ** 2, 0.03), 1.0)
         self._typical = float(light.mean())
         self._shot = min(max(float(np.mean(model.shot * light)), 0.0), 1.0)
         self.gain = self._level = 1.0
-        self._trend, self._unsettled, self._astray = 0.0, True, 0
+        self._trend, self._unsettled, self._outlying_frames = 0.0, True, 0
 
     @property
     def noise(self) -> float:
         """The noise's variance over the model's, whether the laser changed or the detector."""
         return self.gain**2 if self.gain > 1 else max(1 + self._shot * (self.gain - 1), 0.1)
 
-    def screen(self, placed: Placed, filled: Array) -> Array:
+    def screen(self, placed: PlacedFrame, filled: Array) -> Array:
         """Return which lines show tissue, and follow their brightness.
 
         Args:
@@ -54,62 +61,66 @@ class Brightness:
         """
         noise, used = self.noise, np.empty(len(filled), bool)
         least = self._level * self._dark / _DARK
-        present, pull, precision = _pool_present(placed.sums, filled, least, noise, used)
+        present, rhs, precision = _pool_present(placed.sums, filled, least, noise, used)
         if not present:
             return used
-        ratio, error = pull / precision, math.sqrt(noise / precision)
+        ratio, error = rhs / precision, math.sqrt(noise / precision)
         # A dip or a flood that lasts is the new brightness.
-        is_new = self._unsettled or self._astray > self._memory
+        is_new = self._unsettled or self._outlying_frames > self._memory
         if is_new and ratio > max(_DARK / 2 * self._level, 2 * _SIGMAS * error):
-            if abs(ratio - self._level) > self._leeway(error):
+            if abs(ratio - self._level) > self._tolerance(error):
                 self._level, self._trend = ratio, 0.0
             self._unsettled = False
         if ratio + _SIGMAS * error < self._dark * self._level:
             self._unsettled = True
             return np.zeros_like(used)
         flood = (_FLOODED - 1) / 2 * self._level * self._typical
-        lit, pull, precision = _pool_lit(
+        lit, rhs, precision = _pool_lit(
             placed.excess, placed.weights, placed.sums, self._level, self._dark, noise, flood, used
         )
         if 2 * lit < present:
-            self._astray += 1
+            self._outlying_frames += 1
         else:
-            self._follow(pull / precision, math.sqrt(noise / precision))
+            self._follow(rhs / precision, math.sqrt(noise / precision))
         return used
 
-    def _leeway(self, error: float) -> float:
-        return _SIGMAS * math.hypot(self._wobble * self._level, error)
+    def _tolerance(self, error: float) -> float:
+        return _SIGMAS * math.hypot(self._cv * self._level, error)
 
     def _follow(self, ratio: float, error: float) -> None:
         """Follow level and trend by Holt's method, so that steady bleaching leaves no lag."""
-        leeway, miss = self._leeway(error), ratio - self._level
-        if miss < -leeway:
-            self._astray += 1
+        tolerance, residual = self._tolerance(error), ratio - self._level
+        if residual < -tolerance:
+            self._outlying_frames += 1
             self.gain = max(ratio, _DARK * self._level)
             return
-        self._astray, self._age = 0, min(self._age + 0.5, self._memory)
-        miss, rate = min(miss, leeway), 1 / self._age
-        square = (miss**2 - error**2) / self._level**2
-        square = self._wobble**2 + (square - self._wobble**2) / self._memory
-        self._wobble = math.sqrt(max(square, _LEAST_WOBBLE**2))
-        self._trend += 1.5 * rate**2 * miss
-        self.gain = self._level = max(self._level + self._trend + 2 * rate * miss, 1e-3)
+        self._outlying_frames, self._age = 0, min(self._age + 0.5, self._memory)
+        residual, rate = min(residual, tolerance), 1 / self._age
+        square = (residual**2 - error**2) / self._level**2
+        square = self._cv**2 + (square - self._cv**2) / self._memory
+        self._cv = math.sqrt(max(square, _LEAST_CV**2))
+        self._trend += 1.5 * rate**2 * residual
+        self.gain = self._level = max(self._level + self._trend + 2 * rate * residual, 1e-3)
 
 
 @bare_kernel
 def _pool_present(
     sums: Array, filled: Array, least: float, noise: float, used: Array
 ) -> tuple[int, float, float]:
-    """Mark the lines that hold data. Return their number, pull and precision."""
-    count, pulls, precisions = 0, 0.0, 0.0
+    """Mark the lines that hold data. Return their number, summed `rhs` and summed precision."""
+    count, total_rhs, total_precision = 0, 0.0, 0.0
     for line in range(len(used)):
-        pull, precision = sums[line, 0], sums[line, 1]
+        rhs, precision = sums[line, 0], sums[line, 1]
         # A line of zeros is missing, unless so few photons are expected that it may be true.
         may_be_zero = least**2 * precision < (2 * _SIGMAS) ** 2 * noise
         used[line] = precision > 0 and (filled[line] or may_be_zero)
         if used[line]:
-            count, pulls, precisions = count + 1, pulls + pull, precisions + precision
-    return count, pulls, precisions
+            count, total_rhs, total_precision = (
+                count + 1,
+                total_rhs + rhs,
+                total_precision + precision,
+            )
+    return count, total_rhs, total_precision
 
 
 @bare_kernel
@@ -124,18 +135,22 @@ def _pool_lit(
     used: Array,
 ) -> tuple[int, float, float]:
     """Unmark the lines that are dark or flooded, and pool the rest."""
-    count, pulls, precisions = 0, 0.0, 0.0
+    count, total_rhs, total_precision = 0, 0.0, 0.0
     for line in range(len(used)):
-        pull, precision = sums[line, 0], sums[line, 1]
-        doubt = _SIGMAS * np.sqrt(noise * precision)
-        is_bright = pull - doubt > _FLOODED * level * precision
-        if pull + doubt < dark * level * precision or (
+        rhs, precision = sums[line, 0], sums[line, 1]
+        margin = _SIGMAS * np.sqrt(noise * precision)
+        is_bright = rhs - margin > _FLOODED * level * precision
+        if rhs + margin < dark * level * precision or (
             is_bright and _is_raised(excess[line], weights[line], flood)
         ):
             used[line] = False
         if used[line]:
-            count, pulls, precisions = count + 1, pulls + pull, precisions + precision
-    return count, pulls, precisions
+            count, total_rhs, total_precision = (
+                count + 1,
+                total_rhs + rhs,
+                total_precision + precision,
+            )
+    return count, total_rhs, total_precision
 
 
 @bare_kernel

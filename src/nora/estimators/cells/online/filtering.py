@@ -1,6 +1,11 @@
-"""The courses of all footprints, fitted together to one frame after another."""
+"""The online filter of all traces together.
 
-from typing import Any
+A frame's weighted samples are `y = Ax + noise`. Each trace is predicted, and then updated in turn
+from `A[:, k]ᵀ (y - Σ A[:, j] x[j])` over `j ≠ k`, with the others at their latest means. That is
+Gauss-Seidel on a mean-field posterior, with two passes over the cells and one over the basis.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,98 +14,152 @@ from nora.core.compute.kernels import bare_kernel
 from nora.core.compute.lanes.runs import BLOCK, add_scaled, dot, weighted_blend
 from nora.estimators.cells.components import TracePrior
 from nora.estimators.cells.model import CellModel
-from nora.estimators.cells.online.beliefs import advance, branch, guess, observe, start_beliefs
-from nora.estimators.cells.online.sheets import Sheets
-from nora.estimators.cells.tracing.crossing import BLOCKS, LEFT, START, TOP
-from nora.estimators.cells.tracing.projection import Layout
+from nora.estimators.cells.online.shear import ShearedField
+from nora.estimators.cells.online.state import (
+    initial_states,
+    observe,
+    posterior_mean,
+    predict,
+    prepare_branches,
+)
+from nora.estimators.cells.tracing.projection import PackedFootprints
+from nora.estimators.cells.tracing.projection_kernels import BLOCKS, LEFT, START, TOP
 
-_SLIGHT = 0.01  # a squared change, in standard errors, that the other sources need not hear of
-# Columns of the crossings: places in `seen` and in the lines, the length, and the source's next.
+# A squared change in standard errors. A tenth of one is not worth a pass over the residual.
+_NEGLIGIBLE = 0.01
+# Columns of a segment: its offsets in `seen` and in the lines, its length, and the source's next.
 _SLOT, _AT, _BLOCKS, _NEXT = range(4)
 
 
-class Filter:
-    """Carries `beliefs`, one for each of the model's footprints, from frame to frame.
+class FootprintRows(NamedTuple):
+    """The sheared footprints, stored by image row.
 
-    Within a frame, each source in turn is fitted to what the others leave of the lines. No
-    covariance between sources is kept, so the work grows only with the samples.
+    Attributes:
+        values: For each entry, a footprint's values on that row and then on the next.
+        starts: The entries of row `r` are `starts[r] : starts[r + 1]`.
+        entries: `(entries, 4)`: source, first column, length in blocks, and offset in `values`.
+    """
+
+    values: Array
+    starts: Array
+    entries: Array
+
+
+class FrameDesign(NamedTuple):
+    """One frame's sparse design matrix, as a linked list of line segments for each source.
+
+    Attributes:
+        seen: The weighted footprint values along all segments.
+        segments: `(segments, 4)`, with the columns named above.
+        first, precisions: `(footprints,)`, each one's first segment or -1, and its sum of squares.
+        expected: `(footprints,)`, the predicted traces, apart from the states to stay in the cache.
+    """
+
+    seen: Array
+    segments: Array
+    first: Array
+    precisions: Array
+    expected: Array
+
+
+class OnlineFilter:
+    """Carries `states`, one for each of the model's footprints, from frame to frame.
+
+    No covariance between sources is kept, so the work grows only with the samples.
     """
 
     def __init__(
-        self, model: CellModel, sheets: Sheets, rests: Array, share: float, pace: float
+        self,
+        model: CellModel,
+        shear: ShearedField,
+        resting_levels: Array,
+        share: float,
+        rate_ratio: float,
     ) -> None:
-        """`share` is that of the rows in a frame. `rests` and `pace` are for `start_beliefs`."""
-        footprints, weight = model.footprints, 1 / model.spread
+        """`share` is that of the rows in a frame. `initial_states` describes the others."""
+        footprints, weight = model.footprints, 1 / model.noise_std
         information = np.array([np.sum((f.values * weight[f.box]) ** 2) for f in footprints])
-        self.beliefs = start_beliefs(model.dynamics, rests, share * information, pace)
-        shape = len(sheets.slopes) * sheets.stride, model.shape[1]
-        layout = Layout(sheets.footprints(footprints), shape, paired=False)
-        starts, crossed = layout.crossed
-        top, left, blocks, start = layout.boxes[:, [TOP, LEFT, BLOCKS, START]][crossed].T
+        self.states = initial_states(
+            model.dynamics, resting_levels, share * information, rate_ratio
+        )
+        shape = len(shear.slopes) * shear.stride, model.shape[1]
+        packed = PackedFootprints(shear.footprints(footprints), shape, paired=False)
+        starts, crossed = packed.crossed
+        top, left, blocks, start = packed.boxes[:, [TOP, LEFT, BLOCKS, START]][crossed].T
         row = np.repeat(np.arange(shape[0]), np.diff(starts))
         # Each row's values lie together, with the next row's after each run, to be read in one go.
         sizes = 2 * BLOCK * blocks
         places = np.cumsum(np.r_[0, sizes])
         origins = start + (row - top) * BLOCK * blocks - places[:-1]
-        values = layout.values[np.repeat(origins, sizes) + np.arange(places[-1])]
+        values = packed.values[np.repeat(origins, sizes) + np.arange(places[-1])]
         entries = np.column_stack([crossed % len(footprints), left, blocks, places[:-1]])
-        self._geometry = values, starts, entries.astype(np.int32)
+        self._footprints = FootprintRows(values, starts, entries.astype(np.int32))
         self._per_line = int(np.diff(places[starts]).max()) // 2, int(np.diff(starts).max())
-        self._expected = np.zeros(len(footprints), np.float32)
-        self._sums = np.zeros(len(footprints), np.int32), np.zeros(len(footprints), np.float32)
-        # The cells get a first guess, so that the neuropil's bumps do not take their rises.
+        # The cells get a provisional fit first, so that the neuropil does not absorb their spikes.
         pooled = model.dynamics["prior"] == TracePrior.POOLED
-        turns = [np.flatnonzero(kind) for kind in (~pooled, pooled, ~pooled)]
-        self._turns = np.concatenate(turns), len(turns[0])
-        self._make_room(0)
+        order = [np.flatnonzero(kind) for kind in (~pooled, pooled, ~pooled)]
+        self._order = np.concatenate(order), len(order[0])
+        self._allocate(0)
 
     def skip(self, frames: int) -> None:
         """Let frames pass that were not seen."""
-        _advance(self.beliefs, frames, self._expected)
+        _predict(self.states, frames, self._design.expected)
 
     def update(self, values: Array, weights: Array, rows: Array, noise: float) -> None:
         """Take in one frame.
 
         Args:
             values, weights: As in `Samples`, with activity positive. `values` become the residual.
-            rows: Where each line lies in the sheets, or a negative number to leave it out.
+            rows: Where each line lies in the sheared field, or a negative number to leave it out.
             noise: The noise's variance over what it was in the model's recording.
         """
-        if len(rows) > self._room:
-            self._make_room(len(rows))
-        crossings: tuple[Any, ...] = self._seen, self._crossings, *self._sums
-        _advance(self.beliefs, 1, self._expected)
-        _cross(values, weights, rows, self._expected, *self._geometry, *crossings)
-        _fit(values, noise, self.beliefs, *self._turns, *crossings)
+        if len(rows) > self._most_lines:
+            self._allocate(len(rows))
+        footprints, design = self._footprints, self._design
+        _update(values, weights, rows, noise, self.states, self._order, footprints, design)
 
-    def _make_room(self, lines: int) -> None:
-        self._room = lines
-        self._seen = np.zeros(lines * self._per_line[0], np.float32)
-        self._crossings = np.zeros((lines * self._per_line[1], 4), np.int32)
-
-
-@bare_kernel
-def _advance(beliefs: Array, frames: int, expected: Array) -> None:
-    for source in range(len(beliefs)):
-        advance(beliefs[source], frames)
-        expected[source] = beliefs[source].mean
+    def _allocate(self, lines: int) -> None:
+        self._most_lines = lines
+        self._design = FrameDesign(
+            seen=np.zeros(lines * self._per_line[0], np.float32),
+            segments=np.zeros((lines * self._per_line[1], 4), np.int32),
+            first=np.zeros(len(self.states), np.int32),
+            precisions=np.zeros(len(self.states), np.float32),
+            expected=np.zeros(len(self.states), np.float32),
+        )
 
 
 @bare_kernel
-def _cross(
+def _predict(states: Array, frames: int, expected: Array) -> None:
+    for source in range(len(states)):
+        predict(states[source], frames)
+        expected[source] = states[source].mean
+
+
+@bare_kernel
+def _update(
     residual: Array,
     weights: Array,
     rows: Array,
-    expected: Array,
-    values: Array,
-    starts: Array,
-    entries: Array,
-    seen: Array,
-    crossings: Array,
-    first: Array,
-    precisions: Array,
+    noise: float,
+    states: Array,
+    order: tuple[Array, int],
+    footprints: FootprintRows,
+    design: FrameDesign,
 ) -> None:
-    """Put the crossed footprints in `seen`, link up each source's, and subtract the `expected`."""
+    """Take in a frame with one call from Python, which is slow to pass named tuples."""
+    _predict(states, 1, design.expected)
+    _project(residual, weights, rows, footprints, design)
+    _fit(residual, noise, states, order[0], order[1], design)
+
+
+@bare_kernel
+def _project(
+    residual: Array, weights: Array, rows: Array, footprints: FootprintRows, design: FrameDesign
+) -> None:
+    """Build the frame's `design`, and subtract the light of its expected traces."""
+    values, starts, entries = footprints
+    seen, segments, first, precisions, expected = design
     for source in range(len(first)):
         first[source], precisions[source] = -1, 0
     used = slot = 0
@@ -114,8 +173,8 @@ def _cross(
             weighted_blend(seen, slot, weights, at, values, above, rows[line] - row, blocks)
             precisions[source] += dot(seen, slot, seen, slot, blocks)
             add_scaled(residual, at, seen, slot, -expected[source], blocks)
-            crossings[used, _SLOT], crossings[used, _AT] = slot, at
-            crossings[used, _BLOCKS], crossings[used, _NEXT] = blocks, first[source]
+            segments[used, _SLOT], segments[used, _AT] = slot, at
+            segments[used, _BLOCKS], segments[used, _NEXT] = blocks, first[source]
             first[source] = used
             used, slot = used + 1, slot + blocks * BLOCK
 
@@ -124,33 +183,31 @@ def _cross(
 def _fit(
     residual: Array,
     noise: float,
-    beliefs: Array,
-    turns: Array,
-    guesses: int,
-    seen: Array,
-    crossings: Array,
-    first: Array,
-    precisions: Array,
+    states: Array,
+    order: Array,
+    provisional: int,
+    design: FrameDesign,
 ) -> None:
-    """Fit the sources in their `turns`, which are final but for the first `guesses`."""
-    for turn in range(len(turns)):
-        source = turns[turn]
-        own, precision = beliefs[source], precisions[source]
+    """Fit the sources in `order`. The first `provisional` steps change only their means."""
+    seen, segments, first, precisions, _ = design
+    for step in range(len(order)):
+        source = order[step]
+        state, precision = states[source], precisions[source]
         if precision == 0:
             continue
-        if own.trust == 0:
-            branch(own, precision, noise)
-        link, pull = first[source], precision * own.mean
+        if state.weight == 0:
+            prepare_branches(state, precision, noise)
+        link, rhs = first[source], precision * state.mean
         while link >= 0:
-            slot, at = crossings[link, _SLOT], crossings[link, _AT]
-            pull += dot(seen, slot, residual, at, crossings[link, _BLOCKS])
-            link = crossings[link, _NEXT]
-        link, change = first[source], guess(own, pull) - own.mean
-        if change * change * precision > _SLIGHT:
-            own.mean += change
+            slot, at = segments[link, _SLOT], segments[link, _AT]
+            rhs += dot(seen, slot, residual, at, segments[link, _BLOCKS])
+            link = segments[link, _NEXT]
+        link, change = first[source], posterior_mean(state, rhs) - state.mean
+        if change * change * precision > _NEGLIGIBLE:
+            state.mean += change
             while link >= 0:
-                slot, at = crossings[link, _SLOT], crossings[link, _AT]
-                add_scaled(residual, at, seen, slot, -change, crossings[link, _BLOCKS])
-                link = crossings[link, _NEXT]
-        if turn >= guesses:
-            observe(own, pull)
+                slot, at = segments[link, _SLOT], segments[link, _AT]
+                add_scaled(residual, at, seen, slot, -change, segments[link, _BLOCKS])
+                link = segments[link, _NEXT]
+        if step >= provisional:
+            observe(state, rhs)

@@ -13,13 +13,13 @@ from nora.core.errors import NoraError
 from nora.core.movie import as_numbers
 from nora.core.records.cells import CellRecord
 from nora.estimators.cells.model import CellModel
-from nora.estimators.cells.online.brightness import Brightness
-from nora.estimators.cells.online.filtering import Filter
-from nora.estimators.cells.online.habits import Habits
-from nora.estimators.cells.online.motion import Tracker
+from nora.estimators.cells.online.brightness import BrightnessTracker
+from nora.estimators.cells.online.filtering import OnlineFilter
+from nora.estimators.cells.online.motion import OnlineTracker
 from nora.estimators.cells.online.placing import Placer
 from nora.estimators.cells.online.readout import Readout
-from nora.estimators.cells.online.sheets import Sheets
+from nora.estimators.cells.online.shear import ShearedField
+from nora.estimators.cells.online.training import TrainingStatistics
 from nora.estimators.cells.result import open_cells
 from nora.io.access.reading import AnyPath
 
@@ -72,23 +72,23 @@ class Live:
                 "--profiles, and use what it writes."
             )
         self._shape = height, _ = model.shape
-        scanned, pace = record.provenance.get("scan", {}), 1.0
+        scanned, rate_ratio = record.provenance.get("scan", {}), 1.0
         if frame_rate_hz is not None:
             rate = check_number("The frame rate", frame_rate_hz, above=0)
-            pace = rate / (record.frame_rate_hz or rate)
+            rate_ratio = rate / (record.frame_rate_hz or rate)
         tilt = scanned.get("tilt", 0.0) if tilt is None else tilt
         both = scanned.get("bidirectional", True) if bidirectional is None else bidirectional
         tilt = check_number("The tilt", tilt, at_least=-height, at_most=height)
-        sheets = Sheets.of(model.shape, tilt, check_flag("bidirectional", both))
-        share = scanned.get("lines_per_frame", height) / height / pace
+        shear = ShearedField.of(model.shape, tilt, check_flag("bidirectional", both))
+        share = scanned.get("lines_per_frame", height) / height / rate_ratio
         track = record.provenance.get("settings", {}).get("motion", True)
 
-        self._polarity, habits = model.polarity, Habits.of(record, model)
-        self._placer = Placer(model, sheets)
-        self._brightness = Brightness(model, habits, pace)
-        self._tracker = Tracker(model, sheets, habits, pace, track=track)
-        self._filter = Filter(model, sheets, habits.rests, share, pace)
-        self._readout = Readout(model, self._filter.beliefs)
+        self._polarity, training = model.polarity, TrainingStatistics.of(record, model)
+        self._placer = Placer(model, shear)
+        self._brightness = BrightnessTracker(model, training, rate_ratio)
+        self._tracker = OnlineTracker(model, shear, training, rate_ratio, track=track)
+        self._filter = OnlineFilter(model, shear, training.resting_levels, share, rate_ratio)
+        self._readout = Readout(model, self._filter.states)
         self._unseen = 0
         # Kernels load on first use, which must not hold up the first real frame.
         copy.deepcopy(self).update(model.origin + model.unit * model.mean, np.arange(height))
@@ -99,7 +99,8 @@ class Live:
         placer, tracker, brightness = self._placer, self._tracker, self._brightness
         light, filled = placer.clean(recorded, rows)
         used = brightness.screen(placer.place(light, rows, tracker.shift, brightness.gain), filled)
-        dark = not np.count_nonzero(used)
+        lines_used = np.count_nonzero(used)
+        dark = not lines_used
         if dark:
             tracker.skip(1)
         else:
@@ -108,14 +109,16 @@ class Live:
             self._filter.skip(1)
         else:
             placed = placer.place(light, rows, tracker.shift, brightness.gain, self._polarity)
-            placed.rows[~used], noise = -1, brightness.noise * tracker.unrest
+            noise = brightness.noise * tracker.noise_inflation
+            if lines_used < len(used):
+                placed.rows[~used] = -1
             self._filter.update(placed.excess, placed.weights, placed.rows, noise)
-        traces, dff, events = self._read()
+        values = self._read()
         self._unseen = self._unseen + 1 if dark or tracker.lost else 0
         return Reading(
-            traces=traces,
-            dff=dff,
-            events=events,
+            traces=values[0],
+            dff=values[1],
+            events=values[2],
             shift=tracker.shift.copy(),
             lost=tracker.lost,
             dark=dark,
@@ -130,7 +133,7 @@ class Live:
             self._unseen += frames
 
     def _read(self) -> Array:
-        return self._readout.read(self._filter.beliefs, self._brightness.gain, self._unseen)
+        return self._readout.read(self._filter.states, self._brightness.gain, self._unseen)
 
     def _checked(self, lines: ArrayLike, rows: ArrayLike) -> tuple[Array, Array]:
         height, width = self._shape

@@ -16,94 +16,147 @@ from nora.core.arrays import Array
 from nora.core.compute.kernels import bare_kernel, kernel
 from nora.core.compute.lanes.runs import BLOCK, dot
 from nora.estimators.cells.model import CellModel
-from nora.estimators.cells.online.habits import Habits
-from nora.estimators.cells.online.sheets import Sheets
+from nora.estimators.cells.online.shear import LineGeometry, ShearedField
+from nora.estimators.cells.online.training import TrainingStatistics
 
+# The usual search radius, the widest in one frame, whose cost grows as its square, and the largest
+# shift in all.
 _NEAR_PX, _FAR_PX, _MOST_PX = 1, 10, 40
-_JUMP_CHANCE = 1e-3
+# Of a jump to anywhere. It is rare, but lets a clear match outweigh the prior of small steps.
+_JUMP_PROBABILITY = 1e-3
+# Keeps the prior from collapsing while the tissue is still.
 _LEAST_STEP_PX = 0.05
-_LOST_DOUBT, _MOVED = 12.0, 25.0  # log odds
+# Thresholds of two CUSUM tests. Frames' errors are not independent, so both are far above what
+# their nominal odds would need.
+_LOST_LOG_ODDS, _MOVED_LOG_ODDS = 12.0, 25.0
+# A larger step in one frame also distorts that frame, so its lines get less weight.
 _UNSETTLING_STEP_PX = 2.0
+# Beyond this, activity has more detail than the mean image, which is then a poor template.
 _MOST_FLICKER = 1.0
+# The memories of the two running variances. Motion comes in bouts, so its memory is the shorter.
 _NOISE_FRAMES, _STEP_FRAMES = 100, 30
+# Whitened noise has a variance near 1. The floor keeps a noiseless frame from giving infinite odds.
 _LEAST_MISFIT = 0.1
 _SPARE_PX = 13  # beyond the reach, for the offset of backward lines
-_LEVEL_DIAMETERS = 0.08  # between the samples that give a line's level, in which activity lies
-_LEAST_CONTRAST = 0.3  # of the template's, below which the tissue counts as gone
+# The lag of the high-pass along a line. It is well within a soma, and so removes most of a cell's
+# activity and keeps its edges.
+_LEVEL_DIAMETERS = 0.08
+# Of the template's. Below it the tissue counts as gone, which leaves room for some loss of focus.
+_LEAST_CONTRAST = 0.3
 
 
-class Match(NamedTuple):
+class ShiftEstimate(NamedTuple):
     """What one search found.
 
     Attributes:
-        evidence: The log odds that the tissue is there at all.
+        present: The log odds that the tissue is there at all.
         moved: The log odds that it has left its place in the model.
-        faded: The log odds that it does not show there even as it would at rest.
+        faded: The log odds that it is absent from that place, even at its resting contrast.
         misfit: The mean square of what the template leaves.
         at_edge: Whether the best shift lies at the edge of those tried.
     """
 
     shift: tuple[float, float]
     variance: tuple[float, float]
-    evidence: float
+    present: float
     moved: float
     faded: float
     misfit: float
     at_edge: bool
 
 
-class Tracker:
+class SearchTemplate(NamedTuple):
+    """What lines are matched against.
+
+    Attributes:
+        image: The whitened, sheared mean image, with a border on every side.
+        energy: For each of its rows and each shift along it, the sum of squares under a line.
+        reach: The largest shift on either axis, in pixels.
+    """
+
+    image: Array
+    energy: Array
+    reach: int
+
+
+class ShiftPrior(NamedTuple):
+    """The `(2,)` mean and variance of the predicted shift, and the whitened lines' variance."""
+
+    mean: Array
+    variance: Array
+    noise: float
+
+
+class LineWhitening(NamedTuple):
+    """At light `x` the noise variance is `(1 + slope * (x - middle)) / scale²`.
+
+    `lag` is the spacing, in pixels, of the three earlier samples that give a line's local level.
+    """
+
+    middle: float
+    slope: float
+    scale: float
+    lag: int
+
+
+class OnlineTracker:
     """Follows the tissue, or with no `track` only says whether it is there.
 
     Attributes:
         shift: `(2,)`, how far it lies from its place in the model, as (rows, columns).
         lost: Whether the latest frames do not show it at any shift that was tried.
-        unrest: By what factor the latest frame's motion leaves its lines less sure than usual.
+        noise_inflation: The factor by which the latest frame's motion raises its noise variance.
     """
 
     def __init__(
-        self, model: CellModel, sheets: Sheets, habits: Habits, pace: float, *, track: bool
+        self,
+        model: CellModel,
+        shear: ShearedField,
+        training: TrainingStatistics,
+        rate_ratio: float,
+        *,
+        track: bool,
     ) -> None:
         height, width = model.shape
-        self._reach = reach = min(_MOST_PX, min(height, width) // 4) if track else 0
-        self._sheets = sheets = replace(sheets, border=reach + _SPARE_PX)
-        noise = model.spread.astype(float) ** 2
-        self._whitening = (
+        reach = min(_MOST_PX, min(height, width) // 4) if track else 0
+        shear = replace(shear, border=reach + _SPARE_PX)
+        self._geometry = shear.geometry(model.line_offset_px)
+        noise = model.noise_std.astype(float) ** 2
+        self._whitening = LineWhitening(
             float(np.mean(model.mean - model.dark)),
             float(np.mean(model.shot * noise) / noise.mean()),
             1 / math.sqrt(noise.mean()),
             max(round(_LEVEL_DIAMETERS * model.diameter_px), 1),
         )
         # Where activity is most of what there is to see, a poor match proves little.
-        self._flickers = habits.flicker > _MOST_FLICKER
-        light = habits.least_light if self._flickers else model.mean - model.dark
-        inside = sheets.image(np.ones(model.shape)) > 0.5
-        light = np.where(inside, sheets.image(_denoised(light), extend=True), np.nan)
+        self._flickers = training.flicker > _MOST_FLICKER
+        light = training.least_light if self._flickers else model.mean - model.dark
+        inside = shear.image(np.ones(model.shape)) > 0.5
+        light = np.where(inside, shear.image(_denoised(light), extend=True), np.nan)
         white = self._whiten(light, 1.0)
-        self._template = np.pad(white, [(0, 0), (sheets.border, sheets.border)])
-        squares = np.pad(np.cumsum(self._template.astype(float) ** 2, axis=1), [(0, 0), (1, 0)])
-        energy = (squares[:, width:] - squares[:, :-width])[:, : 2 * sheets.border + 1]
-        self._energy, self._offset = energy.astype(np.float32), float(model.line_offset_px)
+        template = np.pad(white, [(0, 0), (shear.border, shear.border)])
+        squares = np.pad(np.cumsum(template.astype(float) ** 2, axis=1), [(0, 0), (1, 0)])
+        energy = (squares[:, width:] - squares[:, :-width])[:, : 2 * shear.border + 1]
+        self._template = SearchTemplate(template, energy.astype(np.float32), reach)
         tiles = round(max(reach - _FAR_PX, 0) / (2 * _FAR_PX) + 0.49)
         centres = np.clip(2.0 * _FAR_PX * np.arange(-tiles, tiles + 1), -reach, reach).tolist()
         self._tiles = sorted(itertools.product(centres, centres), key=lambda at: math.hypot(*at))
-        self.shift, self.lost, self.unrest = np.zeros(2), False, 1.0
-        self._stood_still = self._held = habits.step_px == 0
+        self.shift, self.lost, self.noise_inflation = np.zeros(2), False, 1.0
+        self._stood_still = self._held = training.step_px == 0
         self._moved = 0.0
         self._variance = np.full(2, float(_FAR_PX**2))
-        self._step = np.full(2, max(habits.step_px / math.sqrt(pace), _LEAST_STEP_PX) ** 2)
-        self._noise, self._doubt, self._frames, self._tile = 2.0, 0.0, 0, 0
+        self._step = np.full(2, max(training.step_px / math.sqrt(rate_ratio), _LEAST_STEP_PX) ** 2)
+        self._noise, self._absent, self._frames, self._tile = 2.0, 0.0, 0, 0
 
     def skip(self, frames: int) -> None:
-        for axis in range(2):
-            self._variance[axis] = min(self._variance[axis] + frames * self._step[axis], _FAR_PX**2)
+        _predict_variance(self._variance, self._step, frames)
 
     def update(self, light: Array, gain: float, rows: Array, used: Array) -> None:
         """Take in the `used` lines of a frame, whose `light` is `gain` times the model's."""
         self.skip(1)
         found = self._find(self._whiten(light, gain), rows, used)
-        self._doubt = min(max(self._doubt - found.evidence, 0.0), 2 * _LOST_DOUBT)
-        self.lost = not self._flickers and self._doubt > (0 if self.lost else _LOST_DOUBT)
+        self._absent = min(max(self._absent - found.present, 0.0), 2 * _LOST_LOG_ODDS)
+        self.lost = not self._flickers and self._absent > (0 if self.lost else _LOST_LOG_ODDS)
         if self.lost:
             self._variance[:] = _FAR_PX**2
             return
@@ -112,47 +165,46 @@ class Tracker:
         self._noise += (misfit - self._noise) / min(self._frames, _NOISE_FRAMES)
         if self._stood_still:
             # Tissue that stood still is held in place, or noise and activity would shake it.
-            moved = (
-                min(found.moved, found.evidence, found.faded if self._flickers else math.inf) - 1
-            )
-            self._moved = min(max(self._moved + moved, 0.0), 2 * _MOVED)
-            self._held = self._moved <= (_MOVED if self._held else 0)
+            moved = min(found.moved, found.present, found.faded if self._flickers else math.inf) - 1
+            self._moved = min(max(self._moved + moved, 0.0), 2 * _MOVED_LOG_ODDS)
+            self._held = self._moved <= (_MOVED_LOG_ODDS if self._held else 0)
         if self._held:
-            self.unrest, self.shift[:] = 1.0, 0.0
+            self.noise_inflation, self.shift[:] = 1.0, 0.0
             self._variance[:] = _FAR_PX**2 if self._moved > 0 else 1.0
             return
         # Tissue that jumps also moves within the frame, which no one shift undoes.
-        step = math.dist(found.shift, self.shift) if self._frames > 1 else 0.0
-        self.unrest = 1 + max(step / _UNSETTLING_STEP_PX - 1, 0) ** 2
-        _settle(found.shift, found.variance, self.shift, self._variance, self._step)
+        step = math.dist(found.shift, self.shift.tolist()) if self._frames > 1 else 0.0
+        self.noise_inflation = 1 + max(step / _UNSETTLING_STEP_PX - 1, 0) ** 2
+        _update_shift(found.shift, found.variance, self.shift, self._variance, self._step)
 
-    def _find(self, white: Array, rows: Array, used: Array) -> Match:
-        frame: tuple[Any, ...] = white, rows, used, *self._sheets.geometry, self._offset
-        state = self._template, self._energy, self._reach, self.shift, self._variance, self._noise
+    def _find(self, white: Array, rows: Array, used: Array) -> ShiftEstimate:
+        geometry, template = self._geometry, self._template
+        prior = ShiftPrior(self.shift, self._variance, self._noise)
 
-        def search(centre: Any, radius: int) -> Match:
-            arguments: tuple[Any, ...] = *frame, *state, centre[0], centre[1], radius
-            return Match(*_search(*arguments))
+        def search(centre: Any, radius: int) -> ShiftEstimate:
+            at = centre[0], centre[1]
+            return ShiftEstimate(*_search(white, rows, used, geometry, template, prior, at, radius))
 
-        near = min(_NEAR_PX + math.ceil(2 * math.sqrt(max(self._variance))), _FAR_PX)
-        found = search(self.shift, near)
-        if near < _FAR_PX and (found.evidence < 0 or found.at_edge):
-            return search(self.shift, _FAR_PX)
-        if self.lost and found.evidence < _LOST_DOUBT:
+        near = min(_NEAR_PX + math.ceil(2 * math.sqrt(max(self._variance.tolist()))), _FAR_PX)
+        last = self.shift.tolist()
+        found = search(last, near)
+        if near < _FAR_PX and (found.present < 0 or found.at_edge):
+            return search(last, _FAR_PX)
+        if self.lost and found.present < _LOST_LOG_ODDS:
             # The whole range takes several frames to search, so that no frame is held up.
             further = search(self._tiles[self._tile], _FAR_PX)
             self._tile = (self._tile + 1) % len(self._tiles)
-            return further if further.evidence > _LOST_DOUBT else found
+            return further if further.present > _LOST_LOG_ODDS else found
         return found
 
     def _whiten(self, lines: Array, gain: float) -> Array:
         white = np.zeros((len(lines), -(-lines.shape[1] // BLOCK) * BLOCK), np.float32)
-        _whiten(lines, gain, *self._whitening, white)
+        _whiten(lines, gain, self._whitening, white)
         return white
 
 
 def _denoised(image: Array) -> Array:
-    """Damp what is only the noise of the lines behind a mean image, which new ones would not match.
+    """Wiener-filter a mean image, since new lines would not match the noise that is left in it.
 
     That noise is independent from row to row, so the finest detail across rows shows its power.
     """
@@ -162,24 +214,33 @@ def _denoised(image: Array) -> Array:
     return np.asarray(fft.idctn(cosines * np.maximum(1 - noise / (power + 1e-30), 0), norm="ortho"))
 
 
+@bare_kernel
+def _predict_variance(variance: Array, step: Array, frames: int) -> None:
+    for axis in range(2):
+        variance[axis] = min(variance[axis] + frames * step[axis], _FAR_PX**2)
+
+
 @kernel
-def _settle(found: Any, doubt: Any, shift: Array, variance: Array, step: Array) -> None:
+def _update_shift(
+    found: Any, found_variance: Any, shift: Array, variance: Array, step: Array
+) -> None:
     """Move to the `found` shift, and learn the variance of a frame's `step` from it."""
     for axis in range(2):
         # The expected square of this frame's step, as a Kalman smoother would have it.
         usual = step[axis]
         share = min(usual / variance[axis], 1.0)
-        moved = share**2 * ((found[axis] - shift[axis]) ** 2 + doubt[axis]) + usual * (1 - share)
+        moved = share**2 * ((found[axis] - shift[axis]) ** 2 + found_variance[axis]) + usual * (
+            1 - share
+        )
         usual += (min(moved, 1 + 9 * usual) - usual) / _STEP_FRAMES
         step[axis] = max(usual, _LEAST_STEP_PX**2)
-        shift[axis], variance[axis] = found[axis], doubt[axis]
+        shift[axis], variance[axis] = found[axis], found_variance[axis]
 
 
 @kernel
-def _whiten(
-    lines: Array, gain: float, middle: float, slope: float, scale: float, lag: int, out: Array
-) -> None:
-    """Even out the noise by a square root, which also tames transients, and pass fine detail."""
+def _whiten(lines: Array, gain: float, whitening: LineWhitening, out: Array) -> None:
+    """Stabilise the variance by a square root, which also damps transients, then high-pass."""
+    middle, slope, scale, lag = whitening
     width, one, zero = lines.shape[1], np.float32(1), np.float32(0)
     centre, growth, twice = np.float32(middle), np.float32(slope), np.float32(2 * scale)
     even = np.full(width + 3 * lag, np.nan, np.float32)
@@ -203,22 +264,17 @@ def _search(
     white: Array,
     rows: Array,
     used: Array,
-    slope: float,
-    copies: int,
-    margin: int,
-    stride: int,
-    offset: float,
-    template: Array,
-    energy: Array,
-    reach: int,
-    last: Array,
-    variance: Array,
-    noise: float,
-    centre_y: float,
-    centre_x: float,
+    geometry: LineGeometry,
+    searched: SearchTemplate,
+    predicted: ShiftPrior,
+    centre: tuple[float, float],
     radius: int,
 ) -> tuple[tuple[float, float], tuple[float, float], float, float, float, float, bool]:
-    """Try the shifts within `radius` of a centre, and return the fields of a `Match`."""
+    """Try the shifts within `radius` of a centre, and return the fields of a `ShiftEstimate`."""
+    slope, copies, margin, stride, offset = geometry
+    template, energy, reach = searched
+    last, variance, noise = predicted
+    centre_y, centre_x = centre
     inset, blocks = reach + _SPARE_PX, white.shape[1] // BLOCK
     top, bottom = (
         max(round(centre_y) - radius, -reach - 1),
@@ -241,14 +297,14 @@ def _search(
         power += dot(white, at, white, at, blocks)
         samples, lines = samples + white.shape[1], lines + 1
         rounding_y, rounding_x = rounding_y + row - round(row), rounding_x + aside - own_offset
-        corner = base - top, inset - left - aside
-        _correlate(white, line, template, energy, *corner, products, energies)
+        first_row, first_column = base - top, inset - left - aside
+        _correlate(white, line, template, energy, first_row, first_column, products, energies)
     fits = (products - 0.5 * energies) / noise
     down, across = (
         _prior(top, bottom, last[0], variance[0]),
         _prior(left, right, last[1], variance[1]),
     )
-    jump = _JUMP_CHANCE / (2 * reach + 1) ** 2
+    jump = _JUMP_PROBABILITY / (2 * reach + 1) ** 2
     best, best_y, best_x, priors = -np.inf, 0, 0, 0.0
     scores, presences = np.empty(fits.shape), np.empty(fits.shape)
     for y in range(len(fits)):
@@ -262,18 +318,18 @@ def _search(
             priors += down[y] * across[x] + jump
     present = presences.max()
     present += np.log(np.exp(presences - present).sum() / priors)
-    chances = np.exp(scores - best)
-    moved = faded = best + np.log(chances.sum())
+    probabilities = np.exp(scores - best)
+    moved = faded = best + np.log(probabilities.sum())
     if top <= 0 <= bottom and left <= 0 <= right:
         moved -= fits[-top, -left]
         match = products[-top, -left] - _LEAST_CONTRAST * energies[-top, -left]
         faded = -2 * _LEAST_CONTRAST * match / noise
-    chances /= chances.sum()
+    probabilities /= probabilities.sum()
     mean_y, variance_y = _refine(
-        fits[:, best_x], chances.sum(axis=1), best_y, last[0] - top, variance[0]
+        fits[:, best_x], probabilities.sum(axis=1), best_y, last[0] - top, variance[0]
     )
     mean_x, variance_x = _refine(
-        fits[best_y], chances.sum(axis=0), best_x, last[1] - left, variance[1]
+        fits[best_y], probabilities.sum(axis=0), best_x, last[1] - left, variance[1]
     )
     misfit = (power - 2 * products[best_y, best_x] + energies[best_y, best_x]) / samples
     at_edge = best_y in (0, len(fits) - 1) or best_x in (0, fits.shape[1] - 1)
@@ -316,26 +372,26 @@ def _correlate(
 
 @kernel
 def _prior(first: int, last: int, mean: float, variance: float) -> Array:
-    """Return the chance of each whole shift: mostly small steps, with heavy tails for jerks."""
-    spread = variance + 0.1
+    """Return the probability of each whole shift: Student's t, whose tails allow for jerks."""
+    scale = variance + 0.1
     distance = np.arange(first, last + 1) - mean
-    chances: Array = (1 + distance**2 / (4 * spread)) ** -2.5 * 0.375 / np.sqrt(spread)
-    return chances
+    probabilities: Array = (1 + distance**2 / (4 * scale)) ** -2.5 * 0.375 / np.sqrt(scale)
+    return probabilities
 
 
 @kernel
 def _refine(
-    fits: Array, chances: Array, best: int, last: float, doubt: float
+    fits: Array, probabilities: Array, best: int, last: float, prior_variance: float
 ) -> tuple[float, float]:
     """Return the mean and variance on one axis, between the pixels if the peak is sharp."""
     places = np.arange(len(fits))
-    mean = (chances * places).sum()
-    variance = (chances * (places - mean) ** 2).sum()
+    mean = (probabilities * places).sum()
+    variance = (probabilities * (places - mean) ** 2).sum()
     if variance > 0.4 or not 0 < best < len(fits) - 1:
         return mean, variance + 0.05
     precision = max(2 * fits[best] - fits[best - 1] - fits[best + 1], 0.0)
-    pull, step, stiffness = 0.5 * (fits[best + 1] - fits[best - 1]), 0.0, 0.0
+    rhs, step, prior_precision = 0.5 * (fits[best + 1] - fits[best - 1]), 0.0, 0.0
     for _ in range(2):
-        stiffness = 5 / (4 * doubt + (best + step - last) ** 2)
-        step = (pull + stiffness * (last - best)) / (precision + stiffness)
-    return best + min(max(step, -1.0), 1.0), 1 / (precision + stiffness)
+        prior_precision = 5 / (4 * prior_variance + (best + step - last) ** 2)
+        step = (rhs + prior_precision * (last - best)) / (precision + prior_precision)
+    return best + min(max(step, -1.0), 1.0), 1 / (precision + prior_precision)

@@ -1,4 +1,4 @@
-"""A running picture of the field, which needs no cells: the fading mean of the latest lines."""
+"""A running picture of the field, which needs no cells: a decaying mean of the latest lines."""
 
 import math
 
@@ -6,16 +6,19 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.compute.kernels import kernel
-from nora.estimators.cells.online.sheets import Sheets
+from nora.estimators.cells.online.shear import ShearedField
 
-_VISITS = 2.0  # of each row, over which the picture fades unless that is too quick to look at
+# The picture's memory in visits of each row, so that every row is seen before it is forgotten.
+_VISITS = 2.0
+# From one picture to the next. With less, it would flicker.
 _LEAST_KEPT = 0.5
+# The weight of adjacent pixels, which fills unvisited rows and blurs little.
 _NEIGHBOUR = 0.3
 
 
 class RunningPicture:
     def __init__(self, shape: tuple[int, int], tilt: float, bidirectional: bool) -> None:
-        self._slopes = np.array(Sheets.of(shape, tilt, bidirectional).slopes)
+        self._slopes = np.array(ShearedField.of(shape, tilt, bidirectional).slopes)
         # A spare pixel all round lets every pixel lean on its neighbours.
         self._sums, self._counts = np.zeros((2, shape[0] + 2, shape[1] + 2), np.float32)
         self._lines = 0
@@ -23,28 +26,30 @@ class RunningPicture:
         self.take()
 
     def add(self, lines: Array, rows: Array, shift: Array) -> None:
-        """Lay in one frame, in which the tissue had this `shift`."""
-        frame = np.array(lines, np.float32), rows - float(shift[0])
-        _lay(*frame, self._slopes, round(shift[1]), self._sums, self._counts)
+        """Add one frame, in which the tissue had this `shift`."""
+        lines, rows = np.array(lines, np.float32), rows - float(shift[0])
+        _accumulate(lines, rows, self._slopes, round(shift[1]), self._sums, self._counts)
         self._lines += len(lines)
 
     def take(self) -> Array:
         """Return the `(height, width)` picture, and let what it shows fade."""
         height, width = self._sums.shape
         image = np.empty((height - 2, width - 2), np.float32)
-        _develop(self._sums, self._counts, image)
-        _bridge(image)
+        _normalise(self._sums, self._counts, image)
+        _fill_gaps(image)
         kept = np.float32(max(math.exp(-self._lines / (_VISITS * height)), _LEAST_KEPT))
         # Pixels that no line visits any more keep their last value, and do not underflow.
-        fading = np.where(self._counts > 1e-12, kept, np.float32(1))
-        self._sums *= fading
-        self._counts *= fading
+        decay = np.where(self._counts > 1e-12, kept, np.float32(1))
+        self._sums *= decay
+        self._counts *= decay
         self._lines = 0
         return image
 
 
 @kernel
-def _lay(lines: Array, rows: Array, slopes: Array, right: int, sums: Array, counts: Array) -> None:
+def _accumulate(
+    lines: Array, rows: Array, slopes: Array, right: int, sums: Array, counts: Array
+) -> None:
     width = lines.shape[1]
     for line in range(len(lines)):
         slope = slopes[line % len(slopes)]
@@ -66,7 +71,7 @@ def _smooth(image: Array, row: int, down: Array, out: Array) -> None:
 
 
 @kernel
-def _develop(sums: Array, counts: Array, image: Array) -> None:
+def _normalise(sums: Array, counts: Array, image: Array) -> None:
     down, weights = np.empty(sums.shape[1], np.float32), np.empty(image.shape[1], np.float32)
     for row in range(len(image)):
         out = image[row]
@@ -77,7 +82,7 @@ def _develop(sums: Array, counts: Array, image: Array) -> None:
 
 
 @kernel
-def _bridge(image: Array) -> None:
+def _fill_gaps(image: Array) -> None:
     """Fill in, down each column, what no line has come near, as between lines that tilt apart."""
     known = np.full(image.shape[1], -1)
     for row in range(len(image) + 1):

@@ -1,7 +1,7 @@
 """Laying a frame's lines on the mean image."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,21 +9,23 @@ from nora.core.arrays import Array
 from nora.core.compute.kernels import bare_kernel, kernel
 from nora.core.compute.lanes.runs import BLOCK
 from nora.estimators.cells.model import CellModel
-from nora.estimators.cells.online.sheets import Sheets
+from nora.estimators.cells.online.shear import LineGeometry, ShearedField
 
+# A sample is an outlier only if it is far above both the noise and its neighbours, so that neither
+# a burst of photons nor a cell's edge is one.
 _OUTLIER_SIGMAS = 8.0
 _OUTLIER_TIMES_NEIGHBOURS = 4.0
 _LARGEST = 1e6  # in the model's units; beyond it a sample is no measurement
 
 
-class Placed(NamedTuple):
+class PlacedFrame(NamedTuple):
     """Registered lines, padded to a whole number of lanes.
 
     Attributes:
         excess: Each sample's light less the mean image's at some gain, times its weight.
-        weights: The inverse of each sample's noise, or 0 if it was not seen.
-        rows: Where each line lies in the sheets, or -1 if it is not used.
-        sums: `(lines, 2)`, a pull and a precision, whose ratio is the line's own gain.
+        weights: The inverse of each sample's standard deviation, or 0 if it was not seen.
+        rows: Where each line lies in the sheared field, or -1 if it is not used.
+        sums: `(lines, 2)`, each line's regression on the mean image. Their ratio is its gain.
     """
 
     excess: Array
@@ -33,42 +35,40 @@ class Placed(NamedTuple):
 
 
 class Placer:
-    def __init__(self, model: CellModel, sheets: Sheets) -> None:
-        self._geometry, self._offset = sheets.geometry, float(model.line_offset_px)
-        self._placed = _room(1, model.shape[1])
-        self._light = sheets.image(model.mean - model.dark, extend=True)
-        self._weight = sheets.image(1 / model.spread)
-        self._blind = (
-            sheets.image(1.0 * model.blind, extend=True) > 0 if model.blind.any() else None
-        )
-        photon = max(float(np.mean(model.shot * model.spread**2)), 0.0)
-        outlier = _OUTLIER_SIGMAS * (float(model.spread.max()) + photon)
-        self._scale = model.origin + model.unit * model.dark, 1 / model.unit, outlier
+    def __init__(self, model: CellModel, shear: ShearedField) -> None:
+        self._geometry = shear.geometry(model.line_offset_px)
+        self._placed = _empty_frame(1, model.shape[1])
+        light = shear.image(model.mean - model.dark, extend=True)
+        self._images = np.array([light, shear.image(1 / model.noise_std)])
+        self._blind = shear.image(1.0 * model.blind, extend=True) > 0 if model.blind.any() else None
+        photon = max(float(np.mean(model.shot * model.noise_std**2)), 0.0)
+        self._outlier = _OUTLIER_SIGMAS * (float(model.noise_std.max()) + photon)
+        self._dark, self._scale = model.origin + model.unit * model.dark, 1 / model.unit
 
     def clean(self, lines: Array, rows: Array) -> tuple[Array, Array]:
         """Return the lines as light above darkness, NaN where missing, and which are not all 0."""
         light, filled = np.empty(lines.shape, np.float32), np.empty(len(lines), bool)
-        _clean(lines, *self._scale, light, filled)
+        _clean(lines, self._dark, self._scale, self._outlier, light, filled)
         if self._blind is not None:
-            _, copies, margin, stride = self._geometry
+            _, copies, margin, stride, _ = self._geometry
             places = np.arange(len(rows)) % copies * stride + margin + np.rint(rows).astype(np.intp)
             light[self._blind[places]] = np.nan
         return light, filled
 
-    def place(self, light: Array, rows: Array, shift: Array, gain: float, sign: int = 1) -> Placed:
+    def place(
+        self, light: Array, rows: Array, shift: Array, gain: float, sign: int = 1
+    ) -> PlacedFrame:
         """Register what `clean` gave. The result holds until the next call."""
         lines, width = light.shape
         if len(self._placed.rows) != lines:
-            self._placed = _room(lines, width)
-        paths: tuple[Any, ...] = rows, shift, *self._geometry, self._offset
-        images: tuple[Any, ...] = gain, sign, self._light, self._weight, *self._placed
-        _place(light, *paths, *images)
+            self._placed = _empty_frame(lines, width)
+        _place(light, rows, shift, gain, sign, self._geometry, self._images, self._placed)
         return self._placed
 
 
-def _room(lines: int, width: int) -> Placed:
+def _empty_frame(lines: int, width: int) -> PlacedFrame:
     excess, weights = np.zeros((2, lines, width + -width % BLOCK), np.float32)
-    return Placed(excess, weights, np.zeros(lines), np.zeros((lines, 2)))
+    return PlacedFrame(excess, weights, np.zeros(lines), np.zeros((lines, 2)))
 
 
 @kernel
@@ -95,20 +95,16 @@ def _place(
     lines: Array,
     rows: Array,
     shift: Array,
-    slope: float,
-    copies: int,
-    margin: int,
-    stride: int,
-    offset: float,
     gain: float,
     sign: int,
-    light: Array,
-    weight: Array,
-    excess: Array,
-    weights: Array,
-    placed: Array,
-    sums: Array,
+    geometry: LineGeometry,
+    images: Array,
+    out: PlacedFrame,
 ) -> None:
+    """Undo the `shift` by linear interpolation. `images` are the sheared light and weight."""
+    slope, copies, margin, stride, offset = geometry
+    excess, weights, placed, sums = out
+    light, weight = images[0], images[1]
     width, zero = lines.shape[1], np.float32(0)
     for line in range(len(lines)):
         aside = shift[1] + offset * (line % 2 - 0.5)
@@ -125,15 +121,17 @@ def _place(
         inverse = weight[round(row), first:last]
         for column in range(width):
             excess[line, column] = weights[line, column] = zero
-        values, trusts = excess[line, first:], weights[line, first:]
-        pull = precision = zero
+        values, line_weights = excess[line, first:], weights[line, first:]
+        rhs = precision = zero
         for column in range(len(inverse)):
             sample = here[column] + share * (there[column] - here[column])
-            trust = inverse[column]
-            trust, sample = (trust, sample * trust) if sample == sample else (zero, zero)
-            mean = trust * (above[column] + lower * (below[column] - above[column]))
-            trusts[column] = trust
+            sample_weight = inverse[column]
+            sample_weight, sample = (
+                (sample_weight, sample * sample_weight) if sample == sample else (zero, zero)
+            )
+            mean = sample_weight * (above[column] + lower * (below[column] - above[column]))
+            line_weights[column] = sample_weight
             values[column] = np.float32(sign) * (sample - np.float32(gain) * mean)
-            pull += sample * mean
+            rhs += sample * mean
             precision += mean * mean
-        sums[line, 0], sums[line, 1] = pull, precision
+        sums[line, 0], sums[line, 1] = rhs, precision

@@ -1,4 +1,4 @@
-"""From beliefs about the cells' courses to traces, ΔF/F and events, as in `tracing`."""
+"""From the filter's states to traces, ΔF/F and events, as `series` gives them offline."""
 
 import numpy as np
 
@@ -9,7 +9,10 @@ from nora.estimators.cells.formulas import dff_of, light_of
 from nora.estimators.cells.model import CellModel
 from nora.estimators.cells.tracing.events import event_threshold
 
+# An event must also exceed the filter's own error, which is large where few lines cross the cell.
 _LOCAL_SIGMAS = 2.5
+# Innovations add up over this many decay times, since the filter learns of a spike over several
+# frames. A longer time would add up drift as well.
 _RISE_DECAYS = 0.25
 _CELL = np.dtype(
     [
@@ -17,7 +20,7 @@ _CELL = np.dtype(
         *[(name, float) for name in ("scale", "own_light", "all_light", "least_light")],
         ("least_rise", float),
         ("fast", float),  # in the frame before
-        ("rise", float),  # what it has gained of late
+        ("rise", float),  # the leaky sum of its innovations
         ("armed", bool),  # whether the rise of the last event is over
     ],
     align=True,
@@ -27,23 +30,25 @@ _light_of, _dff_of = inner_kernel(light_of), inner_kernel(dff_of)
 
 
 class Readout:
-    def __init__(self, model: CellModel, beliefs: Array) -> None:
+    def __init__(self, model: CellModel, states: Array) -> None:
         self._cells = cells = np.zeros(len(model.ids), _CELL)
         self._unit, self._polarity = float(model.unit), float(model.polarity)
-        own = beliefs[model.cell_rows]
+        state = states[model.cell_rows]
         cells["source"], cells["scale"] = model.cell_rows, model.brightness
         cells["own_light"], cells["all_light"] = model.own_light, model.all_light
         cells["least_light"] = model.least_light
         # The local neuropil can pass for a rise of the cell on top of it.
-        clutter = model.neuropil_clutter(beliefs["calm"][model.components.rows(NEUROPIL_BASIS), 2])
-        cells["least_rise"] = np.where(own["sparse"], event_threshold(own["unit"], clutter), np.inf)
-        cells["fast"], self._gain = own["fast"], 1.0
+        clutter = model.neuropil_clutter(states["quiet"][model.components.rows(NEUROPIL_BASIS), 2])
+        cells["least_rise"] = np.where(
+            state["sparse"], event_threshold(state["innovation_error"], clutter), np.inf
+        )
+        cells["fast"], self._gain = state["fast"], 1.0
 
-    def read(self, beliefs: Array, gain: float, unseen: int) -> Array:
+    def read(self, states: Array, gain: float, unseen: int) -> Array:
         """Return `(3, cells)`: traces, ΔF/F and events, after this many `unseen` frames."""
         out = np.zeros((3, len(self._cells)), np.float32)
-        light = gain, abs(gain - self._gain), self._unit, self._polarity
-        _read(self._cells, beliefs, *light, unseen, out)
+        step = abs(gain - self._gain)
+        _read(self._cells, states, gain, step, self._unit, self._polarity, unseen, out)
         self._gain = gain
         return out
 
@@ -51,7 +56,7 @@ class Readout:
 @bare_kernel
 def _read(
     cells: Array,
-    beliefs: Array,
+    states: Array,
     gain: float,
     gain_step: float,
     unit: float,
@@ -61,18 +66,18 @@ def _read(
 ) -> None:
     for index in range(len(cells)):
         cell = cells[index]
-        own, scale = beliefs[cell.source], sign * cell.scale
-        resting = _light_of(cell.all_light, gain, scale, own.mean - own.fast)
-        out[0, index] = unit * _light_of(cell.own_light, gain, scale, own.mean)
-        out[1, index] = _dff_of(scale, own.fast, resting, gain * cell.least_light)
-        kick, cell.fast = own.fast - own.persistence * cell.fast, own.fast
+        state, scale = states[cell.source], sign * cell.scale
+        resting = _light_of(cell.all_light, gain, scale, state.mean - state.fast)
+        out[0, index] = unit * _light_of(cell.own_light, gain, scale, state.mean)
+        out[1, index] = _dff_of(scale, state.fast, resting, gain * cell.least_light)
+        innovation, cell.fast = state.fast - state.ar_coefficient * cell.fast, state.fast
         # What a step of the whole field's brightness could explain is no rise.
-        kick -= gain_step * cell.all_light / max(cell.scale, 1e-6)
-        fading = (1 - own.persistence) / _RISE_DECAYS
-        if unseen * fading > 1:  # what is found now may have risen at any time since
+        innovation -= gain_step * cell.all_light / max(cell.scale, 1e-6)
+        leak = (1 - state.ar_coefficient) / _RISE_DECAYS
+        if unseen * leak > 1:  # what is found now may have risen at any time since
             cell.armed = False
-        cell.rise = max(max(1 - fading, 0.0) * cell.rise + kick, 0.0) if cell.armed else 0.0
-        cell.armed = cell.armed or kick <= 0 or fading >= 1
-        if cell.rise > max(cell.least_rise, _LOCAL_SIGMAS * np.sqrt(own.variance)):
+        cell.rise = max(max(1 - leak, 0.0) * cell.rise + innovation, 0.0) if cell.armed else 0.0
+        cell.armed = cell.armed or innovation <= 0 or leak >= 1
+        if cell.rise > max(cell.least_rise, _LOCAL_SIGMAS * np.sqrt(state.variance)):
             out[2, index] = unit * cell.scale * cell.rise
             cell.armed, cell.rise = False, 0.0

@@ -1,1 +1,1 @@
-"""Fitting the time courses of known sources to scanned lines."""
+"""Fitting the traces of known footprints to scanned lines."""

@@ -1,4 +1,4 @@
-"""The held-out check of the cell model. It is the one that a movie gets."""
+"""The held-out check of the cell model, by the same rules as that of a movie."""
 
 from dataclasses import dataclass, replace
 
@@ -15,8 +15,9 @@ from nora.preprocess.preparation import Prepared
 from nora.preprocess.statistics.scales import measure_scales
 
 SMOOTH_SHARE = 0.1
-"""Of the highest frequency along a line. Footprints lie below it, so noise is weighed there."""
+"""A share of a line's Nyquist frequency. Footprints lie below it, so noise is measured there."""
 
+# These bound the check's cost, but leave it enough frames to hold some transients.
 _MOST_SAMPLES = 4_000_000
 _FEWEST_FRAMES = 200
 
@@ -38,8 +39,8 @@ def check_fit(
     lines, noise = prepared.lines.including_clipped(), prepared.noise
     chosen, first, frames = middle_lines(lines, _MOST_SAMPLES)
     spectrum = noise.spectrum(lines.width)
-    colour = spectrum[int(SMOOTH_SHARE * lines.width)]
-    gain = np.sqrt(colour / spectrum).astype(np.float32)
+    low_frequency_power = spectrum[int(SMOOTH_SHARE * lines.width)]
+    gain = np.sqrt(low_frequency_power / spectrum).astype(np.float32)
 
     def whiten(weighted: Array) -> Array:
         values = weighted[:, : lines.width]
@@ -52,12 +53,17 @@ def check_fit(
         return Checked(None, {}, [])
     trial = HeldOut(residual, used[chosen], whiten(predicted[chosen[~used]]))
     scales = measure_scales(residual, prepared.blur, noise)
-    check, details, diagnostics = assess(trial, scales, prepared.blur, noise, variance / colour)
+    check, details, diagnostics = assess(
+        trial, scales, prepared.blur, noise, variance / low_frequency_power
+    )
     return Checked(check, details, diagnostics)
 
 
 def middle_lines(lines: PlacedLines, samples: int) -> tuple[Array, int, int]:
-    """Return a mask of about so many samples in a row, its first frame, and its frames."""
+    """Choose consecutive frames, with about `samples` in all, from the middle of the lines.
+
+    Returns a mask of their lines, the first frame, and the number of frames.
+    """
     frames = min(max(lines.frames * samples // lines.values.size, _FEWEST_FRAMES), lines.frames)
     first = int(np.clip(lines.frame[len(lines) // 2] - frames // 2, 0, lines.frames - frames))
     return (lines.frame >= first) & (lines.frame < first + frames), first, frames

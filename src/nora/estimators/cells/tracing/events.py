@@ -1,15 +1,22 @@
-"""The rises of a trace that stand out of its noise."""
+"""Event detection: the rises of a trace that stand out from its noise."""
 
 import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.compute.kernels import bare_kernel, inner_kernel
 
-# A slow rise is measured so well that other light and motion limit it, and not photons.
+# The threshold in standard errors, for decays of 3 and 25 frames. Five keeps Gaussian noise out of
+# a long recording. A slow transient is measured so well that other light and motion limit it, and
+# not photons, so it needs more.
 _SIGMAS_BY_DECAY = np.log([3.0, 25.0]), (5.0, 8.0)
+# An event must also exceed the trace's own error, which is large where few lines cross the cell.
 _LOCAL_SIGMAS = 3.0
+# Innovations are smoothed by a Gaussian of this share of the decay time. A wider one would join the
+# spikes of a burst, and a narrower one would split a rise.
 _WINDOW_PER_DECAY = 1 / 20
+# An event sums the innovations within this many sigmas of its peak, which hold 99% of a Gaussian.
 _REACH = 2.5
+# In sigmas. The Gaussian's taps beyond are negligible.
 _SMOOTHING_REACH = 4.0
 
 
@@ -29,19 +36,19 @@ def find_events(fast: Array, errors: Array, others: Array, decays: Array, least:
     """Return the size of each clear rise at its frame, and 0 elsewhere.
 
     Args:
-        fast, errors: `(cells, frames)`, courses without their baselines, and their standard errors.
+        fast, errors: `(cells, frames)`, traces without their baselines, and their standard errors.
         others: `(kinds, cells, frames)`, other light at the same place. A rise must also exceed
             what these change by meanwhile, so each is weighted by how much of it may leak.
         decays, least: `(cells,)`, the decay times in frames and the `event_threshold`.
     """
-    events, kicks = np.zeros(fast.shape, np.float32), np.zeros(fast.shape)
-    kicks[:, 1:] = fast[:, 1:] - np.exp(-1 / decays)[:, None] * fast[:, :-1]
-    # The lines leave a rise's frame in doubt, so the fit spreads it over several.
-    spreads = np.maximum(decays * _WINDOW_PER_DECAY, 0.5)
-    margin = int(_SMOOTHING_REACH * spreads.max(initial=0) + 0.5)
-    mirrored = np.pad(kicks, [(0, 0), (margin, margin)], "symmetric")
+    events, innovations = np.zeros(fast.shape, np.float32), np.zeros(fast.shape)
+    innovations[:, 1:] = fast[:, 1:] - np.exp(-1 / decays)[:, None] * fast[:, :-1]
+    # The lines do not fix a rise's exact frame, so the fit spreads it over several.
+    sigmas = np.maximum(decays * _WINDOW_PER_DECAY, 0.5)
+    margin = int(_SMOOTHING_REACH * sigmas.max(initial=0) + 0.5)
+    mirrored = np.pad(innovations, [(0, 0), (margin, margin)], "symmetric")
     active = np.flatnonzero(fast.max(axis=1) >= least)
-    _find(active, mirrored, errors, others, spreads, least, np.empty(fast.shape[1]), events)
+    _find(active, mirrored, errors, others, sigmas, least, np.empty(fast.shape[1]), events)
     return events
 
 
@@ -51,20 +58,23 @@ def _find(
     mirrored: Array,
     errors: Array,
     others: Array,
-    spreads: Array,
+    sigmas: Array,
     least: Array,
     rate: Array,
     events: Array,
 ) -> None:
-    """Look at the peak of the smoothed kicks between each trough and the next."""
+    """Test the peak of the smoothed innovations between each trough and the next.
+
+    An event lies at the frame by which half of its size has accumulated.
+    """
     frames = len(rate)
     margin = (mirrored.shape[1] - frames) // 2
     for cell in cells:
-        kicks, spread = mirrored[cell, margin:], spreads[cell]
-        _smooth(mirrored[cell], margin, spread, rate)
-        first, peak, total, reach = 0, 0, 0.0, int(_REACH * spread)
+        innovations, sigma = mirrored[cell, margin:], sigmas[cell]
+        _smooth(mirrored[cell], margin, sigma, rate)
+        first, peak, total, reach = 0, 0, 0.0, int(_REACH * sigma)
         for t in range(1, frames + 1):
-            total, peak = total + kicks[t - 1], t - 1 if rate[t - 1] > rate[peak] else peak
+            total, peak = total + innovations[t - 1], t - 1 if rate[t - 1] > rate[peak] else peak
             if t < frames and not (t < frames - 1 and rate[t - 1] >= rate[t] < rate[t + 1]):
                 continue
             if total >= least[cell]:
@@ -74,21 +84,21 @@ def _find(
                 for kind in range(len(others)):
                     needed += abs(others[kind, cell, after] - others[kind, cell, before])
                 for frame in range(start, stop):
-                    size, error = size + kicks[frame], min(error, errors[cell, frame])
+                    size, error = size + innovations[frame], min(error, errors[cell, frame])
                 if size >= max(needed, _LOCAL_SIGMAS * error):
-                    risen = kicks[start]
-                    while risen < size / 2 and start + 1 < stop:
-                        start, risen = start + 1, risen + kicks[start + 1]
+                    active = innovations[start]
+                    while active < size / 2 and start + 1 < stop:
+                        start, active = start + 1, active + innovations[start + 1]
                     events[cell, start] = size
             first, peak, total = t, t, 0.0
 
 
 @inner_kernel
-def _smooth(mirrored: Array, margin: int, spread: float, rate: Array) -> None:
+def _smooth(mirrored: Array, margin: int, sigma: float, rate: Array) -> None:
     for t in range(len(rate)):
         rate[t] = mirrored[margin + t]
-    for lag in range(1, int(_SMOOTHING_REACH * spread + 0.5) + 1):
-        weight = np.exp(-0.5 * lag * lag / (spread * spread))
+    for lag in range(1, int(_SMOOTHING_REACH * sigma + 0.5) + 1):
+        weight = np.exp(-0.5 * lag * lag / (sigma * sigma))
         earlier, later = mirrored[margin - lag :], mirrored[margin + lag :]
         for t in range(len(rate)):
             rate[t] += weight * (earlier[t] + later[t])

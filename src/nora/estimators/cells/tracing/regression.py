@@ -1,10 +1,10 @@
-"""Adding samples up into an image, and taking an image from them."""
+"""Back-projecting samples onto an image, and subtracting an image from samples."""
 
 import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.compute.kernels import bare_kernel, inner_kernel, spans, thread_map
-from nora.estimators.cells.tracing.samples import Samples
+from nora.estimators.cells.tracing.samples import SampleArrays, Samples
 
 _SAMPLES_PER_TASK = 2**22
 
@@ -24,25 +24,23 @@ def splat(samples: Samples, first: Array, second: Array) -> Array:
 def subtract_image(
     samples: Samples, image: Array, target: Array, amounts: Array | float = 1
 ) -> None:
-    """Take each line's amount of an image from `target` in place, weighted as the samples are."""
+    """Subtract each line's amount of an image from `target` in place, with the samples' weights."""
     padded = np.pad(image, [(0, 1), (0, 0)]).astype(np.float32)
     amounts = np.array(np.broadcast_to(amounts, len(samples)), np.float32)
 
     def subtract(some: slice) -> None:
-        paths = samples.row[some], samples.slope[some]
-        _subtract(
-            samples.weights[some], amounts[some], *paths, image.shape[1], padded, target[some]
-        )
+        _subtract(samples.select(some).arrays(target[some]), amounts[some], padded)
 
     thread_map(subtract, _parts(samples))
 
 
-def take_mean(samples: Samples, residual: Array, coverage: Array, *others: Samples) -> Array:
-    """Take the mean image of `residual` from the samples and from `others`, and return it.
+def remove_mean(samples: Samples, residual: Array, coverage: Array, *others: Samples) -> Array:
+    """Subtract the mean image of `residual` from the samples and from `others`, and return it.
 
     `coverage` is the sum of the squared weights at each pixel.
     """
     image = splat(samples, residual, samples.weights)
+    # The ridge keeps pixels that few lines visit from taking on their noise.
     image /= coverage + 0.05 * np.median(coverage) + 1e-30
     for each in (samples, *others):
         subtract_image(each, image, each.values)
@@ -74,15 +72,8 @@ def _splat(first: Array, second: Array, row: Array, slope: Array, width: int, im
 
 
 @bare_kernel
-def _subtract(
-    weights: Array,
-    amounts: Array,
-    row: Array,
-    slope: Array,
-    width: int,
-    image: Array,
-    target: Array,
-) -> None:
+def _subtract(lines: SampleArrays, amounts: Array, image: Array) -> None:
+    target, weights, _, row, slope, _, width = lines
     for line in range(len(row)):
         step = width if slope[line] == 0 else 1
         for start in range(0, width, step):

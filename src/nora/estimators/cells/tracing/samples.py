@@ -1,8 +1,9 @@
-"""Registered lines as the cell model sees them: less the mean image, and over their noise."""
+"""Registered lines for the cell model: minus the mean image, and divided by their noise."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +17,25 @@ from nora.preprocess.preparation import Prepared
 _VISITS_PER_TASK = 30
 
 
+class SampleArrays(NamedTuple):
+    """`Samples` as the kernels take them. `height` and `width` are the field's."""
+
+    values: Array
+    weights: Array
+    frame: Array
+    row: Array
+    slope: Array
+    height: int
+    width: int
+
+
 @dataclass(frozen=True)
 class Samples:
     """Lines in order of time, padded with unseen samples to a whole number of blocks.
 
     Attributes:
         values: `(lines, padded width)`, each sample's excess over the mean image times its weight.
-        weights: The inverse of each sample's noise, or 0 if it was not seen.
+        weights: The inverse of each sample's standard deviation, or 0 if it was not seen.
         frame, row, slope: As in `PlacedLines`.
     """
 
@@ -36,17 +49,21 @@ class Samples:
 
     @classmethod
     def of(
-        cls, lines: PlacedLines, mean: Array, spread: Array, scaling: tuple[float, float] = (1, 0)
+        cls,
+        lines: PlacedLines,
+        mean: Array,
+        noise_std: Array,
+        scaling: tuple[float, float] = (1, 0),
     ) -> "Samples":
-        """Take the blurred `mean` image from `lines`, whose noise has `spread` at each pixel.
+        """Subtract the blurred `mean` image from `lines`, and divide by the `noise_std` image.
 
         `scaling` is the factor and the offset that bring the lines to the scale of those images.
         The lines are overwritten.
         """
         (factor, offset), upsampling = scaling, upsampling_matrix(lines.height)
-        trust = np.maximum(upsampling @ (1 / spread), 0.1 / spread.max())
-        values = lines.excess((upsampling @ mean - offset) / factor, factor * trust, lines.values)
-        weights = lines.sample(trust)
+        weight = np.maximum(upsampling @ (1 / noise_std), 0.1 / noise_std.max())
+        values = lines.excess((upsampling @ mean - offset) / factor, factor * weight, lines.values)
+        weights = lines.sample(weight)
         if extra := -lines.width % BLOCK:
             values, weights = (np.pad(part, [(0, 0), (0, extra)]) for part in (values, weights))
         shape = lines.height, lines.width
@@ -55,11 +72,16 @@ class Samples:
     def __len__(self) -> int:
         return len(self.values)
 
+    def arrays(self, values: Array | None = None) -> SampleArrays:
+        """Return the samples for a kernel, with any other `values` in place of their own."""
+        values = self.values if values is None else values
+        return SampleArrays(values, self.weights, self.frame, self.row, self.slope, *self.shape)
+
     @property
     def steepest(self) -> float:
         return float(np.abs(self.slope).max(initial=0))
 
-    def select(self, chosen: Array) -> "Samples":
+    def select(self, chosen: Array | slice) -> "Samples":
         per_line = ("values", "weights", "frame", "row", "slope")
         return replace(self, **{name: getattr(self, name)[chosen] for name in per_line})
 

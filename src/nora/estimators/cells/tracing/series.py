@@ -1,4 +1,4 @@
-"""From fitted courses to what the user gets: traces, errors, ΔF/F and events."""
+"""From fitted traces to what the user gets: traces, errors, ΔF/F and events."""
 
 import numpy as np
 
@@ -8,52 +8,64 @@ from nora.core.compute.quantiles import row_quantiles
 from nora.estimators.cells.components import NEUROPIL_BASIS, TracePrior
 from nora.estimators.cells.formulas import QUIET_QUANTILE, dff_of, light_of
 from nora.estimators.cells.model import CellModel
-from nora.estimators.cells.tracing.courses import Courses
 from nora.estimators.cells.tracing.events import event_threshold, find_events
-from nora.estimators.cells.tracing.projection import Evidence
-from nora.estimators.cells.tracing.solver import Solver
+from nora.estimators.cells.tracing.posterior import TracePosterior
+from nora.estimators.cells.tracing.projection import NormalEquations
+from nora.estimators.cells.tracing.solver import TraceSolver
 
 _VALUES_PER_TASK = 100_000
-_LOOSE_SWEEPS = 2
-_LOOSENESS = 10.0
-_LEAST_CROSSING = 0.08  # of the precision that a typical crossing gives
+# Before `raw` is read, the cells' prior is widened by this many squared standard errors, and a few
+# sweeps let the cells take back the signal that shrinkage gave to their neighbours.
+_RAW_SWEEPS = 2
+_RAW_PRIOR_VARIANCE = 10.0
+# A share of a typical crossing's precision. Below it a line only touches the cell's edge, the error
+# of `raw` is over 3.5 times the usual one, and `raw` is NaN.
+_LEAST_PRECISION = 0.08
+# The peak for the SNR. The maximum would grow with the length of the recording.
 _PEAK_QUANTILE = 0.995
-# The smoother takes the other sources as known, so its variances are too small.
-_OWN_DOUBT = 1.5
-_SIZE_DOUBT = 0.1
+# The smoother takes the other sources as known, so its standard errors are too small.
+_ERROR_INFLATION = 1.5
+# Footprints and decays are inexact, which adds an error in proportion to the activity.
+_RELATIVE_ERROR = 0.1
 # An event must exceed this many times the change of another component's light under the cell. The
 # fit shrinks pooled traces most, so their fitted change understates the true one most.
 _LEAKS = {TracePrior.GAUSSIAN: 4.0, TracePrior.POOLED: 10.0, TracePrior.SPARSE: 5.0}
 
 
 def read_series(
-    model: CellModel, courses: Courses, gained: Array, solver: Solver, evidence: Evidence
+    model: CellModel,
+    posterior: TracePosterior,
+    gain_change: Array,
+    solver: TraceSolver,
+    equations: NormalEquations,
 ) -> tuple[dict[str, Array], Array]:
     """Return each `(cells, frames)` series by its name, and each cell's SNR.
 
-    `gained` is `(frames,)`, the field's relative change of brightness, which bleaching makes
-    negative. The `courses` are overwritten.
+    `gain_change` is `(frames,)`, the field's relative change of brightness, which bleaching makes
+    negative. The `posterior` are overwritten.
     """
-    cells, frames = len(model.ids), len(gained)
+    cells, frames = len(model.ids), len(gain_change)
     # With no cells, one empty task still gives the names.
     tasks = spans(max(cells, 1), 1 + _VALUES_PER_TASK // frames)
     series, snr = dict[str, Array](), np.empty(cells)
-    clutter = _clutter(model, courses)
+    clutter = _clutter(model, posterior)
 
     def store(some: slice, found: dict[str, Array]) -> None:
         for name, values in found.items():
             series.setdefault(name, np.empty((cells, frames), np.float32))[some] = values
 
     def read_fitted(some: slice) -> None:
-        found, snr[some] = _fitted_series(model, courses, 1 + gained, clutter[some], some)
+        found, snr[some] = _fitted_series(model, posterior, 1 + gain_change, clutter[some], some)
         store(some, found)
 
     def read_raw(some: slice) -> None:
-        store(some, {"raw": _raw_series(model, courses, 1 + gained, solver, evidence, some)})
+        store(
+            some, {"raw": _raw_series(model, posterior, 1 + gain_change, solver, equations, some)}
+        )
 
     thread_map(read_fitted, tasks)
-    _loosen(courses, model.cell_rows)
-    solver.sweep(evidence, courses, _LOOSE_SWEEPS, learn=False)
+    _widen_prior(posterior, model.cell_rows)
+    solver.sweep(equations, posterior, _RAW_SWEEPS, learn=False)
     thread_map(read_raw, tasks)
     return series, snr
 
@@ -72,39 +84,39 @@ def resting_series(model: CellModel, frames: int) -> dict[str, Array]:
     return {name: np.repeat(_column(level), frames, axis=1) for name, level in levels.items()}
 
 
-def _clutter(model: CellModel, courses: Courses) -> Array:
+def _clutter(model: CellModel, posterior: TracePosterior) -> Array:
     """Return the `(cells,)` error that the local neuropil adds, which the fit takes as known."""
     basis = model.components.rows(NEUROPIL_BASIS)
-    mean, frames = courses.mean[basis], courses.mean.shape[1]
+    mean, frames = posterior.mean[basis], posterior.mean.shape[1]
     over_time = np.einsum("ij,ij->i", mean, mean) / frames - mean.mean(axis=1) ** 2
-    return model.neuropil_clutter(courses.variance[basis].mean(axis=1) + np.maximum(over_time, 0))
+    return model.neuropil_clutter(posterior.variance[basis].mean(axis=1) + np.maximum(over_time, 0))
 
 
 def _fitted_series(
-    model: CellModel, courses: Courses, gain: Array, clutter: Array, some: slice
+    model: CellModel, posterior: TracePosterior, gain: Array, clutter: Array, some: slice
 ) -> tuple[dict[str, Array], Array]:
     """Return all series but `raw` for `some` of the cells, and their SNR."""
     rows, sign, unit = model.cell_rows[some], np.float32(model.polarity), np.float32(model.unit)
-    scale, mean = _column(model.brightness[some]), courses.mean[rows]
+    scale, mean = _column(model.brightness[some]), posterior.mean[rows]
     own_light, all_light = _column(model.own_light[some]), _column(model.all_light[some])
-    fast = mean - courses.slow[rows]
+    fast = mean - posterior.slow[rows]
     quiet, peak = row_quantiles(fast, [QUIET_QUANTILE, _PEAK_QUANTILE])
     fast -= quiet[:, None]
 
     overlaps, components = model.overlaps[some], model.components
     parts = [components.rows(component.name) for component in components]
-    by_component = np.array([overlaps[:, part] @ courses.mean[part] for part in parts])
+    by_component = np.array([overlaps[:, part] @ posterior.mean[part] for part in parts])
     others = by_component.sum(axis=0)
     neuropil = light_of(all_light - own_light, gain, sign, others)
     resting = light_of(all_light, gain, sign * scale, mean - fast)
     resting += sign * others.mean(axis=1, keepdims=True)
 
-    variance = _OWN_DOUBT**2 * courses.variance[rows] + _column(clutter**2)
-    errors = np.sqrt(variance + (_SIZE_DOUBT * fast) ** 2)
+    variance = _ERROR_INFLATION**2 * posterior.variance[rows] + _column(clutter**2)
+    errors = np.sqrt(variance + (_RELATIVE_ERROR * fast) ** 2)
     leaks = np.array([_LEAKS[component.prior] for component in components], np.float32)
     by_component *= leaks[:, None, None] / np.maximum(scale, 1e-6)
-    dynamics = courses.dynamics[rows]
-    least = event_threshold(dynamics["unit"], clutter, dynamics["decay"])
+    dynamics = posterior.dynamics[rows]
+    least = event_threshold(dynamics["innovation_error"], clutter, dynamics["decay"])
     series = {
         "traces": unit * light_of(own_light, gain, sign * scale, mean),
         "errors": unit * scale * errors,
@@ -116,24 +128,31 @@ def _fitted_series(
 
 
 def _raw_series(
-    model: CellModel, courses: Courses, gain: Array, solver: Solver, evidence: Evidence, some: slice
+    model: CellModel,
+    posterior: TracePosterior,
+    gain: Array,
+    solver: TraceSolver,
+    equations: NormalEquations,
+    some: slice,
 ) -> Array:
     """Return each frame's least-squares trace given all other traces, or NaN if lines miss it."""
     rows = model.cell_rows[some]
-    pull, precision = solver.leftover(evidence, courses.mean, rows), evidence.coupling[rows]
+    rhs, precision = solver.partial_rhs(equations, posterior.mean, rows), equations.gram[rows]
     typical = np.einsum("ij,ij->i", precision, precision) / (precision.sum(axis=1) + 1e-30)
-    crossed = precision > _LEAST_CROSSING * typical[:, None]
-    raw = np.divide(pull, precision, out=np.full_like(pull, np.nan), where=crossed)
+    crossed = precision > _LEAST_PRECISION * typical[:, None]
+    raw = np.divide(rhs, precision, out=np.full_like(rhs, np.nan), where=crossed)
     scale = _column(model.polarity * model.brightness[some])
     light = light_of(_column(model.own_light[some]), gain, scale, raw)
     return np.asarray(np.float32(model.unit) * light)
 
 
-def _loosen(courses: Courses, cells: Array) -> None:
-    """Leave the cells free to take back what shrinkage gave the neuropil."""
-    dynamics = courses.dynamics[cells]
-    spare = _LOOSENESS * dynamics["unit"] ** 2 * -np.expm1(-2 / dynamics["decay"])
-    courses.kick_variance[cells] += _column(spare)
+def _widen_prior(posterior: TracePosterior, cells: Array) -> None:
+    """Widen the cells' prior, so that the last solve is nearly unregularised and `raw` unbiased."""
+    dynamics = posterior.dynamics[cells]
+    extra = (
+        _RAW_PRIOR_VARIANCE * dynamics["innovation_error"] ** 2 * -np.expm1(-2 / dynamics["decay"])
+    )
+    posterior.innovation_variance[cells] += _column(extra)
 
 
 def _column(values: Array) -> Array:

@@ -8,16 +8,18 @@ from nora.core.arrays import Array
 from nora.core.compute.lanes import Workspace
 from nora.diagnostics.held_out import choose_used
 from nora.estimators.cells.model import CellModel
+from nora.estimators.cells.tracing.bleaching import remove_bleaching
 from nora.estimators.cells.tracing.checking import Checked, check_fit
-from nora.estimators.cells.tracing.courses import Courses
-from nora.estimators.cells.tracing.fading import take_fading
-from nora.estimators.cells.tracing.projection import Layout
-from nora.estimators.cells.tracing.regression import splat, take_mean
+from nora.estimators.cells.tracing.posterior import TracePosterior
+from nora.estimators.cells.tracing.projection import PackedFootprints
+from nora.estimators.cells.tracing.regression import remove_mean, splat
 from nora.estimators.cells.tracing.samples import Samples, rescaling
 from nora.estimators.cells.tracing.series import read_series, resting_series
-from nora.estimators.cells.tracing.solver import Solver
+from nora.estimators.cells.tracing.solver import TraceSolver
 from nora.preprocess.preparation import Prepared
 
+# Sweeps without and then with the held-out lines. The first must get past the Gaussian start of the
+# sparse prior, and the second start from their result.
 _TRIAL_SWEEPS = 7
 _FINAL_SWEEPS = 5
 
@@ -29,7 +31,7 @@ class Traced:
     Attributes:
         series: Each `(cells, frames)` series by its name.
         snr: `(cells,)`.
-        dynamics: Of every footprint, as this batch shows them.
+        dynamics: `(footprints,)`, as refitted to this batch.
     """
 
     series: dict[str, Array]
@@ -39,43 +41,43 @@ class Traced:
 
 
 class Tracer:
-    """Traces one batch after another, and keeps what they have in common."""
+    """Traces one batch after another, and reuses the packed footprints and the workspace."""
 
     def __init__(self, model: CellModel) -> None:
-        self.model, self._room = model, Workspace()
-        self._layouts: dict[float, tuple[Layout, Solver]] = {}
+        self.model, self._workspace = model, Workspace()
+        self._solvers: dict[float, tuple[PackedFootprints, TraceSolver]] = {}
 
     def trace(self, prepared: Prepared) -> Traced:
-        """Fit the courses: first without some lines, which are predicted, and then with all.
+        """Fit the traces: first without some lines, which are predicted, and then with all.
 
         The prepared lines are overwritten.
         """
         model, lines = self.model, prepared.lines.including_clipped()
         scaling = rescaling(prepared, model.origin, model.unit)
-        samples = Samples.of(lines, model.mean, model.spread, scaling)
-        gained = take_fading(samples, model.mean - model.dark)
+        samples = Samples.of(lines, model.mean, model.noise_std, scaling)
+        gain_change = remove_bleaching(samples, model.mean - model.dark)
         if model.polarity < 0:
             samples.values[:] *= -1
         used = choose_used(len(samples))
         held_out = samples.select(~used)
         samples.values[~used] = samples.weights[~used] = 0
-        layout, solver = self._layout_for(samples.steepest)
-        courses = Courses.start(model.dynamics, samples.frames)
-        evidence = layout.project(samples)
-        solver.sweep(evidence, courses, _TRIAL_SWEEPS, thrifty=True)
+        packed, solver = self._solver_for(samples.steepest)
+        posterior = TracePosterior.start(model.dynamics, samples.frames)
+        equations = packed.project(samples)
+        solver.sweep(equations, posterior, _TRIAL_SWEEPS, skip_neuropil=True)
         # The tissue changes slowly, so each batch corrects the mean image.
         coverage = splat(samples, samples.weights, samples.weights)
-        take_mean(samples, layout.residual(samples, courses.mean), coverage, held_out)
-        predicted = held_out.values - layout.residual(held_out, courses.mean)
-        layout.project(held_out, onto=evidence)
+        remove_mean(samples, packed.residual(samples, posterior.mean), coverage, held_out)
+        predicted = held_out.values - packed.residual(held_out, posterior.mean)
+        packed.project(held_out, onto=equations)
         samples.values[~used], samples.weights[~used] = held_out.values, held_out.weights
-        variance = model.unit**2 * float(np.mean(model.spread**2))
+        variance = model.unit**2 * float(np.mean(model.noise_std**2))
         checked = check_fit(prepared, samples.values, predicted, used, variance)
-        layout.renew_pull(samples, evidence)
+        packed.update_rhs(samples, equations)
         del samples
-        solver.sweep(evidence, courses, _FINAL_SWEEPS)
-        series, snr = read_series(model, courses, gained, solver, evidence)
-        return Traced(series, snr, courses.dynamics, checked)
+        solver.sweep(equations, posterior, _FINAL_SWEEPS)
+        series, snr = read_series(model, posterior, gain_change, solver, equations)
+        return Traced(series, snr, posterior.dynamics, checked)
 
     def trace_nothing(self, frames: int) -> Traced:
         """Return the results for frames that show no tissue."""
@@ -83,8 +85,10 @@ class Tracer:
         series, snr = resting_series(model, frames), np.zeros(len(model.ids))
         return Traced(series, snr, model.dynamics, Checked(None, {}, []))
 
-    def _layout_for(self, slope: float) -> tuple[Layout, Solver]:
-        if slope not in self._layouts:
-            layout = Layout(self.model.footprints, self.model.shape, slope, room=self._room)
-            self._layouts = {slope: (layout, Solver(layout, self._room))}
-        return self._layouts[slope]
+    def _solver_for(self, slope: float) -> tuple[PackedFootprints, TraceSolver]:
+        if slope not in self._solvers:
+            packed = PackedFootprints(
+                self.model.footprints, self.model.shape, slope, workspace=self._workspace
+            )
+            self._solvers = {slope: (packed, TraceSolver(packed, self._workspace))}
+        return self._solvers[slope]

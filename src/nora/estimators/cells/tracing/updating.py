@@ -1,6 +1,6 @@
-"""One turn of a sweep: new courses for sources that do not overlap, and new priors for them."""
+"""One step of a sweep: new traces and priors for sources that do not overlap."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,226 +9,273 @@ from nora.core.compute.kernels import bare_kernel, inner_kernel
 from nora.core.compute.lanes import LANES, turn_in, turn_out
 from nora.estimators.cells.components import TracePrior
 from nora.estimators.cells.formulas import quiet_variance, shot_noise_weight
-from nora.estimators.cells.tracing import chain
-from nora.estimators.cells.tracing.chain import RISES
-from nora.estimators.cells.tracing.courses import BASELINE_DECAYS
+from nora.estimators.cells.tracing import smoother
+from nora.estimators.cells.tracing.posterior import BASELINE_DECAYS, TracePosterior
+from nora.estimators.cells.tracing.smoother import SPIKE_MEANS
 
+# All of a trace's sites move at once. With full steps, adjacent frames would claim and drop the
+# same spike in turn.
 _DAMPING = 0.5
-_WANDER_EVIDENCE = 1.5
-_DECAY_SPREAD = 0.35  # of a decay's logarithm, about the usual one
+# The baseline's drift grows only if its score is this many times what chance gives.
+_DRIFT_PENALTY = 1.5
+# Cells with one indicator have similar decays. This prior allows a factor of two at two sigmas.
+_LOG_DECAY_STD = 0.35
+# A sparse trace starts with Gaussian innovations, which give its scale and its first cavities.
 _GAUSSIAN_SWEEPS = 2
-_PRIOR_KICKS = 1.0  # of each kind, added to those that are seen
-# Two more terms: the information about the persistence, and the standard error of a lone kick.
-_KNOWN, _ERROR = chain.TERMS, chain.TERMS + 1
+# Added to each term's count, so that a cell that has been silent can still spike.
+_PSEUDO_COUNT = 1.0
+# Two more terms: the information about `a`, and the standard error of one innovation.
+_AR_INFORMATION, _ERROR = smoother.TERMS, smoother.TERMS + 1
+FIT_TERMS = smoother.TERMS + 2
 
 _quiet_variance = inner_kernel(quiet_variance)
 
 
+class SparseSystem(NamedTuple):
+    """The normal equations of every frame, with the Gram matrix's pattern in CSR form.
+
+    Attributes:
+        rhs, gram: As in `NormalEquations`, with padded rows.
+        starts, others: The neighbours of source `k` are `others[starts[k] : starts[k + 1]]`.
+        pairs: For each of those, its row of `gram`.
+    """
+
+    rhs: Array
+    gram: Array
+    starts: Array
+    others: Array
+    pairs: Array
+
+
+class FitScratch(NamedTuple):
+    """One thread's workspace.
+
+    Attributes:
+        rows: `(2, LANES, frames)`, the precisions and right-hand sides before they go into lanes.
+        series, filtered, terms, mixtures: As in `smoother`. `terms` has `FIT_TERMS` rows.
+        places: `(3, LANES)`, each lane's source, and its offsets in the posterior and in `rows`.
+    """
+
+    rows: Array
+    series: Array
+    filtered: Array
+    terms: Array
+    mixtures: Array
+    places: Array
+
+
 @bare_kernel
-def leftovers(
-    pulls: Array,
-    coupling: Array,
-    starts: Array,
-    others: Array,
-    pairs: Array,
-    means: Array,
-    sources: Array,
-    out: Array,
-) -> None:
-    """Set each row of `out` to the pull on a source once its neighbours have had their share."""
+def subtract_neighbours(system: SparseSystem, means: Array, sources: Array, out: Array) -> None:
+    """Set the row of `out` for each source `k` to `rhs[k] - Σ gram[k, j] means[j]` over `j ≠ k`."""
+    all_rhs, gram, starts, others, pairs = system
     for place in range(len(sources)):
-        source, pull = sources[place], out[place]
-        for t in range(len(pull)):
-            pull[t] = pulls[source, t]
-        # Four at a time, since waiting for the couplings to arrive from memory is most of the work.
+        source, rhs = sources[place], out[place]
+        for t in range(len(rhs)):
+            rhs[t] = all_rhs[source, t]
+        # Four at a time, since waiting for the Gram entries to load is most of the work.
         rest = starts[source + 1] - (starts[source + 1] - starts[source]) % 4
         for entry in range(starts[source], rest, 4):
             link, mean = pairs[entry:], others[entry:]
-            a, b, c, d = coupling[link[0]], coupling[link[1]], coupling[link[2]], coupling[link[3]]
+            a, b, c, d = gram[link[0]], gram[link[1]], gram[link[2]], gram[link[3]]
             e, f, g, h = means[mean[0]], means[mean[1]], means[mean[2]], means[mean[3]]
-            for t in range(len(pull)):
-                pull[t] -= a[t] * e[t] + b[t] * f[t] + c[t] * g[t] + d[t] * h[t]
+            for t in range(len(rhs)):
+                rhs[t] -= a[t] * e[t] + b[t] * f[t] + c[t] * g[t] + d[t] * h[t]
         for entry in range(rest, starts[source + 1]):
-            a, e = coupling[pairs[entry]], means[others[entry]]
-            for t in range(len(pull)):
-                pull[t] -= a[t] * e[t]
+            a, e = gram[pairs[entry]], means[others[entry]]
+            for t in range(len(rhs)):
+                rhs[t] -= a[t] * e[t]
 
 
 @bare_kernel
 def fit_sources(
-    is_last: bool,
-    learn: bool,
-    pulls: Array,
-    coupling: Array,
-    starts: Array,
-    others: Array,
-    pairs: Array,
-    dynamics: Array,
-    means: Array,
-    variances: Array,
-    slows: Array,
-    kick_means: Array,
-    kick_variances: Array,
-    baseline_decays: Array,
     sources: Array,
-    rows: Array,
-    series: Array,
-    filtered: Array,
-    terms: Array,
-    mixtures: Array,
-    places: Array,
+    system: SparseSystem,
+    posterior: TracePosterior,
+    scratch: FitScratch,
+    learn: bool,
+    is_last: bool,
 ) -> None:
-    """Fit `sources`, which are all pooled or all not. The arrays after them are scratch space.
+    """Update the `posterior` of `sources`, and with `learn` their dynamics too.
 
-    Only the last sweep stores the variances and baselines, which no other sweep reads.
+    The sources must not overlap, and either all or none of them have the pooled prior. Only the
+    last sweep stores the variances and baselines, which no other sweep reads.
     """
+    dynamics, baseline_decays = posterior.dynamics, posterior.baseline_decays
+    means, variances, slows = posterior.mean, posterior.variance, posterior.slow
+    innovation_means = posterior.innovation_mean
+    innovation_variances = posterior.innovation_variance
+    rows, series, filtered, terms, mixtures, places = scratch
+    gram = system.gram
     frames, done = means.shape[1], 0
-    chosen, in_courses, in_rows = places[0], places[1], places[2]
+    chosen, in_traces, in_rows = places[0], places[1], places[2]
     while done < len(sources):
         count = 0
         while count < LANES and done < len(sources):
             source, one = sources[done], sources[done : done + 1]
-            leftovers(pulls, coupling, starts, others, pairs, means, one, rows[1, count:])
-            own, done = dynamics[source], done + 1
-            information = _trust(
-                own, means[source], coupling[source], rows[0, count], rows[1, count]
+            subtract_neighbours(system, means, one, rows[1, count:])
+            record, done = dynamics[source], done + 1
+            information = _weight_frames(
+                record, means[source], gram[source], rows[0, count], rows[1, count]
             )
             if information > 0:
-                _set_terms(own, information, frames, baseline_decays[source], terms, count)
-                if own.prior != TracePrior.POOLED and not _has_mixture(own):
+                _set_terms(record, information, frames, baseline_decays[source], terms, count)
+                if record.prior != TracePrior.POOLED and not _has_mixture(record):
                     for t in range(frames):
-                        kick_variances[source, t] = own.kick_variance
+                        innovation_variances[source, t] = record.innovation_variance
                 chosen[count], count = source, count + 1
         if count == 0:
             return
         for lane in range(LANES):
             # Spare lanes repeat the first source, and so write what it writes.
-            model = lane if lane < count else 0
-            in_courses[lane], in_rows[lane] = chosen[model] * frames, model * frames
+            copied = lane if lane < count else 0
+            in_traces[lane], in_rows[lane] = chosen[copied] * frames, copied * frames
             for term in range(len(terms)):
-                terms[term, lane] = terms[term, model]
-        turn_in(rows[0], in_rows, series[chain.PRECISION])
-        turn_in(rows[1], in_rows, series[chain.PULL])
+                terms[term, lane] = terms[term, copied]
+        turn_in(rows[0], in_rows, series[smoother.PRECISION])
+        turn_in(rows[1], in_rows, series[smoother.RHS])
         is_pooled = dynamics[chosen[0]].prior == TracePrior.POOLED
         if is_pooled:
-            chain.smooth_plainly(series, terms)
+            smoother.smooth_without_baseline(series, terms)
         else:
-            turn_in(kick_means, in_courses, series[chain.KICK_MEAN])
-            turn_in(kick_variances, in_courses, series[chain.KICK_VARIANCE])
-            chain.smooth(series, terms, filtered)
-        turn_out(series[chain.MEAN], means, in_courses)
+            turn_in(innovation_means, in_traces, series[smoother.INNOVATION_MEAN])
+            turn_in(innovation_variances, in_traces, series[smoother.INNOVATION_VARIANCE])
+            smoother.smooth(series, terms, filtered)
+        turn_out(series[smoother.MEAN], means, in_traces)
         if is_last:
-            turn_out(series[chain.VARIANCE], variances, in_courses)
+            turn_out(series[smoother.VARIANCE], variances, in_traces)
         if is_last and not is_pooled:
-            turn_out(series[chain.SLOW], slows, in_courses)
+            turn_out(series[smoother.SLOW], slows, in_traces)
         if not learn:
             continue
         if is_pooled:
             for lane in range(count):
-                _refit_kicks(dynamics[chosen[lane]], terms, lane)
+                _refit_variance(dynamics[chosen[lane]], terms, lane)
             continue
-        chain.persistence_information(series, terms, filtered, terms[_KNOWN:])
+        smoother.ar_information(series, terms, filtered, terms[_AR_INFORMATION:])
         for lane in range(count):
             _learn(dynamics[chosen[lane]], baseline_decays[chosen[lane] :], terms, lane)
         for lane in range(LANES):
-            model = lane if lane < count else 0
-            _set_mixture(dynamics[chosen[model]], terms[chain.PERSISTENCE, model], mixtures, lane)
-        chain.match_kicks(series, mixtures)
-        turn_out(series[chain.KICK_MEAN], kick_means, in_courses)
-        turn_out(series[chain.KICK_VARIANCE], kick_variances, in_courses)
+            copied = lane if lane < count else 0
+            _set_mixture(
+                dynamics[chosen[copied]], terms[smoother.AR_COEFFICIENT, copied], mixtures, lane
+            )
+        smoother.match_moments(series, mixtures)
+        turn_out(series[smoother.INNOVATION_MEAN], innovation_means, in_traces)
+        turn_out(series[smoother.INNOVATION_VARIANCE], innovation_variances, in_traces)
         for lane in range(count):
-            if mixtures[chain.DAMPING, lane]:
-                _count_kicks(dynamics[chosen[lane]].shares, mixtures, lane)
+            if mixtures[smoother.DAMPING, lane]:
+                _refit_mixture(dynamics[chosen[lane]].mixture_weights, mixtures, lane)
 
 
 @inner_kernel
-def _has_mixture(own: Any) -> bool:
+def _has_mixture(record: Any) -> bool:
     """Whether a trace has the sparse prior, and is past the Gaussian sweeps that start it."""
-    has_mixture: bool = own.prior == TracePrior.SPARSE and own.age >= _GAUSSIAN_SWEEPS
+    has_mixture: bool = record.prior == TracePrior.SPARSE and record.sweeps >= _GAUSSIAN_SWEEPS
     return has_mixture
 
 
 @inner_kernel
-def _trust(own: Any, mean: Array, coupling: Array, precision: Array, pull: Array) -> float:
-    """Weight the evidence by the noise that the source's own light adds. Return its mean."""
-    total, shot, excess = np.float32(0), np.float32(own.shot), np.float32(own.excess)
-    for t in range(len(pull)):
-        trust = shot_noise_weight(excess, shot, mean[t])
-        precision[t], pull[t] = coupling[t] * trust, pull[t] * trust
+def _weight_frames(record: Any, mean: Array, gram: Array, precision: Array, rhs: Array) -> float:
+    """Weight each frame for the shot noise of the source's own light. Return the mean precision."""
+    total, shot, noise_inflation = (
+        np.float32(0),
+        np.float32(record.shot),
+        np.float32(record.noise_inflation),
+    )
+    for t in range(len(rhs)):
+        weight = shot_noise_weight(noise_inflation, shot, mean[t])
+        precision[t], rhs[t] = gram[t] * weight, rhs[t] * weight
         total += precision[t]
-    return float(total) / len(pull)
+    return float(total) / len(rhs)
 
 
 @inner_kernel
 def _set_terms(
-    own: Any, information: float, frames: int, baseline_decays: float, terms: Array, lane: int
+    record: Any, information: float, frames: int, baseline_decays: float, terms: Array, lane: int
 ) -> None:
-    a = np.exp(-1 / own.decay)
-    fading = 1 - a * a
-    noise = max(fading, 1 / frames) / information
-    if own.kick_variance == 0:
-        own.kick_variance = 10 * fading * noise
-    doubt = own.kick_variance / fading + (0 if own.prior == TracePrior.POOLED else noise)
-    lasting = baseline_decays * max(own.usual_decay, 3.0)
-    terms[chain.PERSISTENCE, lane], terms[_ERROR, lane] = a, np.sqrt(noise)
-    terms[chain.DRIFT, lane] = 1 / (information * lasting * lasting)
-    terms[chain.FAST_DOUBT, lane], terms[chain.SLOW_DOUBT, lane] = doubt, 1e4 * doubt
+    """Set the smoother's inputs in one lane. `information` is a frame's mean precision."""
+    a = np.exp(-1 / record.decay)
+    renewal = 1 - a * a
+    noise = max(renewal, 1 / frames) / information
+    if record.innovation_variance == 0:
+        record.innovation_variance = 10 * renewal * noise
+    variance = record.innovation_variance / renewal + (
+        0 if record.prior == TracePrior.POOLED else noise
+    )
+    duration = baseline_decays * max(record.prior_decay, 3.0)
+    terms[smoother.AR_COEFFICIENT, lane], terms[_ERROR, lane] = a, np.sqrt(noise)
+    terms[smoother.DRIFT, lane] = 1 / (information * duration * duration)
+    terms[smoother.FAST_VARIANCE, lane], terms[smoother.SLOW_VARIANCE, lane] = (
+        variance,
+        1e4 * variance,
+    )
 
 
 @inner_kernel
-def _refit_kicks(own: Any, terms: Array, lane: int) -> None:
-    """Take a Fellner-Schall step toward the kicks' variance that has the most evidence."""
-    a, error = terms[chain.PERSISTENCE, lane], terms[_ERROR, lane]
-    change = terms[chain.SCORES, lane] / max(terms[chain.CURVATURES, lane], 1e-30)
+def _refit_variance(record: Any, terms: Array, lane: int) -> None:
+    """Take a Fellner-Schall step toward the innovations' variance that has the most evidence."""
+    a, error = terms[smoother.AR_COEFFICIENT, lane], terms[_ERROR, lane]
+    change = terms[smoother.SCORES, lane] / max(terms[smoother.CURVATURES, lane], 1e-30)
     least = 0.01 * (1 - a * a) * error * error
-    own.kick_variance = max(own.kick_variance * min(max(change, 0.3), 10.0), least)
+    record.innovation_variance = max(
+        record.innovation_variance * min(max(change, 0.3), 10.0), least
+    )
 
 
 @inner_kernel
-def _learn(own: Any, baseline_decays: Array, terms: Array, lane: int) -> None:
+def _learn(record: Any, baseline_decays: Array, terms: Array, lane: int) -> None:
     """Refit a source's dynamics, and the first of the `baseline_decays`."""
     term = terms[:, lane]
-    a, is_sparse = term[chain.PERSISTENCE], own.prior == TracePrior.SPARSE
-    own.age += 1
-    if is_sparse and own.age > _GAUSSIAN_SWEEPS:
-        change = term[chain.SLOW_SCORES] / max(
-            _WANDER_EVIDENCE * term[chain.SLOW_CURVATURES], 1e-30
+    a, is_sparse = term[smoother.AR_COEFFICIENT], record.prior == TracePrior.SPARSE
+    record.sweeps += 1
+    if is_sparse and record.sweeps > _GAUSSIAN_SWEEPS:
+        change = term[smoother.SLOW_SCORES] / max(
+            _DRIFT_PENALTY * term[smoother.SLOW_CURVATURES], 1e-30
         )
-        lasting = baseline_decays[0] / np.sqrt(min(max(change, 0.25), 16.0))
-        baseline_decays[0] = min(max(lasting, BASELINE_DECAYS[0]), BASELINE_DECAYS[1])
-    if is_sparse and own.age > 1:
-        misfit = term[chain.MISFIT] / max(term[chain.SEEN], 1e-30)
-        own.excess = max(own.excess * misfit**0.7, 1.0)
-    if own.age % 2 == 0:
-        by_decay, firmness = a / own.decay, 1 / (_DECAY_SPREAD * _DECAY_SPREAD)
-        slope = term[chain.SLOPE] * by_decay - np.log(own.decay / own.usual_decay) * firmness
-        step = slope / (term[_KNOWN] * by_decay * by_decay + firmness)
-        own.decay = max(own.decay * np.exp(min(max(1.5 * step, -0.4), 0.4)), 0.2)
-    if not is_sparse or own.age <= _GAUSSIAN_SWEEPS:
-        _refit_kicks(own, terms, lane)
-    if _has_mixture(own):
-        own.unit = max(term[_ERROR], term[chain.TOP] / (2 * RISES[-1]))
-        if own.shares[0] == 0:
-            for kind in range(len(RISES)):
-                own.shares[kind] = min(1 - a * a, 0.1) / len(RISES) if kind else 1.0
+        duration = baseline_decays[0] / np.sqrt(min(max(change, 0.25), 16.0))
+        baseline_decays[0] = min(max(duration, BASELINE_DECAYS[0]), BASELINE_DECAYS[1])
+    if is_sparse and record.sweeps > 1:
+        misfit = term[smoother.MISFIT] / max(term[smoother.EXPECTED_MISFIT], 1e-30)
+        record.noise_inflation = max(record.noise_inflation * misfit**0.7, 1.0)
+    if record.sweeps % 2 == 0:
+        # A bounded Newton step on the log of the decay time.
+        by_decay, prior_precision = a / record.decay, 1 / (_LOG_DECAY_STD * _LOG_DECAY_STD)
+        slope = (
+            term[smoother.SLOPE] * by_decay
+            - np.log(record.decay / record.prior_decay) * prior_precision
+        )
+        step = slope / (term[_AR_INFORMATION] * by_decay * by_decay + prior_precision)
+        record.decay = max(record.decay * np.exp(min(max(1.5 * step, -0.4), 0.4)), 0.2)
+    if not is_sparse or record.sweeps <= _GAUSSIAN_SWEEPS:
+        _refit_variance(record, terms, lane)
+    if _has_mixture(record):
+        record.innovation_error = max(term[_ERROR], term[smoother.TOP] / (2 * SPIKE_MEANS[-1]))
+        if record.mixture_weights[0] == 0:
+            for kind in range(len(SPIKE_MEANS)):
+                record.mixture_weights[kind] = (
+                    min(1 - a * a, 0.1) / len(SPIKE_MEANS) if kind else 1.0
+                )
 
 
 @inner_kernel
-def _set_mixture(own: Any, a: float, mixtures: Array, lane: int) -> None:
-    """A source whose kicks are still Gaussian gets a harmless mixture, and takes no step."""
-    is_mixed = _has_mixture(own)
-    mixtures[chain.UNIT, lane] = own.unit if is_mixed else 0.0
-    mixtures[chain.DAMPING, lane] = _DAMPING if is_mixed else 0.0
-    mixtures[chain.QUIET_VARIANCE, lane] = _quiet_variance(1 - a * a)
-    for kind in range(len(RISES)):
-        mixtures[chain.SHARES + kind, lane] = own.shares[kind] if is_mixed else 1.0
+def _set_mixture(record: Any, a: float, mixtures: Array, lane: int) -> None:
+    """Set one lane's mixture. A trace that is still Gaussian gets a dummy, and no step."""
+    is_mixed = _has_mixture(record)
+    mixtures[smoother.UNIT, lane] = record.innovation_error if is_mixed else 0.0
+    mixtures[smoother.DAMPING, lane] = _DAMPING if is_mixed else 0.0
+    mixtures[smoother.QUIET_VARIANCE, lane] = _quiet_variance(1 - a * a)
+    for kind in range(len(SPIKE_MEANS)):
+        mixtures[smoother.MIXTURE_WEIGHTS + kind, lane] = (
+            record.mixture_weights[kind] if is_mixed else 1.0
+        )
 
 
 @inner_kernel
-def _count_kicks(shares: Array, mixtures: Array, lane: int) -> None:
+def _refit_mixture(mixture_weights: Array, mixtures: Array, lane: int) -> None:
+    """Set the mixture's weights to the expected share of frames in each term: an EM step."""
     total = 0.0
-    for kind in range(len(RISES)):
-        shares[kind] = mixtures[chain.COUNTS + kind, lane] + _PRIOR_KICKS
-        total += shares[kind]
-    for kind in range(len(RISES)):
-        shares[kind] /= total
+    for kind in range(len(SPIKE_MEANS)):
+        mixture_weights[kind] = mixtures[smoother.COUNTS + kind, lane] + _PSEUDO_COUNT
+        total += mixture_weights[kind]
+    for kind in range(len(SPIKE_MEANS)):
+        mixture_weights[kind] /= total

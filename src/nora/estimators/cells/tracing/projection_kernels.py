@@ -1,8 +1,11 @@
-"""The kernels that take lines across footprints.
+"""The kernels that project lines onto footprints.
 
-All but `correlate` take a *bundle* of up to sixteen lines at a time, one in each lane. Those lie on
-one row and have one slope, so they cross the same footprints.
+In one frame, `y` is the weighted samples, and column `k` of `A` is footprint `k` as the lines
+sample it, with the same weights. All kernels but `correlate` take a *bundle* of up to sixteen lines
+at a time, one in each lane. Those lie on one row with one slope, and so cross the same footprints.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +23,7 @@ from nora.core.compute.lanes import (
 )
 from nora.core.compute.lanes.runs import BLOCK, add_scaled, dot
 from nora.core.compute.lanes.turning import ONE_AFTER_ANOTHER, transpose
+from nora.estimators.cells.tracing.samples import SampleArrays
 
 # Columns of the boxes. A box has a spare row above and below, so that it can be interpolated, and
 # is padded to whole blocks. `FIRST` and `COLUMNS` are those of the footprint within it.
@@ -27,39 +31,72 @@ TOP, ROWS, LEFT, BLOCKS, START, FIRST, COLUMNS, SLOT = range(8)
 # Rows of a bundle's scratch space, which has one for each column of the lines.
 _VALUE, _WEIGHT, _LOWER, _FURTHER = range(4)
 PARTS = 4
-# Columns of the runs, in which two footprints overlap: their places in `seen`, the length, the rows
-# under which a line that crosses both may be filed, and the row of the coupling.
+# Columns of a run, the span over which two footprints overlap: their offsets in `seen`, its length,
+# the range of rows from which a line may cross both, and its row of the Gram array.
 _ONE, _OTHER, LENGTH, LOWEST, HIGHEST, TARGET = range(6)
 
 
-@bare_kernel
-def cross(
-    bundles: Array,
-    frame: Array,
-    row: Array,
-    slope: Array,
-    height: int,
-    samples: Array,
-    weights: Array,
-    values: Array,
-    boxes: Array,
-    starts: Array,
-    sources: Array,
-    team_starts: Array,
-    teams: Array,
-    runs: Array,
-    seen: Array,
-    parts: Array,
-    places: Array,
-    pull: Array,
-    coupling: Array,
-    courses: Array,
-    residual: Array,
-) -> None:
-    """Add to the `pull` and the `coupling`, and set the `residual` that the `courses` leave.
+class FootprintTables(NamedTuple):
+    """Packed footprints, and which of them a line on each image row may cross.
 
-    Any of these that is empty is left out. The coupling is taken to be turned by `turn_couplings`.
+    Attributes:
+        values, boxes: All footprints' pixels, and `(footprints, 8)` where each one's lie.
+        starts, sources: For each image row, the footprints that it may cross, in CSR form.
+        group_starts, groups: The same for the groups of `runs`.
+        runs: `(groups, LANES, 6)`, one run for each entry of the Gram matrix.
     """
+
+    values: Array
+    boxes: Array
+    starts: Array
+    sources: Array
+    group_starts: Array
+    groups: Array
+    runs: Array
+
+
+class ProjectionScratch(NamedTuple):
+    """One thread's workspace.
+
+    Attributes:
+        seen: `(slots + LANES, LANES)`, each footprint as the bundle's lines sample it.
+        parts: `(PARTS, width, LANES)`, the lines' values, weights and interpolation weights.
+        places: `(3, max(width, LANES))`, each line's offset and frame, and each column's row.
+    """
+
+    seen: Array
+    parts: Array
+    places: Array
+
+
+class ProjectionTerms(NamedTuple):
+    """What `project_lines` computes. Any that is empty is skipped.
+
+    Attributes:
+        rhs: `(footprints, frames)`, to which `Aᵀy` is added.
+        gram: The entries of `AᵀA`, added to in the layout that `transpose_gram` gives.
+        traces, residual: The `(footprints, frames)` input `x`, and the output `y - Ax`.
+    """
+
+    rhs: Array = np.zeros((0, 0), np.float32)
+    gram: Array = np.zeros((0, 0, 1), np.float32)
+    traces: Array = np.zeros((0, 0), np.float32)
+    residual: Array = np.zeros((0, 0), np.float32)
+
+
+@bare_kernel
+def project_lines(
+    bundles: Array,
+    sampled: SampleArrays,
+    tables: FootprintTables,
+    scratch: ProjectionScratch,
+    terms: ProjectionTerms,
+) -> None:
+    """Compute the `terms` for the lines whose indices are in the `(bundles, LANES)` array."""
+    samples, weights, frame, row, slope, height, _ = sampled
+    values, boxes, starts, sources, group_starts, groups, runs = tables
+    seen, parts, places = scratch
+    rhs, gram, traces, residual = terms
     footprint, part, total = lanes(seen), lanes(parts), seen[len(seen) - 1]
     in_samples, times, above = places[0, :LANES], places[1, :LANES], places[2]
     for index in range(len(bundles)):
@@ -74,39 +111,39 @@ def cross(
         _place(
             np.floor(row[lines[0]]), seen[len(seen) - 1 :], slope[lines[0]], height, parts, above
         )
-        filed = int(min(max(row[lines[0]], 0.0), height - 1.0))
-        for entry in range(starts[filed], starts[filed + 1]):
-            source, lane = np.uint32(sources[entry]), entry - starts[filed]
+        home_row = int(min(max(row[lines[0]], 0.0), height - 1.0))
+        for entry in range(starts[home_row], starts[home_row + 1]):
+            source, lane = np.uint32(sources[entry]), entry - starts[home_row]
             if lane < 2 * LANES:
                 at = following[lane // 2] * samples.shape[1]
                 prefetch(weights if lane % 2 else samples, at, at + samples.shape[1])
             first, slot = boxes[source, FIRST], boxes[source, SLOT]
             _read(values, boxes[source], slope[lines[0]] == 0, parts, above, seen)
-            if len(pull):
+            if len(rhs):
                 product = everywhere(0)
                 for x in range(boxes[source, COLUMNS]):
                     product += footprint[slot + x] * part[_VALUE, first + x]
                 footprint[len(seen) - 1] = product
                 for lane in range(count):
-                    pull[source, np.uint32(times[lane])] += total[lane]
+                    rhs[source, np.uint32(times[lane])] += total[lane]
             if len(residual):
                 for lane in range(LANES):
-                    total[lane] = courses[source, np.uint32(times[lane])]
+                    total[lane] = traces[source, np.uint32(times[lane])]
                 amount = footprint[len(seen) - 1]
                 for x in range(boxes[source, COLUMNS]):
                     part[_VALUE, first + x] -= amount * footprint[slot + x]
         if len(residual):
             turn_out(parts[_VALUE], residual, in_samples)
-        if len(coupling):
-            crossed = teams[team_starts[filed] : team_starts[filed + 1]]
-            _couple(crossed, runs, filed, seen, times[:count], coupling)
+        if len(gram):
+            crossed = groups[group_starts[home_row] : group_starts[home_row + 1]]
+            _add_gram(crossed, runs, home_row, seen, times[:count], gram)
 
 
 @inner_kernel
 def _place(
     whole: float, fractions: Array, slope: float, height: int, parts: Array, above: Array
 ) -> None:
-    """At each column, find a row `above` all the lines, and their weights on the next two steps."""
+    """At each column, find the row `above` all the lines, and their weights on the next two."""
     part, fraction, width = lanes(parts), lanes(fractions)[0], parts.shape[1]
     for x in range(width):
         middle = whole + slope * (x - (width - 1) / 2)
@@ -145,63 +182,55 @@ def _read(
 
 
 @inner_kernel
-def _couple(
-    teams: Array, runs: Array, filed: int, seen: Array, times: Array, coupling: Array
+def _add_gram(
+    groups: Array, runs: Array, home_row: int, seen: Array, times: Array, gram: Array
 ) -> None:
+    """Add each run's inner product, for each line, to the Gram entry of that line's frame."""
     footprint, square = lanes(seen), len(seen) - LANES
-    target = lanes(coupling)
-    for entry in range(len(teams)):
-        team = runs[np.uint32(teams[entry])]
+    target = lanes(gram)
+    for entry in range(len(groups)):
+        group = runs[np.uint32(groups[entry])]
         for line in range(len(times)):
             time = np.uint32(times[line])
-            at = (team[time % LANES, TARGET] * coupling.shape[1] + time // LANES) * LANES
-            prefetch(coupling, at, at + 1)
+            at = (group[time % LANES, TARGET] * gram.shape[1] + time // LANES) * LANES
+            prefetch(gram, at, at + 1)
         for pair in range(LANES):
-            first, second, product = team[pair, _ONE], team[pair, _OTHER], everywhere(0)
-            is_crossed = team[pair, LOWEST] <= filed < team[pair, HIGHEST]
-            for x in range(team[pair, LENGTH] * is_crossed):
+            first, second, product = group[pair, _ONE], group[pair, _OTHER], everywhere(0)
+            is_crossed = group[pair, LOWEST] <= home_row < group[pair, HIGHEST]
+            for x in range(group[pair, LENGTH] * is_crossed):
                 product += footprint[first + x] * footprint[second + x]
             footprint[square + pair] = product
         transpose(seen, ONE_AFTER_ANOTHER, LANES * square, seen, ONE_AFTER_ANOTHER, LANES * square)
         for line in range(len(times)):
             time = np.uint32(times[line])
-            target[team[time % LANES, TARGET], time // LANES] += footprint[square + line]
+            target[group[time % LANES, TARGET], time // LANES] += footprint[square + line]
 
 
 @bare_kernel
-def turn_couplings(coupling: Array, starts: Array) -> None:
-    """Transpose each square of sixteen frames by the rows of a team, which begin at `starts`.
+def transpose_gram(gram: Array, starts: Array) -> None:
+    """Transpose each block of sixteen frames by the sixteen rows of a group, given by `starts`.
 
-    A line then adds to all of a team's couplings in one place, where it would miss the cache in
-    sixteen. Doing it again undoes it.
+    A line then adds to all of a group's entries in one cache line, and not in sixteen. A second
+    call undoes it.
     """
-    for team in range(len(starts)):
-        for frame in range(0, coupling.shape[1] * LANES, LANES):
-            transpose(coupling, starts[team], frame, coupling, starts[team], frame)
+    for group in range(len(starts)):
+        for frame in range(0, gram.shape[1] * LANES, LANES):
+            transpose(gram, starts[group], frame, gram, starts[group], frame)
 
 
 @bare_kernel
 def correlate(
-    lines: Array,
-    frame: Array,
-    row: Array,
-    slope: Array,
-    height: int,
-    width: int,
-    boxes: Array,
-    starts: Array,
-    sources: Array,
-    weighted: Array,
-    courses: Array,
-    sums: Array,
+    lines: Array, sampled: SampleArrays, tables: FootprintTables, traces: Array, sums: Array
 ) -> None:
-    """Add the `weighted` samples, times each source's course, to the `sums` over its box."""
+    """Add the values of some `lines`, times each source's trace, to the `sums` over its box."""
+    weighted, _, frame, row, slope, height, width = sampled
+    boxes, starts, sources = tables.boxes, tables.starts, tables.sources
     for line in lines:
-        filed, is_level = int(min(max(row[line], 0.0), height - 1.0)), slope[line] == 0
-        for entry in range(starts[filed], starts[filed + 1]):
+        home_row, is_level = int(min(max(row[line], 0.0), height - 1.0)), slope[line] == 0
+        for entry in range(starts[home_row], starts[home_row + 1]):
             source = sources[entry]
             top, left, blocks = boxes[source, TOP], boxes[source, LEFT], boxes[source, BLOCKS]
-            amount, span = courses[source, frame[line]], blocks * BLOCK
+            amount, span = traces[source, frame[line]], blocks * BLOCK
             for column in range(1 if is_level else span):
                 place = row[line] + slope[line] * (left + column - (width - 1) / 2)
                 place = min(max(place, 0.0), height - 1.0) - top

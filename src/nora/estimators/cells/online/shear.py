@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +10,24 @@ from nora.core.arrays import Array
 from nora.estimators.cells.footprint import Footprint
 
 
+class LineGeometry(NamedTuple):
+    """Where a frame's lines lie in a `ShearedField`, for the kernels.
+
+    Attributes:
+        slope: Of the forward lines, in rows for each column.
+        copies, margin, stride: The number of sheared copies, and the field's own two properties.
+        line_offset: How far the backward lines lie from the forward ones, in columns.
+    """
+
+    slope: float
+    copies: int
+    margin: int
+    stride: int
+    line_offset: float
+
+
 @dataclass(frozen=True)
-class Sheets:
+class ShearedField:
     """One sheared copy of the field for each slope that a line can have, one below the other.
 
     Attributes:
@@ -23,7 +40,7 @@ class Sheets:
     border: int = 1
 
     @classmethod
-    def of(cls, shape: tuple[int, int], tilt: float, bidirectional: bool) -> "Sheets":
+    def of(cls, shape: tuple[int, int], tilt: float, bidirectional: bool) -> "ShearedField":
         slope = tilt / shape[1]
         return cls(shape, (slope, -slope) if bidirectional and tilt else (slope,))
 
@@ -35,10 +52,9 @@ class Sheets:
     def stride(self) -> int:
         return self.shape[0] + 2 * self.margin
 
-    @property
-    def geometry(self) -> tuple[float, int, int, int]:
-        """For kernels: the forward lines' slope, the number of copies, `margin` and `stride`."""
-        return self.slopes[0], len(self.slopes), self.margin, self.stride
+    def geometry(self, line_offset_px: float) -> LineGeometry:
+        slope, copies = self.slopes[0], len(self.slopes)
+        return LineGeometry(slope, copies, self.margin, self.stride, float(line_offset_px))
 
     def image(self, image: Array, *, extend: bool = False) -> Array:
         """Return the stacked copies. Beyond the field they are zero, or `extend` its edge."""
