@@ -11,7 +11,7 @@ from nora.estimators.cells.components import SOURCES, Component, Components
 from nora.estimators.cells.detection.source import LearnedSource, reshape_sources
 from nora.estimators.cells.detection.stacks import BoxStack, boxes_around, in_stacks
 from nora.estimators.cells.footprint import Footprint, to_matrix
-from nora.estimators.cells.tracing.posterior import TracePosterior, new_dynamics
+from nora.estimators.cells.tracing.posterior import SourcePosterior, new_dynamics
 from nora.estimators.cells.tracing.projection import PackedFootprints
 from nora.estimators.cells.tracing.regression import remove_mean, splat, subtract_image
 from nora.estimators.cells.tracing.samples import Samples
@@ -47,20 +47,20 @@ class FieldFit:
         self._background = neuropil.components(image, diameter_px)
         self._workspace = Workspace()
         self.sources: list[LearnedSource] = []
-        self.posterior = TracePosterior.start(new_dynamics(self.components.priors, decay), 1)
+        self.posterior = SourcePosterior.start(new_dynamics(self.components.priors, decay), 1)
         self.move_to(samples)
 
     def leave(self) -> None:
         """Free the memory of this batch, before another is loaded."""
         del self.samples
-        self.posterior = TracePosterior.start(self.posterior.dynamics, 1)
+        self.posterior = SourcePosterior.start(self.posterior.dynamics, 1)
 
     def move_to(self, samples: Samples) -> None:
         """Go on to another batch. Each source keeps its statistics from the earlier ones."""
         for source in self.sources:
             source.remember()
         self.samples = samples
-        self.posterior = TracePosterior.start(self.posterior.dynamics, samples.frames)
+        self.posterior = SourcePosterior.start(self.posterior.dynamics, samples.frames)
         self.mean_change = np.zeros(samples.shape, np.float32)
         self.weighted, self._squared_weights = (
             self._workspace.like(name, samples.values) for name in ("weighted", "squared")
@@ -83,7 +83,7 @@ class FieldFit:
             return
         self.sources += sources
         dynamics = new_dynamics(self.components.priors[-len(sources) :], self.decay)
-        self.posterior = self.posterior.joined(TracePosterior.start(dynamics, self.samples.frames))
+        self.posterior = self.posterior.joined(SourcePosterior.start(dynamics, self.samples.frames))
 
     def keep(self, kept: Array) -> None:
         self.sources = [each for each, keep in zip(self.sources, kept, strict=True) if keep]

@@ -29,7 +29,7 @@ DYNAMICS_DEFAULTS: dict[str, float] = {"sweeps": 0}
 BASELINE_DECAYS = 4.0, 100.0
 
 
-class TracePosterior(NamedTuple):
+class SourcePosterior(NamedTuple):
     """The posterior of `(sources, frames)` traces, with each source's `dynamics`.
 
     Attributes:
@@ -47,7 +47,7 @@ class TracePosterior(NamedTuple):
     baseline_decays: Array
 
     @classmethod
-    def start(cls, dynamics: Array, frames: int) -> "TracePosterior":
+    def start(cls, dynamics: Array, frames: int) -> "SourcePosterior":
         dynamics = dynamics.copy()
         dynamics["sweeps"] = 0
         size = len(dynamics) * frames
@@ -56,17 +56,17 @@ class TracePosterior(NamedTuple):
         parts = [*series, np.full(len(dynamics), BASELINE_DECAYS[1])]
         return cls(dynamics, *parts)
 
-    def without(self, dropped: Array) -> "TracePosterior":
+    def without(self, dropped: Array) -> "SourcePosterior":
         """Remove the `dropped` rows in place, and return a view of what is left."""
         count = len(self.mean)
         kept, first = np.delete(np.arange(count), dropped), dropped.min(initial=count)
         for part in self:
             part[first : len(kept)] = part[kept[first:]]
-        return TracePosterior(*(part[: len(kept)] for part in self))
+        return SourcePosterior(*(part[: len(kept)] for part in self))
 
-    def joined(self, other: "TracePosterior") -> "TracePosterior":
+    def joined(self, other: "SourcePosterior") -> "SourcePosterior":
         parts = zip(self, other, strict=True)
-        return TracePosterior(*map(np.concatenate, parts))
+        return SourcePosterior(*map(np.concatenate, parts))
 
 
 def new_dynamics(priors: Array, decay_frames: float) -> Array:

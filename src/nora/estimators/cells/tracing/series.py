@@ -9,7 +9,7 @@ from nora.estimators.cells.components import NEUROPIL_BASIS, TracePrior
 from nora.estimators.cells.formulas import QUIET_QUANTILE, dff_of, light_of
 from nora.estimators.cells.model import CellModel
 from nora.estimators.cells.tracing.events import event_threshold, find_events
-from nora.estimators.cells.tracing.posterior import TracePosterior
+from nora.estimators.cells.tracing.posterior import SourcePosterior
 from nora.estimators.cells.tracing.projection import NormalEquations
 from nora.estimators.cells.tracing.solver import TraceSolver
 
@@ -34,7 +34,7 @@ _LEAKS = {TracePrior.GAUSSIAN: 4.0, TracePrior.POOLED: 10.0, TracePrior.SPARSE: 
 
 def read_series(
     model: CellModel,
-    posterior: TracePosterior,
+    posterior: SourcePosterior,
     gain_change: Array,
     solver: TraceSolver,
     equations: NormalEquations,
@@ -84,7 +84,7 @@ def resting_series(model: CellModel, frames: int) -> dict[str, Array]:
     return {name: np.repeat(_column(level), frames, axis=1) for name, level in levels.items()}
 
 
-def _clutter(model: CellModel, posterior: TracePosterior) -> Array:
+def _clutter(model: CellModel, posterior: SourcePosterior) -> Array:
     """Return the `(cells,)` error that the local neuropil adds, which the fit takes as known."""
     basis = model.components.rows(NEUROPIL_BASIS)
     mean, frames = posterior.mean[basis], posterior.mean.shape[1]
@@ -93,7 +93,7 @@ def _clutter(model: CellModel, posterior: TracePosterior) -> Array:
 
 
 def _fitted_series(
-    model: CellModel, posterior: TracePosterior, gain: Array, clutter: Array, some: slice
+    model: CellModel, posterior: SourcePosterior, gain: Array, clutter: Array, some: slice
 ) -> tuple[dict[str, Array], Array]:
     """Return all series but `raw` for `some` of the cells, and their SNR."""
     rows, sign, unit = model.cell_rows[some], np.float32(model.polarity), np.float32(model.unit)
@@ -129,7 +129,7 @@ def _fitted_series(
 
 def _raw_series(
     model: CellModel,
-    posterior: TracePosterior,
+    posterior: SourcePosterior,
     gain: Array,
     solver: TraceSolver,
     equations: NormalEquations,
@@ -146,7 +146,7 @@ def _raw_series(
     return np.asarray(np.float32(model.unit) * light)
 
 
-def _widen_prior(posterior: TracePosterior, cells: Array) -> None:
+def _widen_prior(posterior: SourcePosterior, cells: Array) -> None:
     """Widen the cells' prior, so that the last solve is nearly unregularised and `raw` unbiased."""
     dynamics = posterior.dynamics[cells]
     extra = (

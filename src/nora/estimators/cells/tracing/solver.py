@@ -15,7 +15,7 @@ from nora.core.compute.kernels import bare_kernel, spans, thread_map
 from nora.core.compute.lanes import LANES, Workspace
 from nora.estimators.cells.components import TracePrior
 from nora.estimators.cells.tracing import smoother
-from nora.estimators.cells.tracing.posterior import TracePosterior
+from nora.estimators.cells.tracing.posterior import SourcePosterior
 from nora.estimators.cells.tracing.projection import NormalEquations, PackedFootprints
 from nora.estimators.cells.tracing.projection_kernels import FIRST, TOP
 from nora.estimators.cells.tracing.updating import (
@@ -50,7 +50,7 @@ class TraceSolver:
     def sweep(
         self,
         equations: NormalEquations,
-        posterior: TracePosterior,
+        posterior: SourcePosterior,
         count: int,
         *,
         learn: bool = True,
@@ -93,7 +93,7 @@ class TraceSolver:
     def _fit(
         self,
         system: SparseSystem,
-        posterior: TracePosterior,
+        posterior: SourcePosterior,
         learn: bool,
         is_last: bool,
         sources: Array,
@@ -110,7 +110,7 @@ class TraceSolver:
         fit_sources(sources, system, posterior, scratch, learn, is_last)
 
 
-def _pool_variances(posterior: TracePosterior) -> None:
+def _pool_variances(posterior: SourcePosterior) -> None:
     """Shrink the pooled traces' innovation variances toward their median, and scale them down.
 
     Otherwise a basis function under an active cell would absorb that cell's signal.

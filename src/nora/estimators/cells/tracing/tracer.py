@@ -10,7 +10,7 @@ from nora.diagnostics.held_out import choose_used
 from nora.estimators.cells.model import CellModel
 from nora.estimators.cells.tracing.bleaching import remove_bleaching
 from nora.estimators.cells.tracing.checking import Checked, check_fit
-from nora.estimators.cells.tracing.posterior import TracePosterior
+from nora.estimators.cells.tracing.posterior import SourcePosterior
 from nora.estimators.cells.tracing.projection import PackedFootprints
 from nora.estimators.cells.tracing.regression import remove_mean, splat
 from nora.estimators.cells.tracing.samples import Samples, rescaling
@@ -62,7 +62,7 @@ class Tracer:
         held_out = samples.select(~used)
         samples.values[~used] = samples.weights[~used] = 0
         packed, solver = self._solver_for(samples.steepest)
-        posterior = TracePosterior.start(model.dynamics, samples.frames)
+        posterior = SourcePosterior.start(model.dynamics, samples.frames)
         equations = packed.project(samples)
         solver.sweep(equations, posterior, _TRIAL_SWEEPS, skip_neuropil=True)
         # The tissue changes slowly, so each batch corrects the mean image.

@@ -10,7 +10,7 @@ from nora.core.compute.lanes import LANES, turn_in, turn_out
 from nora.estimators.cells.components import TracePrior
 from nora.estimators.cells.formulas import quiet_variance, shot_noise_weight
 from nora.estimators.cells.tracing import smoother
-from nora.estimators.cells.tracing.posterior import BASELINE_DECAYS, TracePosterior
+from nora.estimators.cells.tracing.posterior import BASELINE_DECAYS, SourcePosterior
 from nora.estimators.cells.tracing.smoother import SPIKE_MEANS
 
 # All of a trace's sites move at once. With full steps, adjacent frames would claim and drop the
@@ -90,7 +90,7 @@ def subtract_neighbours(system: SparseSystem, means: Array, sources: Array, out:
 def fit_sources(
     sources: Array,
     system: SparseSystem,
-    posterior: TracePosterior,
+    posterior: SourcePosterior,
     scratch: FitScratch,
     learn: bool,
     is_last: bool,
