@@ -4,15 +4,25 @@ To add a series, add a row with the next format version, and compute it. The att
 the writers, `nora info` and the viewer follow the table.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Container
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from itertools import product
+from typing import Any, Literal, TypeAlias
 
+import numpy as np
+from numpy.typing import DTypeLike
+
+from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.wording import listed
 
 Mark: TypeAlias = Literal["line", "points", "band", "ticks", "below"]
 Suite2pFile: TypeAlias = Literal["F", "Fneu", "spks"]
+
+# A read opens a file, which costs more than reading through this many unwanted frames.
+_LONGEST_SKIPPED_FRAMES = 1024
+_BLOCK_VALUES = 2**22
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -149,3 +159,102 @@ class MissingSeries(NoraError, KeyError, AttributeError):
             )
         choices = [known for known in SERIES if known in held]
         return cls(f"Cells have no series {name!r}; choose one of {listed(choices)}.")
+
+
+class LazyTable(ABC):
+    """A `(cells, frames)` float32 array that takes any NumPy index, and reads only what it names.
+
+    A subclass supplies `shape` and `read`. Only the cells that an index names are read, in the
+    frames that it names and the short gaps between those.
+    """
+
+    ndim = 2
+    dtype = np.dtype(np.float32)
+
+    @property
+    @abstractmethod
+    def shape(self) -> tuple[int, int]: ...
+
+    @abstractmethod
+    def read(self, cells: slice, frames: slice) -> Array:
+        """Return a block. Both slices have step 1, lie within bounds and are not empty."""
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> Array:
+        if copy is False:
+            raise ValueError("A series that lies on disk cannot become an array without a copy.")
+        return np.asarray(self[:, :], dtype)
+
+    def __getitem__(self, key: Any, /) -> Any:
+        # NumPy itself judges the index, on a stand-in that takes no memory.
+        trial = np.broadcast_to(False, self.shape)[key]
+        if not trial.size:
+            return np.empty(trial.shape, self.dtype)
+        (cells, frames), within = _split_index(key, self.shape)
+        return self._gather(cells, frames)[within]
+
+    def _gather(self, cells: range | Array, frames: range | Array) -> Array:
+        """Return the values at all pairs of some cells and frames, which are both sorted."""
+        if _span(cells) == len(cells) and _span(frames) == len(frames):
+            return np.asarray(self.read(_bounds(cells), _bounds(frames)), self.dtype)
+        cells, frames = np.asarray(cells), np.asarray(frames)
+        cell_runs = _runs(cells, 0, _span(cells))
+        widest = max(1, _BLOCK_VALUES // max(run.stop - run.start for run in cell_runs))
+        values = np.empty((len(cells), len(frames)), self.dtype)
+        for rows, columns in product(cell_runs, _runs(frames, _LONGEST_SKIPPED_FRAMES, widest)):
+            wanted = frames[columns]
+            block = self.read(_bounds(cells[rows]), _bounds(wanted))
+            values[rows, columns] = block[:, wanted - wanted[0]]
+        return values
+
+
+def _split_index(key: Any, shape: tuple[int, int]) -> tuple[list[range | Array], tuple[Any, ...]]:
+    """Split a valid index into each axis' sorted positions, and an index into those alone."""
+    parts: list[Any] = []
+    for part in key if isinstance(key, tuple) else (key,):
+        if part is None or part is Ellipsis or isinstance(part, slice):
+            parts.append(part)
+        elif (array := np.asarray(part)).dtype != bool:
+            parts.append(array)
+        else:
+            parts += array.nonzero() if array.ndim else [bool(array)]
+    positions: list[range | Array] = [range(length) for length in shape]
+    unnamed = len(shape) - sum(isinstance(part, slice | np.ndarray) for part in parts)
+    axis = 0
+    for place, part in enumerate(parts):
+        if isinstance(part, slice):
+            wanted = range(shape[axis])[part]
+            parts[place] = slice(None, None, 1 if wanted.step > 0 else -1)
+            positions[axis] = wanted[parts[place]]
+            axis += 1
+        elif isinstance(part, np.ndarray):
+            indices = part.astype(np.intp) % shape[axis]
+            positions[axis] = np.unique(indices)
+            found = np.searchsorted(positions[axis], indices)
+            parts[place] = found if part.ndim else int(found)
+            axis += 1
+        elif part is Ellipsis:
+            axis += unnamed
+    return positions, tuple(parts)
+
+
+def _runs(positions: Array, longest_gap: int, longest_span: int) -> list[slice]:
+    """Cut sorted positions where more than `longest_gap` are skipped, or a run spans too many."""
+    stops = np.flatnonzero(np.diff(positions) > longest_gap + 1) + 1
+    runs, start = [], 0
+    for stop in (*stops.tolist(), len(positions)):
+        while start < stop:
+            fitting = np.searchsorted(positions[start:stop], positions[start] + longest_span)
+            runs.append(slice(start, start + int(fitting)))
+            start += int(fitting)
+    return runs
+
+
+def _bounds(positions: range | Array) -> slice:
+    return slice(int(positions[0]), int(positions[-1]) + 1)
+
+
+def _span(positions: range | Array) -> int:
+    return int(positions[-1] - positions[0]) + 1

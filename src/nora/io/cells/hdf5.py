@@ -14,7 +14,14 @@ from nora.core.errors import NoraError
 from nora.core.limits import MAX_FRAME_PIXELS, MAX_FRAMES
 from nora.core.progress import Progress
 from nora.core.records.cells import KINDS, CellRecord
-from nora.core.records.series import SERIES, Series, series_of, series_of_version, version_of
+from nora.core.records.series import (
+    SERIES,
+    LazyTable,
+    Series,
+    series_of,
+    series_of_version,
+    version_of,
+)
 from nora.io.access.hdf5 import Hdf5Array, as_text, check_written, create_hdf5, open_hdf5
 from nora.io.access.reading import AnyPath, existing_path, reading
 from nora.io.cells.content import chunk_shape, provenance_text, stream
@@ -86,6 +93,18 @@ def _store_series(file: Any, series: Series, record: CellRecord, progress: Progr
         dataset[:, frames] = values
 
 
+class _FileSeries(LazyTable):
+    def __init__(self, dataset: Any) -> None:
+        self._array = Hdf5Array(dataset)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._array.shape[0], self._array.shape[1]
+
+    def read(self, cells: slice, frames: slice) -> Array:
+        return self._array[cells, frames]
+
+
 def read_cells(path: AnyPath) -> CellRecord:
     """Open a cells file. Its series stay on disk until they are sliced."""
     if not is_cells_file(existing_path(path)):
@@ -125,7 +144,7 @@ def _read_record(file: Any, version: int) -> CellRecord:
         accepted=_dataset(file, "accepted", cells)[()].astype(bool),
         kinds=kinds,
         **{name: _dataset(file, name, cells)[()] for name in _MEASURES},
-        series={name: Hdf5Array(_dataset(file, name, cells, frames)) for name in names},
+        series={name: _FileSeries(_dataset(file, name, cells, frames)) for name in names},
         polarity=int(file.attrs["polarity"]),
         shifts=_dataset(file, "shifts", frames, 2)[()] if "shifts" in file else None,
         flagged=_dataset(file, "flagged", frames)[()] if "flagged" in file else None,
