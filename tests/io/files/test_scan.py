@@ -72,7 +72,9 @@ def test_lines_are_read_only_when_sliced(edited):
     scan = open_scan(path)
     with h5py.File(path, "a") as file:
         file["lines"][3] = 7
-    assert (scan.lines[3] == 7).all()
+    with pytest.raises(NoraError, match="has changed since it was opened"):
+        scan.lines[3]
+    assert (open_scan(path).lines[3] == 7).all()
 
 
 def test_a_file_with_only_the_required_parts_as_matlab_writes_them(tmp_path):

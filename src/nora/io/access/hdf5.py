@@ -2,6 +2,7 @@
 
 import errno
 import math
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,9 +16,12 @@ from nora.core.errors import NoraError
 from nora.core.movie import Movie
 from nora.io.access.reading import AnyPath, reading
 from nora.io.access.shielded_file import shielded_file, stop_if_write_failed
+from nora.io.fingerprints import Fingerprint, value_fingerprint
 
 # What file systems without locks answer. The last is Linux's own ENOTSUPP, which Cray's DVS leaks.
 NO_LOCKS = frozenset({errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524})
+# FAT keeps times to 2 s, so a file this young could change again with no change in its times.
+_CLOCK_STEP_S = 2.0
 
 
 @contextmanager
@@ -50,26 +54,70 @@ def create_hdf5(draft: Path, *, checksums: bool = False) -> Iterator[Any]:
         yield file
 
 
+class WatchedFile:
+    """An HDF5 file that is opened for each read, and refused once its data has changed.
+
+    It holds no lock and can be pickled. The fingerprint is taken again only when the file's status
+    differs from that at the last check, so a read usually costs just two more calls of `stat`.
+    """
+
+    def __init__(self, file: Any, fingerprint: Fingerprint, kind: str = "an HDF5 file") -> None:
+        self.path = Path(file.filename).absolute()
+        self._kind, self._fingerprint, self._expected = kind, fingerprint, fingerprint(file)
+        self._checked_status: tuple[int, ...] | None = None
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        """Yield the `h5py.File`, as `open_hdf5` does."""
+        # The status is taken on both sides of the opening, in case the file is replaced between.
+        before = self._status()
+        with open_hdf5(self.path, self._kind) as file:
+            if before is None or not before == self._checked_status == self._status():
+                self._check(file)
+                self._checked_status = before
+            yield file
+
+    def _check(self, file: Any) -> None:
+        try:
+            if self._fingerprint(file) == self._expected:
+                return
+        except KeyError:
+            pass
+        raise NoraError(f"{self.path} has changed since it was opened; open it again.")
+
+    def _status(self) -> tuple[int, ...] | None:
+        """Return what any later change to the file will alter, or None if nothing is sure to."""
+        with reading(self.path, self._kind):
+            status = self.path.stat()
+        if any(abs(time.time() - at) < _CLOCK_STEP_S for at in (status.st_mtime, status.st_ctime)):
+            return None
+        return status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns
+
+
 class Hdf5Array:
-    """A dataset that opens its file for each read, so that it holds no lock and can be pickled.
+    """A dataset in a `WatchedFile`, indexed by slices and integers. It may grow, unseen.
 
     `reverse` turns the order of the axes round, which gives MATLAB's view of its own files.
     """
 
     def __init__(self, dataset: Any, *, reverse: bool = False) -> None:
-        self.path = Path(dataset.file.filename).absolute()
+        self._file = WatchedFile(dataset.file, value_fingerprint(dataset))
         self.name: str = dataset.name
         self.shape: tuple[int, ...] = dataset.shape[::-1] if reverse else dataset.shape
         self.dtype: np.dtype[Any] = dataset.dtype.newbyteorder("=")
         self._reverse = reverse
 
     def __getitem__(self, key: Any) -> Array:
-        with open_hdf5(self.path) as file:
-            if not self._reverse:
-                return np.asarray(file[self.name][key], self.dtype)
-            keys = key if isinstance(key, tuple) else (key,)
-            keys += (slice(None),) * (len(self.shape) - len(keys))
-            return np.asarray(file[self.name][keys[::-1]], self.dtype).T
+        keys = key if isinstance(key, tuple) else (key,)
+        keys += (slice(None),) * (len(self.shape) - len(keys))
+        # Open ends and negative indices refer to the shape that was opened.
+        keys = tuple(
+            slice(*part.indices(length)) if isinstance(part, slice) else range(length)[part]
+            for part, length in zip(keys, self.shape, strict=True)
+        )
+        with self._file.open() as file:
+            values = np.asarray(file[self.name][keys[::-1] if self._reverse else keys], self.dtype)
+        return values.T if self._reverse else values
 
 
 def numeric_datasets(file: Any) -> list[Any]:

@@ -22,14 +22,17 @@ from nora.core.records.series import (
     series_of_version,
     version_of,
 )
-from nora.io.access.hdf5 import Hdf5Array, as_text, check_written, create_hdf5, open_hdf5
+from nora.io.access.hdf5 import WatchedFile, as_text, check_written, create_hdf5, open_hdf5
 from nora.io.access.reading import AnyPath, existing_path, reading
 from nora.io.cells.content import chunk_shape, provenance_text, stream
+from nora.io.fingerprints import checksum_fingerprint
 from nora.io.provenance import decode_provenance
 
 FORMAT = "nora-cells"
 _KIND = "a cells file"
 _MEASURES = ("probability", "snr", "decay_frames")
+# Chunks of a series. This reaches every cell of up to 4,096, and all values of up to 32 MB.
+_WATCHED_CHUNKS = 256
 
 
 def is_cells_file(path: AnyPath) -> bool:
@@ -94,15 +97,16 @@ def _store_series(file: Any, series: Series, record: CellRecord, progress: Progr
 
 
 class _FileSeries(LazyTable):
-    def __init__(self, dataset: Any) -> None:
-        self._array = Hdf5Array(dataset)
+    def __init__(self, file: WatchedFile, name: str, shape: tuple[int, int]) -> None:
+        self._file, self._name, self._shape = file, name, shape
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._array.shape[0], self._array.shape[1]
+        return self._shape
 
     def read(self, cells: slice, frames: slice) -> Array:
-        return self._array[cells, frames]
+        with self._file.open() as file:
+            return np.asarray(file[self._name][cells, frames])
 
 
 def read_cells(path: AnyPath) -> CellRecord:
@@ -144,7 +148,7 @@ def _read_record(file: Any, version: int) -> CellRecord:
         accepted=_dataset(file, "accepted", cells)[()].astype(bool),
         kinds=kinds,
         **{name: _dataset(file, name, cells)[()] for name in _MEASURES},
-        series={name: _FileSeries(_dataset(file, name, cells, frames)) for name in names},
+        series=_open_series(file, names, (cells, frames)),
         polarity=int(file.attrs["polarity"]),
         shifts=_dataset(file, "shifts", frames, 2)[()] if "shifts" in file else None,
         flagged=_dataset(file, "flagged", frames)[()] if "flagged" in file else None,
@@ -154,6 +158,14 @@ def _read_record(file: Any, version: int) -> CellRecord:
         provenance=decode_provenance(file.attrs.get("provenance")),
         model=_read_model(file["model"]),
     )
+
+
+def _open_series(file: Any, names: list[str], shape: tuple[int, int]) -> dict[str, LazyTable]:
+    for name in names:
+        _dataset(file, name, *shape)
+    # Only the series are read later, so they outlast a save of the same cells with other labels.
+    watched = WatchedFile(file, checksum_fingerprint(names, _WATCHED_CHUNKS), _KIND)
+    return {name: _FileSeries(watched, name, shape) for name in names}
 
 
 def _read_profiles(file: Any, cells: int, pixels: int) -> Any:

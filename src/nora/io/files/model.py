@@ -5,6 +5,7 @@ holds the arrays of a `Model`, and under `layers/N` those of each layer, by thei
 `nora.core.model.layers`. Those names are part of the format. Every array has a checksum.
 """
 
+from contextlib import AbstractContextManager
 from dataclasses import fields
 from itertools import pairwise
 from pathlib import Path
@@ -22,10 +23,11 @@ from nora.core.model.movie import Model
 from nora.core.model.packed import Packed
 from nora.core.movie import FactoredMovie, Movie
 from nora.core.progress import Progress
-from nora.io.access.hdf5 import as_text, create_hdf5, open_hdf5
+from nora.io.access.hdf5 import WatchedFile, as_text, create_hdf5, open_hdf5
 from nora.io.access.reading import AnyPath, first_bytes
 from nora.io.access.shielded_file import stop_if_write_failed
 from nora.io.axes import ArraySource
+from nora.io.fingerprints import checksum_fingerprint, evenly_sampled
 from nora.io.provenance import encode_provenance
 from nora.io.recording import Metadata, Recording
 
@@ -36,6 +38,8 @@ MODEL_SUFFIX = ".nora"
 _KIND = "a NORA model"
 _LAYERS = {layer.__name__.lower(): layer for layer in get_args(Layer)}
 _CHUNK_BYTES = 2**18
+# Another fit differs in nearly every array, so a sample tells it, and keeps opening quick.
+_WATCHED_BATCHES, _WATCHED_CHUNKS = 16, 8
 
 
 def is_model_file(path: AnyPath) -> bool:
@@ -64,9 +68,12 @@ def open_model(path: AnyPath) -> tuple[Blend, Metadata]:
         if not _cover(batches, range(start, stop)):
             raise _damaged(path)
         metadata = Metadata.from_attributes(file.attrs)
+        groups = [f"batches/{index}" for index in range(len(batches))]
+        sample = checksum_fingerprint(evenly_sampled(groups, _WATCHED_BATCHES), _WATCHED_CHUNKS)
+        watched = WatchedFile(file, sample, _KIND)
     parts = [
-        (batch, StoredBatch(Path(path), f"batches/{index}", (len(batch.frames), height, width)))
-        for index, batch in enumerate(batches)
+        (batch, StoredBatch(Path(path), group, (len(batch.frames), height, width), watched))
+        for batch, group in zip(batches, groups, strict=True)
     ]
     return Blend(parts, Selection(range(start, stop), bin_frames)), metadata
 
@@ -114,7 +121,7 @@ def write_model(movie: Movie, path: Path, metadata: Metadata, progress: Progress
 def write_batch(movie: Movie, parent: Any, name: str) -> None:
     """Store one batch's movie as a new group."""
     if isinstance(movie, StoredBatch):
-        with open_hdf5(movie.path, _KIND) as file:
+        with movie.open() as file:
             file.copy(movie.group, parent, name)
         return
     model, group = Model.of(movie), parent.create_group(name)
@@ -135,14 +142,26 @@ def write_batch(movie: Movie, parent: Any, name: str) -> None:
 
 
 class StoredBatch(Movie):
-    """A batch in a file, which is opened for each read so that it can be shared and moved."""
+    """A batch in a file, which is opened for each read so that it can be shared and moved.
 
-    def __init__(self, path: Path, group: str, shape: tuple[int, int, int]) -> None:
+    Without `watched`, the path must always hold the same batch, as one named by a digest does.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        group: str,
+        shape: tuple[int, int, int],
+        watched: WatchedFile | None = None,
+    ) -> None:
         super().__init__(shape)
-        self.path, self.group = path.absolute(), group
+        self.path, self.group, self._watched = path.absolute(), group, watched
+
+    def open(self) -> AbstractContextManager[Any]:
+        return self._watched.open() if self._watched else open_hdf5(self.path, _KIND)
 
     def read(self, start: int, stop: int) -> Array:
-        with open_hdf5(self.path, _KIND) as file:
+        with self.open() as file:
             group = file[self.group]
             layers = tuple(map(self._layer, group["layers"].values()))
             model = Model(group["mean_image"], group["spread"], layers, group["dark"])
