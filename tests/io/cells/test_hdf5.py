@@ -58,6 +58,21 @@ def test_damage_is_named(tmp_path, make_record, damage, message):
         read_cells(tmp_path / "cells.h5")
 
 
+@pytest.mark.parametrize("note", ["short", "long" * 20_000], ids=["short", "long"])
+def test_a_flipped_bit_in_a_scalar_or_an_attribute_is_refused(tmp_path, make_record, note):
+    model = {"gain": np.array(2.71828), "noise/frames": np.array(987_654_321)}
+    record = make_record(model=model, frame_rate_hz=29.97, provenance={"note": note})
+    save_cells(record, path := tmp_path / "cells.h5")
+    whole = path.read_bytes()
+    for value in (*model.values(), np.float64(29.97), np.bytes_(note)):
+        assert whole.count(value.tobytes()) == 1
+        damaged = bytearray(whole)
+        damaged[whole.index(value.tobytes()) + 1] ^= 1
+        path.write_bytes(damaged)
+        with pytest.raises(NoraError, match=r"cells\.h5"):
+            read_cells(path)
+
+
 def test_as_given_cells_the_accepted_keep_their_order_and_ids(tmp_path, make_record):
     save_cells(record := make_record(), tmp_path / "cells.h5")
     for source in (record, tmp_path / "cells.h5"):

@@ -66,6 +66,16 @@ def test_parts_that_do_not_fit_are_refused(copy, name, value):
         nora.open_movie(copy)[:]
 
 
+@pytest.mark.parametrize("length", [9, 3800, 3900, 4200, 70_000])
+def test_a_flipped_bit_in_the_provenance_is_noticed(tmp_path, length):
+    movie, path = FactoredMovie(np.ones((9, 1)), np.ones((1, 8, 8))), tmp_path / "my movie.nora"
+    save_movie(movie, path, provenance={"note": "x" * length})
+    assert nora.open_movie(path).provenance["note"] == "x" * length
+    path.write_bytes(path.read_bytes().replace(b'"xxx', b'"xyx'))
+    with pytest.raises(nora.NoraError, match="my movie"):
+        nora.open_movie(path)
+
+
 def test_a_flipped_bit_or_a_lost_end_is_noticed(copy):
     with h5py.File(copy) as file:
         place = file["batches/1/layers/0/courses_counts"].id.get_chunk_info(0).byte_offset

@@ -3,7 +3,8 @@
 import errno
 import math
 import time
-from collections.abc import Iterator
+import zlib
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -22,6 +23,9 @@ from nora.io.fingerprints import Fingerprint, value_fingerprint
 NO_LOCKS = frozenset({errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOTSUP, 524})
 # FAT keeps times to 2 s, so a file this young could change again with no change in its times.
 _CLOCK_STEP_S = 2.0
+# HDF5 may store an attribute of over 4 KB, with its name and type, outside any checksum.
+_LONGEST_CHECKED_TEXT = 3900
+_CRC_SUFFIX = "_crc32"
 
 
 @contextmanager
@@ -52,6 +56,43 @@ def create_hdf5(draft: Path, *, checksums: bool = False) -> Iterator[Any]:
     versions = ("v110", "v110") if checksums else None
     with shielded_file(draft) as shielded, h5py.File(shielded, "w", libver=versions) as file:
         yield file
+
+
+def write_checked_attributes(holder: Any, attributes: Mapping[str, Any]) -> None:
+    """Store the attributes that are not None, each under a checksum, in a file with `checksums`."""
+    for name, value in attributes.items():
+        if isinstance(value, str):
+            # Strings of fixed length lie under HDF5's checksums; those of variable length do not.
+            holder.attrs[name] = text = np.bytes_(value)
+            if len(text) > _LONGEST_CHECKED_TEXT:
+                holder.attrs[name + _CRC_SUFFIX] = np.uint32(zlib.crc32(text))
+        elif value is not None:
+            holder.attrs[name] = value
+
+
+def read_checked_attributes(holder: Any) -> dict[str, Any]:
+    """Return all attributes. A damaged one is an error, where `attrs.get` may give None."""
+    attributes = {name: holder.attrs[name] for name in holder.attrs}
+    for name, value in attributes.items():
+        crc = attributes.get(name + _CRC_SUFFIX)
+        if crc is not None and crc != zlib.crc32(as_text(value).encode()):
+            raise OSError(f"its {name} does not match its checksum")
+    return attributes
+
+
+def write_checked_array(group: Any, name: str, values: Array) -> None:
+    """Store an array of any shape under a checksum, in a file with `checksums`."""
+    values = np.asarray(values)
+    if values.ndim:
+        group.create_dataset(name, data=values, fletcher32=bool(values.size))
+        return
+    # A scalar cannot have filters, but in the compact layout it lies in its checksummed header.
+    layout = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    layout.set_layout(h5py.h5d.COMPACT)
+    layout.set_obj_track_times(False)
+    kind, space = h5py.h5t.py_create(values.dtype, logical=True), h5py.h5s.create(h5py.h5s.SCALAR)
+    group[name] = dataset = h5py.Dataset(h5py.h5d.create(group.id, None, kind, space, dcpl=layout))
+    dataset[()] = values
 
 
 class WatchedFile:

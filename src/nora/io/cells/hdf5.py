@@ -22,7 +22,16 @@ from nora.core.records.series import (
     series_of_version,
     version_of,
 )
-from nora.io.access.hdf5 import WatchedFile, as_text, check_written, create_hdf5, open_hdf5
+from nora.io.access.hdf5 import (
+    WatchedFile,
+    as_text,
+    check_written,
+    create_hdf5,
+    open_hdf5,
+    read_checked_attributes,
+    write_checked_array,
+    write_checked_attributes,
+)
 from nora.io.access.reading import AnyPath, existing_path, reading
 from nora.io.cells.content import chunk_shape, provenance_text, stream
 from nora.io.fingerprints import checksum_fingerprint
@@ -46,31 +55,28 @@ def is_cells_file(path: AnyPath) -> bool:
 
 def write_hdf5(record: CellRecord, path: Path, progress: Progress) -> None:
     with create_hdf5(path, checksums=True) as file:
-        file.attrs["format"] = np.bytes_(FORMAT)
-        # Cells from an earlier file keep its version, since they lack the later series.
-        file.attrs["format_version"] = version_of(record.series)
-        file.attrs["provenance"] = np.bytes_(provenance_text(record))
+        attributes = {
+            "format": FORMAT,
+            # Cells from an earlier file keep its version, since they lack the later series.
+            "format_version": version_of(record.series),
+            "provenance": provenance_text(record),
+        }
         for name in ("polarity", "first_frame", "frame_rate_hz", "pixel_size_um"):
-            if (value := getattr(record, name)) is not None:
-                file.attrs[name] = value
+            attributes[name] = getattr(record, name)
+        write_checked_attributes(file, attributes)
         for name in ("mean_image", "ids", "accepted", *_MEASURES, "shifts", "flagged", "times"):
             if (values := getattr(record, name)) is not None:
-                _store(file, name, values)
+                write_checked_array(file, name, values)
         file["times"].attrs["unit"] = np.bytes_("seconds" if record.frame_rate_hz else "frames")
-        _store(file, "kinds", np.asarray(record.kinds, np.bytes_))
+        write_checked_array(file, "kinds", np.asarray(record.kinds, np.bytes_))
         profiles = sparse.csr_array(record.profiles)
         for name in ("data", "indices", "indptr"):
-            _store(file, f"profiles/{name}", getattr(profiles, name))
+            write_checked_array(file, f"profiles/{name}", getattr(profiles, name))
         model = file.create_group("model")
         for name, values in record.model.items():
-            _store(model, name, values)
+            write_checked_array(model, name, values)
         for series in series_of(record.series):
             _store_series(file, series, record, progress)
-
-
-def _store(group: Any, name: str, values: Array) -> None:
-    values = np.asarray(values)
-    group.create_dataset(name, data=values, fletcher32=bool(values.ndim and values.size))
 
 
 def _store_series(file: Any, series: Series, record: CellRecord, progress: Progress) -> None:
@@ -128,6 +134,7 @@ def read_cells(path: AnyPath) -> CellRecord:
 
 def _read_record(file: Any, version: int) -> CellRecord:
     names = [series.name for series in series_of_version(check_count("format_version", version))]
+    attrs = read_checked_attributes(file)
     cells, frames = _dataset(file, "traces", None, None).shape
     check_count("The number of frames", frames, at_least=0, at_most=MAX_FRAMES)
     mean_image = _dataset(file, "mean_image", None, None)
@@ -135,10 +142,10 @@ def _read_record(file: Any, version: int) -> CellRecord:
     kinds = _dataset(file, "kinds", cells)[()].astype(str)
     if not np.isin(kinds, KINDS).all():
         raise _damaged("kinds", "names an unknown kind of cell")
-    if file.attrs["polarity"] not in (1, -1):
+    if attrs["polarity"] not in (1, -1):
         raise _damaged("polarity", "is neither 1 nor -1")
     rate, size = (
-        check_number(name, file.attrs[name], above=0) if name in file.attrs else None
+        check_number(name, attrs[name], above=0) if name in attrs else None
         for name in ("frame_rate_hz", "pixel_size_um")
     )
     return CellRecord(
@@ -149,13 +156,13 @@ def _read_record(file: Any, version: int) -> CellRecord:
         kinds=kinds,
         **{name: _dataset(file, name, cells)[()] for name in _MEASURES},
         series=_open_series(file, names, (cells, frames)),
-        polarity=int(file.attrs["polarity"]),
+        polarity=int(attrs["polarity"]),
         shifts=_dataset(file, "shifts", frames, 2)[()] if "shifts" in file else None,
         flagged=_dataset(file, "flagged", frames)[()] if "flagged" in file else None,
         frame_rate_hz=rate,
         pixel_size_um=size,
-        first_frame=check_count("first_frame", file.attrs["first_frame"], at_least=0),
-        provenance=decode_provenance(file.attrs.get("provenance")),
+        first_frame=check_count("first_frame", attrs["first_frame"], at_least=0),
+        provenance=decode_provenance(attrs.get("provenance")),
         model=_read_model(file["model"]),
     )
 

@@ -23,7 +23,14 @@ from nora.core.model.movie import Model
 from nora.core.model.packed import Packed
 from nora.core.movie import FactoredMovie, Movie
 from nora.core.progress import Progress
-from nora.io.access.hdf5 import WatchedFile, as_text, create_hdf5, open_hdf5
+from nora.io.access.hdf5 import (
+    WatchedFile,
+    as_text,
+    create_hdf5,
+    open_hdf5,
+    read_checked_attributes,
+    write_checked_attributes,
+)
 from nora.io.access.reading import AnyPath, first_bytes
 from nora.io.access.shielded_file import stop_if_write_failed
 from nora.io.axes import ArraySource
@@ -67,7 +74,7 @@ def open_model(path: AnyPath) -> tuple[Blend, Metadata]:
         batches = [Batch(*(range(*ends) for ends in row)) for row in file["plan"][...].tolist()]
         if not _cover(batches, range(start, stop)):
             raise _damaged(path)
-        metadata = Metadata.from_attributes(file.attrs)
+        metadata = Metadata.from_attributes(read_checked_attributes(file))
         groups = [f"batches/{index}" for index in range(len(batches))]
         sample = checksum_fingerprint(evenly_sampled(groups, _WATCHED_BATCHES), _WATCHED_CHUNKS)
         watched = WatchedFile(file, sample, _KIND)
@@ -95,8 +102,7 @@ def write_model(movie: Movie, path: Path, metadata: Metadata, progress: Progress
         )
     frames = movie.selection.frames
     attrs = {
-        # Strings of fixed length lie under a checksum; those of variable length do not.
-        "format": np.bytes_(FORMAT),
+        "format": FORMAT,
         "format_version": FORMAT_VERSION,
         "height": movie.shape[1],
         "width": movie.shape[2],
@@ -105,11 +111,11 @@ def write_model(movie: Movie, path: Path, metadata: Metadata, progress: Progress
         "bin_frames": movie.selection.bin_frames,
         "frame_rate_hz": metadata.frame_rate_hz,
         "pixel_size_um": metadata.pixel_size_um,
-        "provenance": np.bytes_(encode_provenance(metadata.provenance)),
+        "provenance": encode_provenance(metadata.provenance),
     }
     plan = [[(run.start, run.stop) for run in vars(batch).values()] for batch, _ in movie.parts]
     with create_hdf5(path, checksums=True) as file:
-        file.attrs.update({name: value for name, value in attrs.items() if value is not None})
+        write_checked_attributes(file, attrs)
         _write_array(file, "plan", np.array(plan, np.int64))
         batches = file.create_group("batches")
         for index, (_, part) in enumerate(movie.parts):
