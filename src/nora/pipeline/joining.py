@@ -10,7 +10,7 @@ from nora.core.arrays import Array
 from nora.core.model.blend import Batch
 from nora.core.records.diagnostic import Diagnostic
 from nora.core.records.held_out import HeldOutCheck
-from nora.core.records.series import SERIES
+from nora.core.records.series import SERIES, LazyTable
 from nora.diagnostics.limits import LEVELS
 from nora.diagnostics.rules import diagnose, in_batch
 from nora.estimators.interface import Estimate
@@ -40,19 +40,20 @@ def join_findings(finished: Finished, wanted: range) -> Estimate:
     )
 
 
-class JoinedSeries:
+class JoinedSeries(LazyTable):
     """One `(cells, frames)` series of stored batches, which are joined as they are read."""
 
     def __init__(self, finished: Finished, name: str, shape: tuple[int, int]) -> None:
         self._parts = [(batch, estimate.series[name]) for batch, estimate in finished]
-        self._is_blended, self.shape = SERIES[name].join == "blend", shape
+        self._is_blended, self._shape = SERIES[name].join == "blend", shape
 
-    def __getitem__(self, key: tuple[slice, slice], /) -> Array:
-        cells, frames = key
-        start, stop, step = frames.indices(self.shape[1])
-        if step != 1:
-            return self[cells, :][:, frames]
-        values = np.zeros((len(range(self.shape[0])[cells]), max(stop - start, 0)), np.float32)
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._shape
+
+    def read(self, cells: slice, frames: slice) -> Array:
+        start, stop = frames.start, frames.stop
+        values = np.zeros((cells.stop - cells.start, stop - start), np.float32)
         handed_over = np.zeros(values.shape[1], np.float32)
         for batch, table in self._parts:
             if share := batch.share_of(range(start, stop)):
