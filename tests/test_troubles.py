@@ -1,6 +1,8 @@
 """Recordings with the troubles that labs meet, each cut at 8x and compared with a sound one."""
 
+import warnings
 from functools import cache
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,8 +10,6 @@ from scipy import ndimage, signal
 
 import nora
 from nora.core.compute.kernels import use_threads
-from nora.diagnostics.rules import sentence
-from nora.diagnostics.scan import prepare_and_check
 from nora.preprocess.preparation import build_reference, prepare_lines
 from nora.preprocess.screening import screen_scan
 
@@ -74,25 +74,51 @@ def cut(movie, pattern="comb"):
     return nora.subsample(movie.astype(np.float32), 8, pattern)
 
 
-def checked(scan):
-    prepared, diagnostics = prepare_and_check(scan)
-    return prepared, list(map(sentence, diagnostics))
+def of_movie(scan, **options):
+    result = nora.reconstruct(scan, **options)
+    frames = result.movie[:]
+    traces = np.tensordot(CELLS, frames, ((1, 2), (1, 2)))
+    flagged = None if result.flagged is None else result.flagged.any(axis=1)
+    return result, traces, frames.mean(axis=0), flagged
 
 
-def reconstruct(movie):
-    return nora.Local().fit(cut(movie))
+def of_cells(scan, **options):
+    cells = nora.find_cells(scan, CELLS, **options)
+    return cells, cells.traces, cells.mean_image, cells.flagged
+
+
+@pytest.fixture(params=[of_movie, of_cells], ids=["movie", "cells"])
+def estimator(request):
+    return request.param
+
+
+def estimate(estimator, scan, **options):
+    """What both estimators give, with the warnings that the user saw."""
+    with warnings.catch_warnings(record=True) as issued:
+        warnings.simplefilter("always", nora.NoraWarning)
+        result, traces, image, flagged = estimator(scan, **options)
+    said = [str(each.message) for each in issued if each.category is nora.NoraWarning]
+    assert said == list(result.warnings)
+    return SimpleNamespace(
+        result=result,
+        traces=traces,
+        image=image,
+        flagged=flagged,
+        shifts=result.shifts,
+        warnings=said,
+        details=result.provenance["details"],
+    )
 
 
 def trace_r(fit, frames=slice(None)):
-    found, true = (
-        np.tensordot(m[:][frames], CELLS, ((1, 2), (1, 2))) for m in (fit.movie, still())
-    )
-    return np.mean([np.corrcoef(pair)[0, 1] for pair in zip(found.T, true.T, strict=True)])
+    true = np.tensordot(CELLS, still(), ((1, 2), (1, 2)))
+    pairs = zip(fit.traces[:, frames], true[:, frames], strict=True)
+    return np.mean([np.corrcoef(pair)[0, 1] for pair in pairs])
 
 
 @cache
-def control(movie):
-    return reconstruct(movie())
+def control(estimator, movie):
+    return estimate(estimator, cut(movie()))
 
 
 def assert_flags(flagged, hit):
@@ -106,11 +132,11 @@ def motion_error(shifts):
 
 
 @pytest.mark.parametrize("live", [RADIUS < 31, (X > 4) & (X < 51)], ids=["round", "columns"])
-def test_dead_edges_do_not_pin_the_tracker_and_stay_dark(live):
-    fit = reconstruct(moving() * live)
+def test_dead_edges_do_not_pin_the_tracker_and_stay_dark(estimator, live):
+    fit = estimate(estimator, cut(moving() * live))
     assert motion_error(fit.shifts) < 0.25 and not fit.warnings
-    assert trace_r(fit) > trace_r(control(moving)) - 0.03
-    assert abs(fit.movie[100][0, 0]) < 100
+    assert trace_r(fit) > trace_r(control(estimator, moving)) - 0.03
+    assert abs(fit.image[0, 0]) < 100
 
 
 FIXED = {
@@ -125,21 +151,23 @@ FIXED = {
 
 
 @pytest.mark.parametrize("name", FIXED)
-def test_what_stays_put_in_the_scanner_does_not_steer_the_tracker(name):
-    prepared, warnings = checked(cut(FIXED[name](moving())))
-    assert motion_error(prepared.displacement.frames) < 0.3 and not warnings
-    assert ("fixed_pattern_rms" in prepared.details) == ("stripes" in name or name == "grain")
+def test_what_stays_put_in_the_scanner_does_not_steer_the_tracker(estimator, name):
+    fit = estimate(estimator, cut(FIXED[name](moving())))
+    assert motion_error(fit.shifts) < 0.3
+    codes = [each["code"] for each in fit.result.provenance["diagnostics"]]
+    assert codes == ["unscanned_rows"] * (name == "dead rows")
+    assert ("fixed_pattern_rms" in fit.details) == ("stripes" in name or name == "grain")
 
 
 @pytest.mark.parametrize(
     "movie", [lambda: border(np.nan), lambda: put(still(), np.s_[..., 0], np.nan)]
 )
-def test_a_nan_costs_only_its_own_sample(movie):
-    fit = reconstruct(movie())
-    assert trace_r(fit) > trace_r(control(still)) - 0.03 and not fit.warnings
+def test_a_nan_costs_only_its_own_sample(estimator, movie):
+    fit = estimate(estimator, cut(movie()))
+    assert trace_r(fit) > trace_r(control(estimator, still)) - 0.03 and not fit.warnings
 
 
-def test_missing_and_saturated_samples_are_not_seen():
+def test_missing_and_saturated_samples_are_not_seen(estimator):
     scan = cut(np.minimum(border(0), 900))
     lines = put(scan.lines[:], np.s_[50:60, 3, 20:40], 0)
     lines[70, 2, 9] = np.inf
@@ -147,25 +175,30 @@ def test_missing_and_saturated_samples_are_not_seen():
     seen = np.zeros(lines.shape, bool)
     seen[screened.lines.frame, screened.lines.order] = screened.lines.seen()
     np.testing.assert_array_equal(seen, (lines > 0) & (lines < 900))
-    assert "saturated" in checked(scan.replace(lines=lines))[1][0]
+    assert "saturated" in estimate(estimator, scan.replace(lines=lines)).warnings[0]
 
 
-def test_sparse_cells_on_black_keep_still_and_keep_their_baseline():
+def test_sparse_cells_on_black_keep_still_and_keep_their_baseline(estimator):
     cells = np.exp(
         -np.array([(Y - y) ** 2 + (X - x) ** 2 for y, x in [(9, 40), (24, 12), (45, 30)]]) / 18
     )
     activity = 0.1 + 3 * calcium(3, 2)
-    fit = reconstruct(random().poisson(np.tensordot(activity, cells, 1)))
+    fit = estimate(estimator, cut(random().poisson(np.tensordot(activity, cells, 1))))
     assert not fit.shifts.any() and not fit.warnings
     baseline = np.median(activity, axis=0) @ cells.mean(axis=(1, 2))
-    assert np.median(fit.movie[:], axis=0).mean() == pytest.approx(baseline, rel=0.2)
+    if estimator is of_cells:  # their only image is the mean
+        assert fit.image.mean() == pytest.approx(
+            np.mean(activity @ cells.mean(axis=(1, 2))), rel=0.2
+        )
+        return
+    assert np.median(fit.result.movie[:], axis=0).mean() == pytest.approx(baseline, rel=0.2)
 
 
-def test_a_featureless_field_does_not_move():
+def test_a_featureless_field_does_not_move(estimator):
     movie = random().normal(30000, 100, (FRAMES, SIDE, SIDE))
     movie[80:120, 24:36, 24:36] += 10000
-    prepared, warnings = checked(cut(movie))
-    assert not prepared.displacement.frames.any() and not warnings
+    fit = estimate(estimator, cut(movie))
+    assert not fit.shifts.any() and not fit.warnings
 
 
 def test_dark_frames_come_out_dark_and_flagged():
@@ -184,21 +217,25 @@ def test_dark_frames_come_out_dark_and_flagged():
 @pytest.mark.parametrize(
     ("frames", "level"), [(np.s_[:140], 20), (np.s_[90:120], 0), (np.s_[10::25], 20)]
 )
-def test_the_tracker_bridges_darkness(frames, level):
+def test_the_tracker_bridges_darkness(estimator, frames, level):
     dark = put(np.zeros(FRAMES, bool), frames, True)
     movie = np.where(dark[:, None, None], random().poisson(level, still().shape), moving())
-    prepared, warnings = checked(cut(movie))
-    np.testing.assert_allclose(prepared.dark_levels, np.where(dark, level, np.nan), atol=1)
-    assert (prepared.displacement.frames - PATH)[~dark].std(axis=0).max() < 0.3
-    assert np.abs(prepared.displacement.frames).max() < 4.5 and len(warnings) == 1
+    levels = prepare_lines(cut(movie)).dark_levels
+    np.testing.assert_allclose(levels, np.where(dark, level, np.nan), atol=1)
+    fit = estimate(estimator, cut(movie))
+    np.testing.assert_array_equal(fit.flagged, dark)
+    assert (fit.shifts - PATH)[~dark].std(axis=0).max() < 0.3
+    assert np.abs(fit.shifts).max() < 4.5 and len(fit.warnings) == 1
 
 
 @pytest.mark.parametrize("whole", [True, False], ids=["frames", "bands"])
-def test_stimulus_light_is_flagged_and_spoils_no_other_frame(whole):
+def test_stimulus_light_is_flagged_and_spoils_no_other_frame(estimator, whole):
     movie = put(still(), STIMULI, CEILING) if whole else bands(CEILING)[0]
-    fit = reconstruct(movie)
-    assert_flags(fit.flagged, movie == CEILING)
-    assert trace_r(fit, ~STIMULI) > trace_r(control(still), ~STIMULI) - 0.03
+    fit = estimate(estimator, cut(movie))
+    if estimator is of_movie:
+        assert_flags(fit.result.flagged, movie == CEILING)
+    assert fit.flagged[STIMULI].all() and fit.flagged[~STIMULI].sum() <= 1
+    assert trace_r(fit, ~STIMULI) > trace_r(control(estimator, still), ~STIMULI) - 0.03
     [warning] = fit.warnings
     assert "first in frame 15" in warning and "stimulus" in warning
 
@@ -228,31 +265,30 @@ def test_changes_of_the_tissue_are_never_flagged(name):
     assert not screened.ripple_periods_px and not screened.flagged.any()
 
 
-def test_ripple_is_removed_and_named():
-    fit = reconstruct(still() + ripple(9, 150))
-    assert trace_r(fit) > trace_r(control(still)) - 0.03
+def test_ripple_is_removed_and_named(estimator):
+    fit = estimate(estimator, cut(still() + ripple(9, 150)))
+    assert trace_r(fit) > trace_r(control(estimator, still)) - 0.03
     [warning] = fit.warnings
     assert "ripple with a period of 9.0 pixels" in warning
 
 
-def test_subsample_corrects_the_recordings_line_offset():
+def test_subsample_corrects_the_recordings_line_offset(estimator):
     movie = put(still(), np.s_[:, 1::2], np.roll(still()[:, 1::2], 2, axis=2))
     np.testing.assert_array_equal(cut(movie).lines[:][..., :-2], cut(still()).lines[:][..., :-2])
-    fit = reconstruct(movie)
-    assert trace_r(fit) > trace_r(control(still)) - 0.03 and not fit.warnings
+    fit = estimate(estimator, cut(movie))
+    assert trace_r(fit) > trace_r(control(estimator, still)) - 0.03 and not fit.warnings
     kept = nora.subsample(movie, 8, line_offset_px=0)
     np.testing.assert_array_equal(kept.lines[0], movie[0, kept.rows[0]])
 
 
 @pytest.mark.parametrize("change", ["another plane", "an assembly", "none"])
-def test_motion_in_depth_is_told_from_shared_activity(change):
+def test_motion_in_depth_is_told_from_shared_activity(estimator, change):
     other = still()[:, ::-1].transpose(0, 2, 1)
     spots = ndimage.gaussian_filter(30000.0 * (random(3).random((SIDE, SIDE)) < 0.012), 2.5)
     later = {"another plane": 0.3 * still() + 0.7 * other, "an assembly": still() + spots}
-    _, warnings = checked(
-        cut(np.where(TIME[:, None, None] < 133, still(), later.get(change, still())))
-    )
-    assert any("in depth" in text for text in warnings) == (change == "another plane")
+    movie = np.where(TIME[:, None, None] < 133, still(), later.get(change, still()))
+    said = estimate(estimator, cut(movie)).warnings
+    assert any("in depth" in text for text in said) == (change == "another plane")
 
 
 def without_frames(scan, *dropped):
@@ -261,32 +297,36 @@ def without_frames(scan, *dropped):
 
 
 @pytest.mark.parametrize(("pattern", "dropped"), [("comb", [120]), ("random", [50, 151])])
-def test_a_dropped_frame_is_named_and_corrected(pattern, dropped):
-    prepared, warnings = checked(without_frames(cut(moving(), pattern), *dropped))
-    assert prepared.details["dropped_frames"] == [[at - n, 1] for n, at in enumerate(dropped)]
-    assert (prepared.displacement.frames - np.delete(PATH, dropped, 0)).std(axis=0).max() < 0.3
-    [warning] = warnings
+def test_a_dropped_frame_is_named_and_corrected(estimator, pattern, dropped):
+    fit = estimate(estimator, without_frames(cut(moving(), pattern), *dropped))
+    assert fit.details["dropped_frames"] == [[at - n, 1] for n, at in enumerate(dropped)]
+    assert (fit.shifts - np.delete(PATH, dropped, 0)).std(axis=0).max() < 0.3
+    [warning] = fit.warnings
     assert f"1 frame was dropped just before frame {dropped[0]}" in warning
 
 
-def test_batches_after_a_dropped_frame_stay_in_step():
+def test_batches_after_a_dropped_frame_stay_in_step(estimator):
     scan = without_frames(cut(still()), 100)
-    with pytest.warns(nora.NoraWarning, match="dropped just before frame 100"):
-        result = nora.reconstruct(scan, batch_frames=80, overlap_frames=20)
-    assert np.abs(result.shifts).max() < 0.5
+    batches = {"batch_frames": 80} | ({"overlap_frames": 20} if estimator is of_movie else {})
+    fit = estimate(estimator, scan, **batches)
+    assert any("dropped just before frame 100" in text for text in fit.warnings)
+    assert np.abs(fit.shifts).max() < 0.5
+    image = fit.result.movie[140:].mean(axis=0) if estimator is of_movie else fit.image
     true = np.delete(still(), 100, 0)[140:].mean(axis=0)
-    assert np.corrcoef(result.movie[140:].mean(axis=0).ravel(), true.ravel())[0, 1] > 0.9
+    assert np.corrcoef(image.ravel(), true.ravel())[0, 1] > 0.9
 
 
-def test_a_guide_drives_the_tracking_of_a_channel_without_features():
+def test_a_guide_drives_the_tracking_of_a_channel_without_features(estimator):
     structural = cut(put(moving(), np.s_[60:70, 20:30], np.nan))
     sparse = cut(random().poisson(0.02 + moved(np.tensordot(calcium(4), CELLS, 1)) / 10))
     alone, guided = prepare_lines(structural), prepare_lines(sparse.replace(guide=structural))
     np.testing.assert_array_equal(guided.displacement.frames, alone.displacement.frames)
     inside = guided.mean_image()[CELLS.any(axis=0)].mean()
     assert inside > 1.1 * prepare_lines(sparse, motion=False).mean_image()[CELLS.any(axis=0)].mean()
-    blank, warnings = checked(structural.replace(guide=np.zeros(structural.lines.shape)))
-    assert "is blank" in warnings[0] and motion_error(blank.displacement.frames) < 0.25
+    followed = estimate(estimator, sparse.replace(guide=structural))
+    np.testing.assert_array_equal(followed.shifts, alone.displacement.frames)
+    blank = estimate(estimator, structural.replace(guide=np.zeros(structural.lines.shape)))
+    assert "is blank" in blank.warnings[0] and motion_error(blank.shifts) < 0.25
 
 
 def test_a_reference_starts_the_tracking_whatever_the_threads():

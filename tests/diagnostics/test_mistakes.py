@@ -11,22 +11,29 @@ from nora.acquisition.schedules import comb_positions
 from nora.core.scan import tilt_offsets
 from nora.diagnostics.scan import prepare_and_check
 from nora.diagnostics.without_truth import judge_record
+from nora.evaluation.verdicts.cells import judge_cells
 
 
-def judged(scan, method=None):
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", nora.NoraWarning)
-        result = nora.reconstruct(scan, method)
-    return result, judge_record(result.provenance, result.scan)
+@pytest.fixture(scope="module", params=["movie", "cells"])
+def judged(request):
+    def run(scan):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", nora.NoraWarning)
+            if request.param == "cells":
+                return (cells := nora.find_cells(scan)), judge_cells(cells)
+            result = nora.reconstruct(scan)
+        return result, judge_record(result.provenance, result.scan)
+
+    return run
 
 
 @pytest.fixture(scope="module")
-def scan(tissue):
+def scan(judged, tissue):
     return nora.subsample(tissue.noisy[:150], 4, blur=3.2)
 
 
 @pytest.fixture(scope="module")
-def right(scan):
+def right(judged, scan):
     return judged(scan)
 
 
@@ -36,15 +43,18 @@ def test_correct_input_gets_no_warning(right):
     assert all(finding.level == "good" for finding in verdict.findings if finding.is_cause)
 
 
-def test_a_blur_ten_times_too_wide_is_named_and_does_no_harm(scan, right):
+def test_a_blur_ten_times_too_wide_is_named_and_does_no_harm(judged, scan, right):
     result, verdict = judged(scan.replace(blur=32))
     assert verdict.level == "caution"
     assert "--blur" in verdict.advice and "--scan-pixel-size" in verdict.advice
-    ours, theirs = result.movie[:], right[0].movie[:]
+    ours, theirs = (
+        each.mean_image if isinstance(each, nora.Cells) else each.movie[:]
+        for each in (result, right[0])
+    )
     assert np.std(ours - theirs) < 0.2 * np.std(theirs)
 
 
-def test_a_forgotten_tilt_is_named(tissue):
+def test_a_forgotten_tilt_is_named(judged, tissue):
     rows = comb_positions(72, 150, 8, 0, zigzag=True)
     down = rows[:, :, None] + tilt_offsets(9, 72, 7, True)
     places = np.broadcast_arrays(np.arange(150)[:, None, None], down, np.arange(72))
@@ -55,19 +65,39 @@ def test_a_forgotten_tilt_is_named(tissue):
     assert verdict.advice.startswith("Give the --tilt")
 
 
-def test_forgotten_fields_are_named(tissue):
+def test_forgotten_fields_are_named(judged, tissue):
     first, second = (nora.subsample(movie[:100], 6) for movie in (tissue.noisy, tissue.noisy.mT))
     lines = np.stack([first.lines[:], second.lines[:]], axis=1).reshape(200, 12, 72)
     verdict = judged(nora.Scan(lines, first.rows.repeat(2, axis=0), 72))[1]
     assert (verdict.level, verdict.advice) == ("bad", "Give --fields 2.")
 
 
-def test_a_height_far_beyond_the_schedule_is_refused(scan):
+def test_a_schedule_that_misses_rows_is_not_trusted(judged, scan):
+    result, verdict = judged(scan.replace(height=100))
+    assert "28 of 100 rows are never scanned" in result.warnings[0]
+    assert verdict.level == "bad" and verdict.advice.startswith("Check the height")
+
+
+def test_a_schedule_that_is_out_of_step_is_named(judged, tissue):
+    scan = nora.subsample(tissue.noisy[:150], 4, "random")
+    result, verdict = judged(scan.replace(rows=np.roll(scan.rows, 1, axis=0)))
+    assert "the rows of t+1" in result.warnings[0] and verdict.level == "bad"
+
+
+def test_the_nuclear_method_gets_the_same_checks_and_claims_no_repair(scan, tissue):
+    method = nora.Nuclear(lam=300, tol=0.3)
+    assert "of 32 pixels, but show" in method.fit(scan.replace(blur=32)).warnings[0]
+    scan = nora.subsample(tissue.noisy[:150], 4, "random")
+    late = scan.replace(rows=np.roll(scan.rows, 1, axis=0))
+    assert "the rows of t+1" in method.fit(late).warnings[0]
+
+
+def test_a_height_far_beyond_the_schedule_is_refused(judged, scan):
     with pytest.raises(nora.NoraError, match="no further than row 71"):
-        nora.reconstruct(scan.replace(height=6500))
+        judged(scan.replace(height=6500))
 
 
-def test_a_change_of_the_whole_field_does_not_lift_the_verdict(tissue):
+def test_a_change_of_the_whole_field_does_not_lift_the_verdict(judged, tissue):
     """The cells are faint and the scan sparse, so their transients are poorly seen."""
     faint = tissue.noisy - 0.6 * (tissue.clean - tissue.clean[0])
     frame, column = np.ogrid[:300, :72]
@@ -78,7 +108,7 @@ def test_a_change_of_the_whole_field_does_not_lift_the_verdict(tissue):
         assert judged(nora.subsample(faint * gain[:, None, :], 18))[1].level == "bad"
 
 
-def test_one_bright_patch_is_no_wave():
+def test_one_bright_patch_is_no_wave(judged):
     movie = np.random.default_rng(0).normal(1000, 10, (120, 48, 48))
     movie[40:60, 16:26, 16:26] += 500
     assert judged(nora.subsample(movie, 6))[0].warnings == ()

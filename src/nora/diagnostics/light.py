@@ -20,11 +20,12 @@ _MARGIN = 0.5
 
 @dataclass(frozen=True)
 class LightRange:
-    """The range of a scan's samples, and some frames that have any."""
+    """The range of a scan's samples, some frames that have any, and the share that are zero."""
 
     lowest: float
     highest: float
     frames: list[int]
+    zero_share: float
 
 
 def light_range(lines: Array, present: Array) -> LightRange:
@@ -33,7 +34,9 @@ def light_range(lines: Array, present: Array) -> LightRange:
     step = 1 + len(frame) * lines.shape[2] // _MOST_SAMPLES
     recorded, _ = zero_missing_lines(lines[frame[::step], order[::step]])
     times = np.unique(frame[(2 * np.arange(_FRAMES) + 1) * len(frame) // (2 * _FRAMES)])
-    return LightRange(float(recorded.min()), float(recorded.max()), times.tolist())
+    return LightRange(
+        float(recorded.min()), float(recorded.max()), times.tolist(), float(np.mean(recorded == 0))
+    )
 
 
 def check_light(movie: Movie, light: LightRange, blur: Blur) -> list[Diagnostic]:

@@ -97,7 +97,9 @@ def begin_fit(scan: Scan, estimator: Estimator, fitter: BatchFitter) -> Callable
         blank = estimator.blank(scan)
         return fitter(scan) if blank is None else lambda: blank
     rest, blur = fitter(scan), scan.blur
-    light, unscanned = light_range(lines, present), check_unscanned_rows(scan, present)
+    light = light_range(lines, present)
+    # Where most samples count no photon, a line of zeros is dark tissue and not missing data.
+    unscanned = check_unscanned_rows(scan, present | (light.zero_share > 0.5))
 
     def finish() -> Estimate:
         estimate = rest()

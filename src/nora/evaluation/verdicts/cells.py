@@ -23,7 +23,9 @@ def judge_cells(record: CellRecord, scores: CellScores | None = None) -> Verdict
             return verdict
         listed = Finding.of(diagnose("no_cells", sources=len(record))), *verdict.findings
         level: Level = "bad" if verdict.level == "bad" else "unknown"
-        advice = f"{advise(listed) or MORE_DATA} {GIVE_CELLS}"
+        advice = advise(listed) or MORE_DATA
+        if not any(each.is_cause and each.level == "bad" for each in listed):
+            advice += f" {GIVE_CELLS}"
         return Verdict(level, "No cell was found.", advice, listed)
     findings = [Finding.of(figure, "cells") for figure in _figures(scores)]
     findings += [each for each in stored_findings(record.provenance, "cells") if each.is_cause]
