@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -9,6 +10,7 @@ from cyclopts import Parameter
 
 from nora.cli.console import say, show_progress
 from nora.cli.options import MovieOptions, SessionOptions, session_record
+from nora.cli.outputs import Outputs
 from nora.cli.reconstruct.channels import ChannelOptions
 from nora.cli.reconstruct.input import ScanOptions
 from nora.core.errors import NoraError, warn
@@ -69,7 +71,6 @@ def run(
         scheduler: The address of a Dask scheduler, such as tcp://host:8786, to run on its cluster.
     """
     started = time.monotonic()
-    from nora.io.access.atomic import check_outputs
     from nora.io.cells import cells_output_paths, check_cells_output
     from nora.io.movies import frame_range
     from nora.pipeline.cells import find_cells, given_profiles
@@ -84,27 +85,29 @@ def run(
         channel: [channels.paths(path, channel, fields) for path in (*output, report)]
         for channel in by_channel
     }
-    files = [path for *kinds, _ in names.values() for kind in kinds for path in kind]
+    options = vars(describing) | vars(reading) | {"profiles": profiles, "reference": reference}
+    options["schedule"] = describing.schedule and describing.schedule.absolute()
+    record = {"command": "cells", "input": scan.absolute(), "channels": vars(channels)}
+    settings = {"motion": motion, "dimming": dimming, "batch_frames": batch_frames}
+    outputs = Outputs(output[0], record | options | settings, overwrite=overwrite)
+    targets = [path for *kinds, _ in names.values() for kind in kinds for path in kind]
     files = [
         file
-        for path in files
-        for file in cells_output_paths(check_cells_output(path, overwrite=overwrite))
+        for path in targets
+        for file in cells_output_paths(check_cells_output(path, overwrite=True))
     ]
     inputs = [scan, describing.schedule, describing.blur, *(profiles or ()), *(reference or ())]
     pages = [page for kinds in names.values() for page in kinds[-1]]
-    check_outputs([*files, *pages], inputs=inputs, overwrite=overwrite)
+    outputs.check([*files, *pages], inputs)
     if pages:
         from nora.report.document import check_report_output
 
-        check_report_output(pages[0], overwrite=overwrite)
+        check_report_output(pages[0], overwrite=True)
     masks, images = (
         _for_each("--profiles", profiles, fields),
         _for_each("--reference", reference, fields),
     )
     known = list(map(given_profiles, masks, images, by_channel[reading.channel]))
-    options = vars(describing) | vars(reading) | {"profiles": profiles, "reference": reference}
-    options["schedule"] = describing.schedule and describing.schedule.absolute()
-    record = {"command": "cells", "input": scan.absolute(), "channels": vars(channels)}
     record |= session_record(session, max(output, key=lambda path: path.suffix.lower() == ".nwb"))
 
     for channel, wholes in by_channel.items():
@@ -131,26 +134,33 @@ def run(
                     provenance={**cells.provenance, **record, **own},
                 )
                 paths = [kind[field] for kind in kinds]
-                _write(cells, paths, pages[field] if pages else None, overwrite, progress)
+                _write(cells, paths, pages[field] if pages else None, outputs, progress)
                 # A second channel has the same motion, and is traced under the same cells.
                 known[field] = _accepted(cells)
+            outputs.raise_failures()
+    outputs.finish()
     frames = sum(each.frames for each in scans)
     say(f"Took {time.monotonic() - started:.1f} s for {frames} frames.")
 
 
 def _write(
-    cells: "Cells", paths: list[Path], page: Path | None, overwrite: bool, progress: Progress
+    cells: "Cells", paths: list[Path], page: Path | None, outputs: Outputs, progress: Progress
 ) -> None:
     from nora.evaluation.verdicts.cells import judge_cells
+    from nora.io.cells import cells_output_paths
 
     for path in paths:
-        cells.save(path, overwrite=overwrite, progress=progress)
-        say(f"Wrote {path}.")
+        with outputs.attempt(partial(cells_output_paths, path)):
+            overwrite = outputs.may_replace(*cells_output_paths(path))
+            cells.save(path, overwrite=overwrite, progress=progress)
+            say(f"Wrote {path}.")
     if page:
         from nora.report.cells.page import write_cells_report
 
-        write_cells_report(page, cells, title=paths[0].name, overwrite=overwrite, progress=progress)
-        say(f"Wrote {page}.")
+        with outputs.attempt(lambda: [page]):
+            title, overwrite = paths[0].name, outputs.may_replace(page)
+            write_cells_report(page, cells, title=title, overwrite=overwrite, progress=progress)
+            say(f"Wrote {page}.")
     somata, verdict = (cells.accepted & (cells.kinds == "soma")).sum(), judge_cells(cells)
     say(
         f"Cells: {cells.accepted.sum()} accepted of {len(cells)}, {somata} of them somata, over "
@@ -159,13 +169,11 @@ def _write(
     say(verdict.headline if verdict.level == "good" else f"{verdict.headline} {verdict.advice}")
 
 
-def _accepted(cells: "Cells") -> "Profiles | None":
-    from nora.io.profiles import as_profiles
+def _accepted(cells: "Cells") -> "Profiles":
+    from nora.io.profiles import Profiles
 
-    if not cells.accepted.any():
-        return None
     height, width = cells.mean_image.shape
-    return replace(as_profiles(cells, (height, width)), reference=None, placed=True)
+    return Profiles(cells.profiles, (height, width), cells.ids, placed=True).select(cells.accepted)
 
 
 class _ScansOrRecording(ScanOptions):

@@ -185,6 +185,8 @@ RULES: dict[str, Rule] = {
         "caution",
         "The tilted lines never come near {share:.0%} of the pixels, whose values are guesses",
         "use a schedule from nora plan --mirror ramp",
+        for_cells="The tilted lines never come near {share:.0%} of the pixels, so cells there are "
+        "seen in part or not at all",
     ),
     "few_visits": Rule(
         _COVERAGE,

@@ -15,11 +15,15 @@ from nora.diagnostics.verdict import Finding, Verdict
 _LEAST_ACTIVITY_OVER_NOISE = 0.005
 _CLEAR_HARM = 0.02
 
-_TRY_TRUTH = (
-    "Without a truth, invented transients and false correlations between cells cannot be ruled "
-    "out. To measure them, run nora subsample and nora evaluate on a conventional recording of "
-    "the same preparation."
+_UNPROVEN = (
+    "Without a truth, invented transients and false correlations between cells cannot be ruled out."
 )
+_TRY_TRUTH: dict[Product, str] = {
+    "movie": "To measure them, run nora subsample and nora evaluate on a conventional recording of "
+    "the same preparation.",
+    "cells": "To see them, run nora cells on a conventional recording of the same preparation and "
+    "on a scan cut from it by nora subsample, and compare the traces.",
+}
 
 
 def judge_record(record: Record, scan: Scan | None = None, product: Product = "movie") -> Verdict:
@@ -33,7 +37,7 @@ def judge_record(record: Record, scan: Scan | None = None, product: Product = "m
     verdict = Verdict.of(findings[0], findings + stored_findings(record, product), product, "lines")
     if verdict.level == "bad":
         return verdict
-    return replace(verdict, advice=f"{verdict.advice} {_TRY_TRUTH}".strip())
+    return replace(verdict, advice=f"{verdict.advice} {_UNPROVEN} {_TRY_TRUTH[product]}".strip())
 
 
 def held_out_figure(record: Record) -> Diagnostic:

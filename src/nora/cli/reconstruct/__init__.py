@@ -2,6 +2,7 @@
 
 import time
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -9,6 +10,7 @@ from cyclopts import Parameter
 
 from nora.cli.console import say, show_progress
 from nora.cli.options import MovieOptions, SessionOptions, session_record
+from nora.cli.outputs import Outputs
 from nora.cli.reconstruct.channels import ChannelOptions
 from nora.cli.reconstruct.input import ScanOptions
 from nora.cli.reconstruct.output import save_shifts, summarise
@@ -50,7 +52,6 @@ def run(
         overwrite: Replace outputs that exist.
     """
     started = time.monotonic()
-    from nora.io.access.atomic import check_outputs
     from nora.pipeline.settings import RunSettings
     from nora.pipeline.to_files import Destination, reconstructed_to_files
 
@@ -61,23 +62,27 @@ def run(
         raise NoraError("There are no shifts while motion is not tracked; give --motion.")
     channels = channels or ChannelOptions()
     by_channel = channels.open(scan, describing, reading)
-    outputs = {
+    names = {
         channel: [channels.paths(path, channel, len(scans)) for path in (output, shifts, report)]
         for channel, scans in by_channel.items()
     }
-    paths = [path for kinds in outputs.values() for kind in kinds for path in kind]
+    paths = [path for kinds in names.values() for kind in kinds for path in kind]
     inputs = [scan, describing.schedule, describing.blur, solving.x0]
-    check_outputs(paths, inputs=inputs, overwrite=overwrite)
+    command = {"input": scan.absolute(), "dtype": dtype, **vars(settings), "workers": None}
+    for options in (describing, reading, channels, solving):
+        command |= vars(options)
+    outputs = Outputs(output, command, overwrite=overwrite)
+    outputs.check(paths, inputs)
     if report:
         from nora.report.page import check_report_output, write_report
 
-        check_report_output(outputs[reading.channel][2][0], overwrite=overwrite)
+        check_report_output(names[reading.channel][2][0], overwrite=True)
     # Whole paths, by which nora evaluate finds these files from any folder.
     schedule = describing.schedule and describing.schedule.absolute()
     described = session_record(session, output)
 
     for channel, scans in by_channel.items():
-        movies, tables, pages = outputs[channel]
+        movies, tables, pages = names[channel]
         record = {
             "command": "reconstruct",
             "input": scan.absolute(),
@@ -90,24 +95,29 @@ def run(
         }
         if len(by_channel) > 1:
             say(f"Channel {channel}:")
-        destination = Destination(movies, dtype, overwrite, record)
+        destination = Destination(movies, dtype, outputs.may_replace(*movies), record)
         with (
             show_progress() as progress,
             reconstructed_to_files(scans, method, destination, settings, progress, say) as results,
         ):
+            outputs.note(movies)
             for field, result in enumerate(results):
                 say(summarise(result, movies[field]))
                 if tables:
-                    save_shifts(result, tables[field], overwrite=overwrite)
+                    with outputs.attempt(partial(list, [table := tables[field]])):
+                        save_shifts(result, table, overwrite=outputs.may_replace(table))
                 if pages:
-                    verdict = write_report(
-                        pages[field],
-                        result,
-                        title=movies[field].name,
-                        provenance=record,
-                        overwrite=overwrite,
-                        progress=progress,
-                    )
-                    say(f"Wrote {pages[field]}: {verdict.headline}")
+                    with outputs.attempt(partial(list, [page := pages[field]])):
+                        verdict = write_report(
+                            page,
+                            result,
+                            title=movies[field].name,
+                            provenance=record,
+                            overwrite=outputs.may_replace(page),
+                            progress=progress,
+                        )
+                        say(f"Wrote {page}: {verdict.headline}")
+            outputs.raise_failures()
+    outputs.finish()
     seconds, frames = time.monotonic() - started, sum(result.scan.frames for result in results)
     say(f"Took {seconds:.1f} s for {frames} frames.")

@@ -172,6 +172,8 @@ def describe_cells(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the fields of `Cells` that hold for the whole recording, and the model's details."""
     model = CellModel.from_arrays(learned.arrays)
+    # A batch without tissue measures nothing, and is known by its lack of details.
+    batches = [each for each in batches if each.details] or batches
     dynamics = model.dynamics.copy()
     for name in _REFITTED:
         dynamics[name] = np.mean([each.arrays["dynamics"][name] for each in batches], axis=0)

@@ -59,7 +59,7 @@ def as_profiles(source: Any, shape: tuple[int, int]) -> Profiles:
     if not np.isfinite(profiles.weights.data).all():
         raise NoraError("The profiles hold NaN or infinite values; give 0 outside each cell.")
     filled = profiles.totals() > 0
-    if not filled.any():
+    if not filled.any() and not profiles.placed:
         raise NoraError("The profiles hold no cell; label each cell's pixels with 1, 2, 3, ...")
     if not filled.all():
         raise NoraError(
