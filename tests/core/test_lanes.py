@@ -8,16 +8,16 @@ from nora.core.compute.lanes import (
     lane_array,
     lanes,
     rough_exp,
-    turn_in,
-    turn_out,
+    transpose_in,
+    transpose_out,
     widened,
 )
 
 
 @numba.njit
 def there_and_back(table, starts, transposed, copy):
-    turn_in(table, starts, transposed)
-    turn_out(transposed, copy, starts)
+    transpose_in(table, starts, transposed)
+    transpose_out(transposed, copy, starts)
 
 
 @pytest.mark.parametrize("length", [1, 15, 16, 17, 50])

@@ -43,7 +43,7 @@ class CellRecord:
         kinds: `(cells,)` text, each `soma` or `process`.
         snr: `(cells,)`, the height of a cell's large transients over their standard error.
         decay_frames: `(cells,)`, the time constant of a transient's decay.
-        series: A table for each series of `nora.core.records.series`, except those that are newer than
+        series: A table for each series of `series.SERIES`, except those that are newer than
             the cells' file. The attribute of the same name loads it whole.
         polarity: 1 if activity brightens the indicator, and -1 if it dims it.
         shifts: `(frames, 2)`, how far the tissue lay from its place in `mean_image`, as (rows,

@@ -19,7 +19,7 @@ from nora.core.compute.lanes.arithmetic import (
     widened,
 )
 from nora.core.compute.lanes.memory import LANES, Workspace, lane_array
-from nora.core.compute.lanes.turning import prefetch, turn_in, turn_out
+from nora.core.compute.lanes.transposing import prefetch, transpose_in, transpose_out
 from nora.core.compute.lanes.unrolling import unrolled
 
 __all__ = [
@@ -35,8 +35,8 @@ __all__ = [
     "root",
     "rough_exp",
     "smaller",
-    "turn_in",
-    "turn_out",
+    "transpose_in",
+    "transpose_out",
     "unrolled",
     "widened",
 ]

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft
 
-import nora.estimators.local  # noqa: F401  (it and `diagnostics.held_out` import each other)
 from nora.core.arrays import Array
 from nora.core.records.diagnostic import Diagnostic
 from nora.core.records.held_out import HeldOutCheck

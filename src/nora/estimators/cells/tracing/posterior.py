@@ -34,7 +34,7 @@ class SourcePosterior(NamedTuple):
 
     Attributes:
         slow: The part of `mean` that is baseline.
-        kick_mean, kick_variance: The Gaussian site of each innovation's prior.
+        innovation_mean, innovation_variance: The Gaussian site of each innovation's prior.
         baseline_decays: `(sources,)`, the baseline's time scale in decay times.
     """
 

@@ -18,11 +18,11 @@ from nora.core.compute.lanes import (
     larger,
     prefetch,
     smaller,
-    turn_in,
-    turn_out,
+    transpose_in,
+    transpose_out,
 )
 from nora.core.compute.lanes.runs import BLOCK, add_scaled, dot
-from nora.core.compute.lanes.turning import ONE_AFTER_ANOTHER, transpose
+from nora.core.compute.lanes.transposing import CONTIGUOUS_ROWS, transpose
 from nora.estimators.cells.tracing.samples import SampleArrays
 
 # Columns of the boxes. A box has a spare row above and below, so that it can be interpolated, and
@@ -106,8 +106,8 @@ def project_lines(
             total[lane] = row[lines[lane]] - np.floor(row[lines[0]])
             count += lane > 0 and lines[lane] != lines[lane - 1]
         following = bundles[min(index + 1, len(bundles) - 1)]
-        turn_in(samples, in_samples, parts[_VALUE])
-        turn_in(weights, in_samples, parts[_WEIGHT])
+        transpose_in(samples, in_samples, parts[_VALUE])
+        transpose_in(weights, in_samples, parts[_WEIGHT])
         _place(
             np.floor(row[lines[0]]), seen[len(seen) - 1 :], slope[lines[0]], height, parts, above
         )
@@ -133,7 +133,7 @@ def project_lines(
                 for x in range(boxes[source, COLUMNS]):
                     part[_VALUE, first + x] -= amount * footprint[slot + x]
         if len(residual):
-            turn_out(parts[_VALUE], residual, in_samples)
+            transpose_out(parts[_VALUE], residual, in_samples)
         if len(gram):
             crossed = groups[group_starts[home_row] : group_starts[home_row + 1]]
             _add_gram(crossed, runs, home_row, seen, times[:count], gram)
@@ -200,7 +200,7 @@ def _add_gram(
             for x in range(group[pair, LENGTH] * is_crossed):
                 product += footprint[first + x] * footprint[second + x]
             footprint[square + pair] = product
-        transpose(seen, ONE_AFTER_ANOTHER, LANES * square, seen, ONE_AFTER_ANOTHER, LANES * square)
+        transpose(seen, CONTIGUOUS_ROWS, LANES * square, seen, CONTIGUOUS_ROWS, LANES * square)
         for line in range(len(times)):
             time = np.uint32(times[line])
             target[group[time % LANES, TARGET], time // LANES] += footprint[square + line]

@@ -42,7 +42,7 @@ def read_series(
     """Return each `(cells, frames)` series by its name, and each cell's SNR.
 
     `gain_change` is `(frames,)`, the field's relative change of brightness, which bleaching makes
-    negative. The `posterior` are overwritten.
+    negative. The `posterior` is overwritten.
     """
     cells, frames = len(model.ids), len(gain_change)
     # With no cells, one empty task still gives the names.

@@ -6,7 +6,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.compute.kernels import bare_kernel, inner_kernel
-from nora.core.compute.lanes import LANES, turn_in, turn_out
+from nora.core.compute.lanes import LANES, transpose_in, transpose_out
 from nora.estimators.cells.components import TracePrior
 from nora.estimators.cells.formulas import quiet_variance, shot_noise_weight
 from nora.estimators.cells.tracing import smoother
@@ -131,20 +131,20 @@ def fit_sources(
             in_traces[lane], in_rows[lane] = chosen[copied] * frames, copied * frames
             for term in range(len(terms)):
                 terms[term, lane] = terms[term, copied]
-        turn_in(rows[0], in_rows, series[smoother.PRECISION])
-        turn_in(rows[1], in_rows, series[smoother.RHS])
+        transpose_in(rows[0], in_rows, series[smoother.PRECISION])
+        transpose_in(rows[1], in_rows, series[smoother.RHS])
         is_pooled = dynamics[chosen[0]].prior == TracePrior.POOLED
         if is_pooled:
             smoother.smooth_without_baseline(series, terms)
         else:
-            turn_in(innovation_means, in_traces, series[smoother.INNOVATION_MEAN])
-            turn_in(innovation_variances, in_traces, series[smoother.INNOVATION_VARIANCE])
+            transpose_in(innovation_means, in_traces, series[smoother.INNOVATION_MEAN])
+            transpose_in(innovation_variances, in_traces, series[smoother.INNOVATION_VARIANCE])
             smoother.smooth(series, terms, filtered)
-        turn_out(series[smoother.MEAN], means, in_traces)
+        transpose_out(series[smoother.MEAN], means, in_traces)
         if is_last:
-            turn_out(series[smoother.VARIANCE], variances, in_traces)
+            transpose_out(series[smoother.VARIANCE], variances, in_traces)
         if is_last and not is_pooled:
-            turn_out(series[smoother.SLOW], slows, in_traces)
+            transpose_out(series[smoother.SLOW], slows, in_traces)
         if not learn:
             continue
         if is_pooled:
@@ -160,8 +160,8 @@ def fit_sources(
                 dynamics[chosen[copied]], terms[smoother.AR_COEFFICIENT, copied], mixtures, lane
             )
         smoother.match_moments(series, mixtures)
-        turn_out(series[smoother.INNOVATION_MEAN], innovation_means, in_traces)
-        turn_out(series[smoother.INNOVATION_VARIANCE], innovation_variances, in_traces)
+        transpose_out(series[smoother.INNOVATION_MEAN], innovation_means, in_traces)
+        transpose_out(series[smoother.INNOVATION_VARIANCE], innovation_variances, in_traces)
         for lane in range(count):
             if mixtures[smoother.DAMPING, lane]:
                 _refit_mixture(dynamics[chosen[lane]].mixture_weights, mixtures, lane)

@@ -18,7 +18,7 @@ from nora.core.compute.lanes import (
     lane_array,
     lanes,
     prefetch,
-    turn_in,
+    transpose_in,
 )
 from nora.estimators.local.patches.kalman import FrameVisits, unpack_symmetric
 from nora.preprocess.placement import PlacedLines
@@ -181,7 +181,7 @@ def _list_visits(lines: _GroupLines, bounds: _GroupBounds, places: Array, out: _
         if count > before:
             for patch in range(LANES):
                 places[patch] = line * samples.shape[1] + lefts[min(patch, len(lefts) - 1)]
-            turn_in(samples, places, values[index])
+            transpose_in(samples, places, values[index])
     return count
 
 

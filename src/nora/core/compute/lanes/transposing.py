@@ -13,12 +13,12 @@ from nora.core.compute.lanes.arithmetic import INDEX, intrinsic
 from nora.core.compute.lanes.memory import LANES
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
-ONE_AFTER_ANOTHER = LANES * np.arange(LANES)
+CONTIGUOUS_ROWS = LANES * np.arange(LANES)
 """The flat offsets of the rows of a contiguous `(LANES, LANES)` tile."""
 
 
 @bare_kernel
-def turn_in(table: Array, starts: Array, out: Array) -> None:
+def transpose_in(table: Array, starts: Array, out: Array) -> None:
     """Set `out[x, lane]` to the value of a 2-D `table` at the flat index `starts[lane] + x`."""
     if len(out) < LANES:
         for x in range(len(out)):
@@ -27,12 +27,12 @@ def turn_in(table: Array, starts: Array, out: Array) -> None:
         return
     for tile in range(0, len(out), LANES):
         x = min(tile, len(out) - LANES)
-        transpose(table, starts, x, out, ONE_AFTER_ANOTHER, LANES * x)
+        transpose(table, starts, x, out, CONTIGUOUS_ROWS, LANES * x)
 
 
 @bare_kernel
-def turn_out(values: Array, table: Array, starts: Array) -> None:
-    """Undo `turn_in`. Where lanes share a start, the last one is kept."""
+def transpose_out(values: Array, table: Array, starts: Array) -> None:
+    """Undo `transpose_in`. Where lanes share a start, the last one is kept."""
     if len(values) < LANES:
         for x in range(len(values)):
             for lane in range(LANES):
@@ -40,7 +40,7 @@ def turn_out(values: Array, table: Array, starts: Array) -> None:
         return
     for tile in range(0, len(values), LANES):
         x = min(tile, len(values) - LANES)
-        transpose(values, ONE_AFTER_ANOTHER, LANES * x, table, starts, x)
+        transpose(values, CONTIGUOUS_ROWS, LANES * x, table, starts, x)
 
 
 @intrinsic
