@@ -49,6 +49,7 @@ def _figure(
 _SCHEDULE = "Do the lines fit the schedule?"
 _MOTION = "Was motion undone?"
 _COVERAGE = "Was every row seen often enough?"
+_CROSSED = "Did lines cross every cell?"
 _LIGHT = "Is there any light?"
 _OTHER = "Did the method warn?"
 _HELD_OUT = "Does it predict held-out lines?"
@@ -278,6 +279,19 @@ RULES: dict[str, Rule] = {
         _OTHER,
         "caution",
         "Cells {cells} lie outside the scanned field, so they have no traces and are not accepted",
+    ),
+    "cells_uncrossed": Rule(
+        _CROSSED,
+        {"share": limits.UNSEEN_ROWS},
+        "No line crossed cells {cells}, so they have no traces and are not accepted",
+        "scan rows that reach them",
+    ),
+    "cells_unseen": Rule(
+        _CROSSED,
+        "caution",
+        "Lines missed cells {cells} for a time, first at frame {0}, as when a cell drifts out of "
+        "the field",
+        "leave out the frames in which their errors are large",
     ),
     # The nuclear method's solver
     "nuclear_no_lines": Rule(_LIGHT, "bad", "Every line is zero or missing, so the movie is black"),

@@ -15,7 +15,7 @@ from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.diagnostics.coverage import check_coverage
 from nora.diagnostics.record import describe_diagnostics
-from nora.estimators.cells.estimator import CellEstimator, describe_cells
+from nora.estimators.cells.estimator import CellEstimator, check_crossings, describe_cells
 from nora.estimators.cells.result import Cells
 from nora.io.access.reading import AnyPath
 from nora.io.files.scan import is_scan_file, open_scan
@@ -96,6 +96,7 @@ def _cells(outcome: RunOutcome, estimator: CellEstimator) -> Cells:
     if not outcome.is_in_memory:
         shape = len(fields["ids"]), scan.frames
         series = {name: JoinedSeries(batches, name, shape) for name in series}
+    diagnostics = *model.diagnostics, *found.diagnostics, *check_crossings(model, batches)
     provenance = {
         "method": "Cells",
         "settings": {
@@ -108,7 +109,7 @@ def _cells(outcome: RunOutcome, estimator: CellEstimator) -> Cells:
         "check": None if found.check is None else vars(found.check),
         "coverage": vars(check_coverage(scan)),
         "flagged": describe_flags(found.flagged),
-        **describe_diagnostics([*model.diagnostics, *found.diagnostics], "cells"),
+        **describe_diagnostics(diagnostics, "cells"),
     }
     return Cells(
         **fields,

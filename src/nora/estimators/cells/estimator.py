@@ -19,6 +19,8 @@ from nora.core.records.cells import KINDS
 from nora.core.records.diagnostic import Diagnostic
 from nora.core.records.series import SERIES
 from nora.core.scan import Scan
+from nora.core.wording import listed
+from nora.diagnostics.rules import diagnose
 from nora.diagnostics.scan import prepare_and_check
 from nora.estimators.cells.detection.learning import Learner
 from nora.estimators.cells.model import CellModel
@@ -152,7 +154,14 @@ class CellEstimator(Estimator):
         prepared, faults = lines
         traced = tracer.trace_nothing(shape[0]) if prepared is None else tracer.trace(prepared)
         found = Estimate(
-            arrays={"snr": traced.snr, "dynamics": traced.dynamics},
+            arrays={
+                "snr": traced.snr,
+                "dynamics": traced.dynamics,
+                "is_crossed": traced.is_crossed,
+                "first_unseen": np.where(
+                    traced.unseen.any(axis=1), traced.unseen.argmax(axis=1), -1
+                ),
+            },
             series=traced.series,
             check=traced.checked.check,
             diagnostics=(*faults, *traced.checked.diagnostics),
@@ -167,6 +176,31 @@ class CellEstimator(Estimator):
         )
 
 
+def check_crossings(
+    learned: Estimate, batches: Sequence[tuple[Batch, Estimate]]
+) -> list[Diagnostic]:
+    """Name the accepted cells that no line crossed, at all or for a time."""
+    ids, accepted = learned.arrays["ids"], learned.arrays["accepted"]
+    is_crossed = _is_crossed([each for _, each in batches])
+    found = []
+    if (never := accepted & ~is_crossed).any():
+        found.append(
+            diagnose(
+                "cells_uncrossed", cells=listed(ids[never]), share=never.sum() / accepted.sum()
+            )
+        )
+    firsts = np.array([each.arrays["first_unseen"] for _, each in batches])
+    starts = np.array([[batch.frames.start] for batch, _ in batches])
+    if (unseen := (firsts >= 0) & accepted & is_crossed).any():
+        cells = listed(ids[unseen.any(axis=0)])
+        found.append(diagnose("cells_unseen", (starts + firsts)[unseen].min(), cells=cells))
+    return found
+
+
+def _is_crossed(batches: Sequence[Estimate]) -> Array:
+    return np.asarray(np.any([each.arrays["is_crossed"] for each in batches], axis=0))
+
+
 def describe_cells(
     learned: Estimate, batches: Sequence[Estimate]
 ) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -177,7 +211,7 @@ def describe_cells(
     dynamics = model.dynamics.copy()
     for name in _REFITTED:
         dynamics[name] = np.mean([each.arrays["dynamics"][name] for each in batches], axis=0)
-    model = replace(model, dynamics=dynamics)
+    model = replace(model, dynamics=dynamics, accepted=model.accepted & _is_crossed(batches))
     decays = dynamics["decay"][model.cell_rows]
     details = learned.details | {
         "sources": len(model.sources),

@@ -137,7 +137,7 @@ class Learner:
             accepted = probability[shown] >= classifier.ACCEPTED_FROM
         else:
             shown, profiles, ids = np.arange(len(self._given)), self._profiles, self._given.ids
-            accepted = np.array([profile.values.any() for profile in profiles])
+            accepted = np.array([profile.values.any() for profile in profiles], bool)
         brightness = np.array(
             [p.mean_under(sharp[s]) for p, s in zip(profiles, shown, strict=True)]
         )

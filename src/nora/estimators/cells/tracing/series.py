@@ -76,12 +76,30 @@ def resting_series(model: CellModel, frames: int) -> dict[str, Array]:
     levels = {
         "traces": own,
         "raw": np.full_like(own, np.nan),
-        "errors": everything,
+        "errors": _unseen_error(model),
         "neuropil": model.origin + model.unit * model.dark + everything - own,
         "dff": np.zeros_like(own),
         "events": np.zeros_like(own),
     }
     return {name: np.repeat(_column(level), frames, axis=1) for name, level in levels.items()}
+
+
+def mark_unseen(model: CellModel, series: dict[str, Array], crossed: Array, unseen: Array) -> None:
+    """Widen the errors by the `unseen` share, and put cells that were never `crossed` at rest."""
+    cells = np.flatnonzero(unseen.any(axis=1))
+    extra = unseen[cells] * _column(_unseen_error(model)[cells] ** 2)
+    series["errors"][cells] = np.sqrt(series["errors"][cells] ** 2 + extra)
+    if len(cells := np.flatnonzero(~crossed.any(axis=1))):
+        for name, resting in resting_series(model, 1).items():
+            series[name][cells] = resting[cells]
+
+
+def _unseen_error(model: CellModel) -> Array:
+    """Return the `(cells,)` size of a transient that may go unseen: all the light under a cell.
+
+    Where no line goes, the mean image is a guess too, so it is at least the field's mean light.
+    """
+    return np.asarray(model.unit * np.maximum(model.all_light, abs(model.mean.mean() - model.dark)))
 
 
 def _clutter(model: CellModel, posterior: SourcePosterior) -> Array:

@@ -10,11 +10,12 @@ from nora.diagnostics.held_out import choose_used
 from nora.estimators.cells.model import CellModel
 from nora.estimators.cells.tracing.bleaching import remove_bleaching
 from nora.estimators.cells.tracing.checking import Checked, check_fit
+from nora.estimators.cells.tracing.crossings import crossed_frames, unseen_share
 from nora.estimators.cells.tracing.posterior import SourcePosterior
 from nora.estimators.cells.tracing.projection import PackedFootprints
 from nora.estimators.cells.tracing.regression import remove_mean, splat
 from nora.estimators.cells.tracing.samples import Samples, rescaling
-from nora.estimators.cells.tracing.series import read_series, resting_series
+from nora.estimators.cells.tracing.series import mark_unseen, read_series, resting_series
 from nora.estimators.cells.tracing.solver import TraceSolver
 from nora.preprocess.preparation import Prepared
 
@@ -22,6 +23,9 @@ from nora.preprocess.preparation import Prepared
 # sparse prior, and the second start from their result.
 _TRIAL_SWEEPS = 7
 _FINAL_SWEEPS = 5
+# A comb returns to every row within this many times the speedup, in frames.
+_USUAL_GAP = 2.0
+_AFTER_ONE_DECAY = 1 - np.exp(-2)
 
 
 @dataclass(frozen=True)
@@ -32,12 +36,17 @@ class Traced:
         series: Each `(cells, frames)` series by its name.
         snr: `(cells,)`.
         dynamics: `(footprints,)`, as refitted to this batch.
+        unseen: `(cells, frames)` bool, where no line has crossed a cell for over a decay time,
+            though the frame showed tissue.
+        is_crossed: `(cells,)`, whether any line crossed it.
     """
 
     series: dict[str, Array]
     snr: Array
     dynamics: Array
     checked: Checked
+    unseen: Array
+    is_crossed: Array
 
 
 class Tracer:
@@ -77,13 +86,20 @@ class Tracer:
         del samples
         solver.sweep(equations, posterior, _FINAL_SWEEPS)
         series, snr = read_series(model, posterior, gain_change, solver, equations)
-        return Traced(series, snr, posterior.dynamics, checked)
+        crossed = crossed_frames(model, equations.gram)
+        has_lines = np.bincount(lines.frame, minlength=lines.frames) > 0
+        usual_gap = _USUAL_GAP * lines.height * has_lines.sum() / len(lines)
+        share = unseen_share(crossed, posterior.dynamics["decay"][model.cell_rows], usual_gap)
+        mark_unseen(model, series, crossed, share)
+        is_crossed, unseen = crossed.any(axis=1), (share > _AFTER_ONE_DECAY) & has_lines
+        return Traced(series, snr * is_crossed, posterior.dynamics, checked, unseen, is_crossed)
 
     def trace_nothing(self, frames: int) -> Traced:
         """Return the results for frames that show no tissue."""
         model = self.model
         series, snr = resting_series(model, frames), np.zeros(len(model.ids))
-        return Traced(series, snr, model.dynamics, Checked(None, {}, []))
+        nowhere = np.zeros((len(model.ids), frames), bool)
+        return Traced(series, snr, model.dynamics, Checked(None, {}, []), nowhere, nowhere[:, 0])
 
     def _solver_for(self, slope: float) -> tuple[PackedFootprints, TraceSolver]:
         if slope not in self._solvers:
