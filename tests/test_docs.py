@@ -113,3 +113,10 @@ def test_help_has_an_example(run_nora, command):
     ran = run_nora(command, "--help")
     assert ran.status == 0
     assert re.search(rf"Examples?:\s+nora {command}", ran.out)
+
+
+def test_each_class_name_is_defined_once():
+    sources = [path.read_text(encoding="utf-8") for path in (ROOT / "src").rglob("*.py")]
+    names = [name for text in sources for name in re.findall(r"^class (\w+)", text, re.MULTILINE)]
+    assert len(names) > 100
+    assert not {name for name in names if names.count(name) > 1}
