@@ -31,7 +31,7 @@ class Summing(Method):
     def training(self, scan, stretch, batches):
         return training_batches(scan, stretch)
 
-    def learn(self, scans, wanted, reference, progress):
+    def learn(self, scans, reference, **_):
         starts = [int(scan.lines[0, 0, 0]) - 1 for scan in scans]
         CALLS.extend(("learn", start) for start in starts)
         return Estimate(arrays={"sum": np.array(sum(starts))})

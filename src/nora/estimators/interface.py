@@ -114,9 +114,14 @@ class Estimator(ABC):
         return None
 
     def learn(
-        self, scans: Iterable[Scan], wanted: int, reference: Array | None, progress: Progress
+        self,
+        scans: Iterable[Scan],
+        reference: Array | None,
+        *,
+        wanted: int = 1,
+        progress: Progress = silent,
     ) -> Estimate:
-        """Return a model of the training batches, which may be taken on another thread."""
+        """Return a model of the `Training` batches, which may be taken on another thread."""
         raise NotImplementedError
 
     def apply(self, model: Estimate, reference: Array | None) -> BatchFitter:

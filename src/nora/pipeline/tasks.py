@@ -135,7 +135,7 @@ def store_model(
 ) -> None:
     """Store what the estimator learns from the training batches of a stretch."""
     scans = map(BatchInput.load, training)
-    target.save(estimator.learn(scans, wanted, _image(reference), progress))
+    target.save(estimator.learn(scans, _image(reference), wanted=wanted, progress=progress))
 
 
 def _image(reference: Checkpoint | None) -> Array | None:

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import nora
-from nora.core.records.cells import SERIES
+from nora.core.records.series import SERIES
 from nora.estimators.cells.components import (
     NEUROPIL_BASIS,
     SOURCES,

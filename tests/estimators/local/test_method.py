@@ -241,22 +241,22 @@ def test_restoring_heights_leaves_the_resting_level_of_sparse_cells_on_black():
     )
 
 
-def test_a_lesson_helps_a_short_batch_and_admits_a_cell_that_it_lacks(phantom):
+def test_a_model_helps_a_short_batch_and_admits_a_cell_that_it_lacks(phantom):
     known = [(14, 14), (30, 34)]
-    lesson = Local().learn([phantom(cells=known, frames=600, photons=8).scan], None)
+    model = Local().learn([phantom(cells=known, frames=600, photons=8).scan], None)
     tissue = phantom(cells=known, frames=100, photons=8)
-    followed, alone = Local().follow(tissue.scan, None, lesson)(), Local().fit(tissue.scan)
+    followed, alone = Local().follow(tissue.scan, None, model)(), Local().fit(tissue.scan)
     errors = [(fit.movie[:] - tissue.movie).var(axis=0).mean() for fit in (followed, alone)]
     assert errors[0] < errors[1]
     tissue = phantom(cells=[*known, (36, 12)], photons=8)
-    movie = Local(remainder_strength=0).follow(tissue.scan, None, lesson)().movie
+    movie = Local(remainder_strength=0).follow(tissue.scan, None, model)().movie
     found, true = tissue.read_traces(movie), tissue.read_traces(tissue.movie)
     assert trace_correlations(tissue, movie).min() > 0.97
     np.testing.assert_allclose(found.std(axis=0), true.std(axis=0), rtol=0.12)
 
 
 def test_nothing_is_learned_from_noise(phantom):
-    assert Local().learn([phantom(amplitude=0, frames=100).scan], None) == {}
+    assert Local().learn([phantom(amplitude=0, frames=100).scan], None).arrays == {}
 
 
 def test_the_stored_model_is_the_movie(fit, tmp_path):

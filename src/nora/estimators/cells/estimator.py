@@ -95,7 +95,12 @@ class CellEstimator(Estimator):
         return replace(traced, model=learned)
 
     def learn(
-        self, scans: Iterable[Scan], wanted: int, reference: Array | None, progress: Progress
+        self,
+        scans: Iterable[Scan],
+        reference: Array | None,
+        *,
+        wanted: int = 1,
+        progress: Progress = silent,
     ) -> Estimate:
         return self._learn(scans, wanted, progress)[1]
 

@@ -93,7 +93,12 @@ class Local(Method):
         return training_batches(scan, stretch) if batches > 1 else None
 
     def learn(
-        self, scans: Iterable[Scan], wanted: int, reference: Array | None, progress: Progress
+        self,
+        scans: Iterable[Scan],
+        reference: Array | None,
+        *,
+        wanted: int = 1,
+        progress: Progress = silent,
     ) -> Estimate:
         learned = None
         batches = ahead(map(partial(self._prepare, reference=reference), scans))
@@ -109,6 +114,12 @@ class Local(Method):
             LearnedParameters(float(model.arrays["size_px"]), patches) if model.arrays else None
         )
         return partial(self._begin, reference=reference, learned=learned, progress=silent)
+
+    def follow(
+        self, scan: Scan, reference: Array | None, lesson: Estimate
+    ) -> Callable[[], Estimate]:
+        """Begin to fit one scan with what `learn` returned. Earlier releases had only this form."""
+        return self.apply(lesson, reference)(scan)
 
     def _prepare(
         self, scan: Scan, reference: Array | None

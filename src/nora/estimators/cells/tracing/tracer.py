@@ -91,7 +91,7 @@ class Tracer:
         usual_gap = _USUAL_GAP * lines.height * has_lines.sum() / len(lines)
         share = unseen_share(crossed, posterior.dynamics["decay"][model.cell_rows], usual_gap)
         mark_unseen(model, series, crossed, share)
-        is_crossed, unseen = crossed.any(axis=1), (share > _AFTER_ONE_DECAY) & has_lines
+        is_crossed, unseen = np.asarray(crossed.any(axis=1)), (share > _AFTER_ONE_DECAY) & has_lines
         return Traced(series, snr * is_crossed, posterior.dynamics, checked, unseen, is_crossed)
 
     def trace_nothing(self, frames: int) -> Traced:
