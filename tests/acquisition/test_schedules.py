@@ -128,3 +128,9 @@ def test_a_period_is_cycled_and_a_long_schedule_is_cut():
 def test_a_schedule_a_little_short_is_not_taken_for_a_period():
     with pytest.raises(NoraError, match="99 frames, but the recording has 100"):
         cycle_schedule(np.zeros((99, 4)), 100)
+
+
+@pytest.mark.parametrize("speedup", [1, 2, 4, 8, 16])
+def test_fixed_rows_lie_in_the_middles_of_their_bands_in_every_frame(speedup):
+    rows = make_schedule(64, 5, speedup, "fixed", seed=3)
+    assert rows.tolist() == [list(range(speedup // 2, 64, speedup))] * 5

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, get_args
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,7 @@ from nora.core.errors import NoraError, warn
 from nora.core.limits import MAX_FRAMES, MAX_SCHEDULE_ENTRIES, MAX_SIDE
 from nora.core.movie import as_numbers
 
-Pattern: TypeAlias = Literal["comb", "random"]
+Pattern: TypeAlias = Literal["comb", "random", "fixed"]
 
 # Multiples of the golden ratio, modulo 1, are a low-discrepancy sequence: any run of them is nearly
 # evenly spaced.
@@ -37,7 +37,11 @@ def make_schedule(
 
     `comb` spaces the lines evenly and moves them by the golden ratio of a spacing each frame, so
     any run of frames covers the rows about evenly. `random`, the paper's, draws each frame afresh.
+    `fixed` scans the same evenly spaced rows in every frame, as an unmodified microscope does.
     """
+    if pattern == "fixed":
+        lines, frames, _ = _checked_settings(height, frames, speedup, pattern, seed)
+        return np.tile(nearest_rows(fixed_positions(height, lines), height), (frames, 1))
     if pattern == "comb":
         return nearest_rows(comb_positions(height, frames, speedup, seed), height)
     lines, frames, rng = _checked_settings(height, frames, speedup, pattern, seed)
@@ -49,6 +53,8 @@ def make_periodic_schedule(
     height: int, period: int, speedup: float, pattern: Pattern = "comb", seed: int = 0
 ) -> Array:
     """Return one period of a repeating schedule, in which visits to rows differ by at most one."""
+    if pattern == "fixed":
+        return make_schedule(height, period, speedup, pattern, seed)
     if pattern == "comb":
         return nearest_rows(comb_positions(height, period, speedup, seed, periodic=True), height)
     lines, period, rng = _checked_settings(height, period, speedup, pattern, seed)
@@ -60,6 +66,11 @@ def make_periodic_schedule(
         frame[:] = np.sort(np.argsort(visits + rng.random(len(visits)))[:lines])
         visits[frame] += 1
     return rows
+
+
+def fixed_positions(height: int, lines: int) -> Array:
+    """Return the exact, fractional rows of fixed lines: the middles of equal bands of the image."""
+    return np.asarray((np.arange(lines) + 0.5) * height / lines - 0.5)
 
 
 def comb_spacing(height: int, lines: int, *, zigzag: bool = False) -> float:
@@ -154,8 +165,8 @@ def measure_coverage(rows: Array, height: int) -> Coverage:
 def _checked_settings(
     height: int, frames: int, speedup: float, pattern: str, seed: int
 ) -> tuple[int, int, np.random.Generator]:
-    if pattern not in ("comb", "random"):
-        raise NoraError(f"There is no pattern {pattern!r}; choose comb or random.")
+    if pattern not in get_args(Pattern):
+        raise NoraError(f"There is no pattern {pattern!r}; choose comb, random or fixed.")
     lines = count_lines(height, speedup)
     rng = np.random.default_rng(check_count("The seed", seed, at_least=0))
     return lines, _checked_frames(frames, lines), rng

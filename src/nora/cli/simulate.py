@@ -19,7 +19,7 @@ def run(
     size: int | None = None,
     frames: int | None = None,
     speedup: float | None = None,
-    pattern: Literal["comb", "random"] | None = None,
+    pattern: Literal["comb", "random", "fixed"] | None = None,
     seed: int | None = None,
     indicator: str | None = None,
     bleaching: float | None = None,
@@ -51,7 +51,8 @@ def run(
         size: Pixels along each side of the field, 1 micrometre apart. Default 400.
         frames: Length of the recording. Default 1000.
         speedup: The height over the lines in each frame. Default 10.
-        pattern: Evenly spaced lines with a new offset each frame (the default), or random ones.
+        pattern: Evenly spaced lines with a new offset each frame (the default), random ones, or
+            the same rows in every frame.
         seed: Fixes the tissue, activity, motion, schedule and noise. Default 0.
         indicator: gcamp6f, gcamp6s, jgcamp7f, jgcamp8f, jgcamp8m or jgcamp8s, as fast as they are
             in vivo; glutamate, voltage or voltage_dimming; or the far slower models of the NAOMi
@@ -66,7 +67,8 @@ def run(
         schedule: Your own rows, one frame per line, in place of speedup and pattern. They may be
             fractional, and one period is repeated.
         one_based: The schedule counts rows from 1.
-        ramp: Sweep the comb on a continuous ramp, so that rows are fractional and lines tilted.
+        ramp: Sweep the comb or the fixed rows on a continuous ramp, so that rows are fractional and
+            lines tilted.
         tilt: Rows that a line crosses from its start to its end. Default 0.
         line_offset: Pixels by which backward lines show the tissue to the right of forward ones.
             Default 0.

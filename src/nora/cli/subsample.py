@@ -16,7 +16,7 @@ def run(
     *,
     speedup: float,
     output: Annotated[Path, Parameter(alias="-o")],
-    pattern: Literal["comb", "random"] = "comb",
+    pattern: Literal["comb", "random", "fixed"] = "comb",
     blur: str = "0",
     seed: int = 0,
     line_offset_px: int | None = None,
@@ -35,7 +35,8 @@ def run(
         movie: A conventional recording, with every row in every frame.
         speedup: The height over the lines kept in each frame, such as 10.
         output: The scan file to write, such as scan.h5.
-        pattern: Evenly spaced lines with a new offset each frame, or the paper's random ones.
+        pattern: Evenly spaced lines with a new offset each frame, the paper's random ones, or the
+            same rows in every frame, as an unmodified microscope scans.
         blur: What the oblong PSF adds: a FWHM in pixels along the slow axis, the file from nora
             calibrate, or a kernel as CSV, npy or MAT.
         seed: Fixes the schedule and the added noise.

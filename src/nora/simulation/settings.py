@@ -119,7 +119,7 @@ class MotionSettings:
 
 @dataclass(frozen=True)
 class ScanSettings:
-    """How the mirrors move. With `ramp` they sweep a comb, which sets the tilt."""
+    """How the mirrors move. With `ramp` they sweep without a pause, which sets the tilt."""
 
     speedup: float = 10.0
     pattern: Pattern = "comb"
@@ -130,13 +130,16 @@ class ScanSettings:
 
     def __post_init__(self) -> None:
         check_number("speedup", self.speedup, at_least=1)
-        _validate_choice(self, "pattern", ("comb", "random"))
+        _validate_choice(self, "pattern", ("comb", "random", "fixed"))
         check_number("tilt", self.tilt)
         check_number("line_offset_px", self.line_offset_px, at_least=-20, at_most=20)
         for name in ("ramp", "bidirectional"):
             object.__setattr__(self, name, check_flag(name, getattr(self, name)))
-        if self.ramp and (self.pattern != "comb" or self.tilt):
-            raise NoraError("A ramp is a comb with a tilt of its own; leave out pattern and tilt.")
+        if self.ramp and (self.pattern == "random" or self.tilt):
+            raise NoraError(
+                "A ramp is a comb or fixed rows, with a tilt of its own; leave out the tilt and "
+                "the random pattern."
+            )
         if self.line_offset_px and not self.bidirectional:
             raise NoraError("Only a bidirectional scan has a line_offset_px; set it to 0.")
 

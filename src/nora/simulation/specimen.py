@@ -6,7 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from nora.acquisition.schedules import comb_positions, comb_spacing, cycle_schedule, make_schedule
+from nora.acquisition.schedules import (
+    comb_positions,
+    comb_spacing,
+    count_lines,
+    cycle_schedule,
+    fixed_positions,
+    make_schedule,
+)
 from nora.core.arrays import Array
 from nora.core.detector import DetectedMovie
 from nora.core.errors import NoraError
@@ -239,6 +246,9 @@ def _plan_scan(settings: Settings, rows: ArrayLike | None) -> Scan:
         if scan.ramp:
             raise NoraError("A ramp makes its own schedule; with yours, give its tilt instead.")
         schedule = cycle_schedule(rows, frames)
+    elif scan.ramp and scan.pattern == "fixed":
+        lines = count_lines(size, scan.speedup)
+        schedule, tilt = np.tile(fixed_positions(size, lines), (frames, 1)), size / lines
     elif scan.ramp:
         schedule = comb_positions(
             size, frames, scan.speedup, settings.tissue.seed, zigzag=scan.bidirectional

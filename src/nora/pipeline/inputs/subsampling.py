@@ -38,7 +38,8 @@ def subsample(
     Args:
         movie: `(frames, height, width)`, an array, a lazy movie, a `Result` or a path.
         speedup: The height over the lines scanned in each frame.
-        pattern: `comb` for evenly spaced lines, or `random` as in the paper.
+        pattern: `comb` for evenly spaced lines with a new offset each frame, `random` as in the
+            paper, or `fixed` for the same rows in every frame, as an unmodified microscope scans.
         blur: The FWHM in pixels of a Gaussian along the slow axis, or a 1-D or 2-D kernel.
         seed: Fixes the schedule and the added noise.
         line_offset_px: How far the movie's odd rows lie right of its even ones, after scanning in
