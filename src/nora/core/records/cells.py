@@ -1,7 +1,7 @@
 """Cells and their activity, as plain data that files and reports can take."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import MISSING, dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol
 
@@ -12,6 +12,17 @@ from nora.core.compute.kernels import spans
 from nora.core.records import series as series_table
 
 KINDS = ("soma", "process")
+
+MEASURES = {
+    "probability": "The chance that it is a cell",
+    "snr": "The height of its large transients over their standard error",
+    "decay_frames": "The time constant with which a transient fades",
+}
+"""The numbers that each cell has, with the descriptions that files store.
+
+To add one, add a row here and a field of `CellRecord` that defaults to None, which stands for it in
+older files. Every writer follows this table, and the format version stays.
+"""
 
 _BLOCK_VALUES = 2**22
 
@@ -100,6 +111,16 @@ class CellRecord:
         """Yield `(frames, values of all cells)` through one series, some MB at a time."""
         for frames in spans(self.frames, max(1, _BLOCK_VALUES // max(len(self), 1))):
             yield frames, self.series[name][:, frames]
+
+
+def measures_of(record: CellRecord) -> dict[str, Array]:
+    """Return each `(cells,)` measure that the cells have, by its name."""
+    return {name: values for name in MEASURES if (values := getattr(record, name)) is not None}
+
+
+def is_optional(measure: str) -> bool:
+    """Whether the files of earlier releases lack a measure."""
+    return getattr(CellRecord, measure, MISSING) is None
 
 
 def define_series_attributes() -> None:

@@ -9,7 +9,7 @@ from nora.core import hooks
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, import_extra
 from nora.core.progress import Progress, silent
-from nora.core.records.cells import CellRecord
+from nora.core.records.cells import CellRecord, measures_of
 from nora.core.records.held_out import HeldOutCheck
 from nora.core.records.series import MissingSeries
 from nora.core.records.session import Session
@@ -20,8 +20,6 @@ from nora.io.provenance import Provenance
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_MEASURES = "accepted", "probability", "snr", "decay_frames"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -84,8 +82,8 @@ class Cells(CellRecord):
             )
         pynapple = import_extra("pynapple", "tables")
         chosen, values = self._columns(series, rejected)
-        measures = {name: getattr(self, name)[chosen] for name in _MEASURES}
-        measures["kind"] = self.kinds[chosen]
+        columns = {"accepted": self.accepted, **measures_of(self), "kind": self.kinds}
+        measures = {name: values[chosen] for name, values in columns.items()}
         return pynapple.TsdFrame(self.times, values, columns=self.ids[chosen], metadata=measures)
 
     def plot(self) -> "Figure":

@@ -8,7 +8,7 @@ import numpy as np
 
 from nora.core.errors import NoraError, warn
 from nora.core.progress import Progress
-from nora.core.records.cells import CellRecord
+from nora.core.records.cells import CellRecord, measures_of
 from nora.core.records.series import SERIES, Series, series_of
 from nora.io.access.reading import reading
 from nora.io.cells.content import provenance_text, stream
@@ -78,9 +78,10 @@ def _series_lines(record: CellRecord, name: str, progress: Progress) -> Iterable
 
 
 def _info_lines(record: CellRecord) -> Iterable[str]:
-    yield "cell,id,kind,row,column,pixels,probability,snr,decay_frames"
+    columns = measures_of(record)
+    yield ",".join(["cell,id,kind,row,column,pixels", *columns])
     cells = np.flatnonzero(record.accepted)
     for cell, (number, body) in zip(cells, accepted_bodies(record), strict=True):
-        measures = record.probability[cell], record.snr[cell], record.decay_frames[cell]
+        measures = (values[cell] for values in columns.values())
         numbers = ",".join(f"{value:.6g}" for value in (*body.centre, body.mask.sum(), *measures))
         yield f"cell_{number},{number},{record.kinds[cell]},{numbers.replace('nan', '')}"

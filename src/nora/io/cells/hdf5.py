@@ -13,7 +13,7 @@ from nora.core.checks import check_count, check_number
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_FRAME_PIXELS, MAX_FRAMES
 from nora.core.progress import Progress
-from nora.core.records.cells import KINDS, CellRecord
+from nora.core.records.cells import KINDS, MEASURES, CellRecord, is_optional
 from nora.core.records.series import (
     SERIES,
     LazyTable,
@@ -39,7 +39,6 @@ from nora.io.provenance import decode_provenance
 
 FORMAT = "nora-cells"
 _KIND = "a cells file"
-_MEASURES = ("probability", "snr", "decay_frames")
 # Chunks of a series. This reaches every cell of up to 4,096, and all values of up to 32 MB.
 _WATCHED_CHUNKS = 256
 
@@ -64,7 +63,7 @@ def write_hdf5(record: CellRecord, path: Path, progress: Progress) -> None:
         for name in ("polarity", "first_frame", "frame_rate_hz", "pixel_size_um"):
             attributes[name] = getattr(record, name)
         write_checked_attributes(file, attributes)
-        for name in ("mean_image", "ids", "accepted", *_MEASURES, "shifts", "flagged", "times"):
+        for name in ("mean_image", "ids", "accepted", *MEASURES, "shifts", "flagged", "times"):
             if (values := getattr(record, name)) is not None:
                 write_checked_array(file, name, values)
         file["times"].attrs["unit"] = np.bytes_("seconds" if record.frame_rate_hz else "frames")
@@ -148,13 +147,14 @@ def _read_record(file: Any, version: int) -> CellRecord:
         check_number(name, attrs[name], above=0) if name in attrs else None
         for name in ("frame_rate_hz", "pixel_size_um")
     )
+    measures = [name for name in MEASURES if name in file or not is_optional(name)]
     return CellRecord(
         profiles=_read_profiles(file, cells, mean_image.size),
         mean_image=mean_image[()],
         ids=_dataset(file, "ids", cells)[()],
         accepted=_dataset(file, "accepted", cells)[()].astype(bool),
         kinds=kinds,
-        **{name: _dataset(file, name, cells)[()] for name in _MEASURES},
+        **{name: _dataset(file, name, cells)[()] for name in measures},
         series=_open_series(file, names, (cells, frames)),
         polarity=int(attrs["polarity"]),
         shifts=_dataset(file, "shifts", frames, 2)[()] if "shifts" in file else None,

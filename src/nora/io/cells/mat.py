@@ -14,7 +14,7 @@ from scipy import sparse
 
 from nora.core.arrays import Array
 from nora.core.progress import Progress
-from nora.core.records.cells import CellRecord
+from nora.core.records.cells import CellRecord, measures_of
 from nora.core.records.series import series_of
 from nora.io.access.shielded_file import shielded_file
 from nora.io.cells.content import provenance_text, stream, tidy_profiles
@@ -38,7 +38,7 @@ def _variables(record: CellRecord) -> dict[str, Any]:
     down_columns = np.arange(height * width).reshape(height, width).ravel(order="F")
     numbers = {
         name: np.asarray(getattr(record, name), np.float64).reshape(-1, 1)
-        for name in ("ids", "probability", "snr", "decay_frames", "polarity", "first_frame")
+        for name in ("ids", *measures_of(record), "polarity", "first_frame")
     }
     variables = {
         **numbers,

@@ -8,7 +8,7 @@ import numpy as np
 
 from nora.core.errors import import_extra
 from nora.core.progress import Progress
-from nora.core.records.cells import CellRecord
+from nora.core.records.cells import MEASURES, CellRecord, measures_of
 from nora.core.records.series import series_of
 from nora.core.records.session import Session
 from nora.io.cells.content import chunk_shape, provenance_text, stream, tidy_profiles
@@ -84,10 +84,8 @@ def _segmentation(pynwb: Any, record: CellRecord, plane: Any) -> Any:
     kinds = record.kinds.tolist() or np.zeros(0, np.bytes_)
     measures = {
         "accepted": (np.asarray(record.accepted, bool), "Whether the source counts as a cell"),
-        "probability": (record.probability, "The chance that it is a cell"),
         "kind": (kinds, "soma or process"),
-        "snr": (record.snr, "The height of its large transients over their standard error"),
-        "decay_frames": (record.decay_frames, "The time constant with which a transient fades"),
+        **{name: (values, MEASURES[name]) for name, values in measures_of(record).items()},
     }
     return pynwb.ophys.PlaneSegmentation(
         name="PlaneSegmentation",
