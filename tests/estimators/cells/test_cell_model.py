@@ -21,7 +21,7 @@ from nora.estimators.cells.tracing import posterior as dynamics_module
 from nora.estimators.cells.tracing.tracer import Tracer
 from nora.preprocess.preparation import prepare_lines
 
-FIRST_RELEASE = Path(__file__).parents[1] / "io/data/cells_v1.h5"
+FIRST_RELEASE = Path(__file__).parents[2] / "io/data/cells_v1.h5"
 
 
 @pytest.fixture(scope="module")
