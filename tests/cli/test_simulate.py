@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+import tifffile
 
 import nora
+from nora.io.movies import open_stack
 
 TINY = ("--size", 12, "--frames", 6)
 
@@ -67,3 +69,31 @@ def test_an_existing_file_is_kept(run_nora, tmp_path):
     done = run_nora("simulate", "-o", output)
     assert (done.status, output.read_text()) == (2, "precious")
     assert "--overwrite" in done.err
+
+
+def test_gratings_running_and_a_stack(run_nora, tmp_path):
+    flags = ("--size", 12, "--frames", 60, "--frame-rate", 5, "--directions", 2, "--running", 0.5)
+    stack = ("--stack", tmp_path / "stack.tif", "--stack-step", 1.5, "--stack-reach", 3)
+    done = run_nora("simulate", "-o", tmp_path / "sim.h5", *flags, *stack)
+    assert done.status == 0
+    assert "2 trials of gratings" in done.err
+    stored = nora.open_simulation(tmp_path / "sim.h5")
+    specimen = nora.Specimen(**stored.settings)
+    truth = specimen.simulate().truth
+    for name in ("stimulus", "running"):
+        np.testing.assert_equal(vars(getattr(stored.truth, name)), vars(getattr(truth, name)))
+    with tifffile.TiffFile(tmp_path / "stack.tif") as file:
+        assert (file.series[0].axes, file.imagej_metadata["spacing"]) == ("ZYX", 1.5)
+        np.testing.assert_array_equal(file.asarray(), specimen.stack(step_um=1.5, reach_um=3))
+    assert open_stack(tmp_path / "stack.tif").shape == (5, 12, 12)
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"), [(("--stack", "s.npy"), "end it in .tif"), (("--stack-step", 2), "name")]
+)
+def test_a_stack_needs_a_tiff(run_nora, tmp_path, monkeypatch, flags, message):
+    monkeypatch.chdir(tmp_path)
+    done = run_nora("simulate", "-o", "sim.h5", *TINY, *flags)
+    assert done.status == 2
+    assert message in done.err
+    assert not list(tmp_path.iterdir())

@@ -28,6 +28,8 @@ def run(
     power: float | None = None,
     equal: Literal["excitation", "power"] | None = None,
     motion: float | None = None,
+    directions: int | None = None,
+    running: float | None = None,
     schedule: Path | None = None,
     one_based: bool = False,
     ramp: bool | None = None,
@@ -36,6 +38,9 @@ def run(
     settings: Path | None = None,
     assignments: Annotated[list[str] | None, Parameter(name="--set")] = None,
     conventional: Path | None = None,
+    stack: Path | None = None,
+    stack_step: float | None = None,
+    stack_reach: float | None = None,
     overwrite: bool = False,
 ) -> None:
     """Simulate a NORA microscope on cortical tissue, and write the scan with its truth.
@@ -64,6 +69,10 @@ def run(
         equal: What the oblong PSF shares with the conventional one: total excitation (the
             default), or laser power, which leaves it dimmer.
         motion: Strength of brain motion, from 0 to 4. Default 1, which spans 10 micrometres.
+        directions: Show trials of gratings that drift in this many directions, such as 8. A trial
+            is 3 s of blank and 2 s of grating. Default 0, which is no stimulus.
+        running: The share of the time that the animal runs, such as 0.3. Running drives a third of
+            the cells, and pushes the brain 2.5 micrometres deeper. Default 0.
         schedule: Your own rows, one frame per line, in place of speedup and pattern. They may be
             fractional, and one period is repeated.
         one_based: The schedule counts rows from 1.
@@ -76,14 +85,18 @@ def run(
         assignments: Any other setting, as name=value, such as psf_slow_um=5. May be repeated.
         conventional: Also write the conventional full scan of the same moving tissue, such as
             full.tif.
+        stack: Also write a z-stack of the field, such as stack.tif.
+        stack_step: Micrometres between the stack's planes. Default 1.
+        stack_reach: Micrometres from the focal plane to either end of the stack. Default 8.
         overwrite: Replace outputs that exist.
     """
     from nora.io.access.atomic import check_outputs
     from nora.io.files.scan import check_scan_output
     from nora.io.files.schedule import read_schedule
     from nora.io.files.simulation import save_simulation
+    from nora.io.files.stack import check_stack_output, save_stack
     from nora.io.movies import check_movie_output, save_movie
-    from nora.simulation.settings import preset_settings
+    from nora.simulation.settings import StackSettings, preset_settings
     from nora.simulation.specimen import Specimen, check_scan
 
     flags = {
@@ -100,6 +113,8 @@ def run(
         "power_mw": power,
         "equal": equal,
         "motion": motion,
+        "directions": directions,
+        "running_share": running,
         "ramp": ramp,
         "tilt": tilt,
         "line_offset_px": line_offset,
@@ -113,8 +128,16 @@ def run(
     check_scan_output(output, overwrite=overwrite)
     if conventional:
         check_movie_output(conventional, overwrite=overwrite)
+    if stack:
+        check_stack_output(stack, overwrite=overwrite)
+    elif stack_step is not None or stack_reach is not None:
+        raise NoraError("--stack-step and --stack-reach describe a --stack; name its file too.")
+    planes = StackSettings(
+        StackSettings.step_um if stack_step is None else stack_step,
+        StackSettings.reach_um if stack_reach is None else stack_reach,
+    )
     check_outputs(
-        [path for path in (output, conventional) if path],
+        [path for path in (output, conventional, stack) if path],
         inputs=[settings, schedule],
         overwrite=overwrite,
     )
@@ -127,8 +150,17 @@ def run(
         specimen = Specimen(preset_name, progress=progress, **changes)
         simulation = specimen.simulate(rows=rows, progress=progress)
         save_simulation(simulation, output, overwrite=overwrite, progress=progress)
+        record = {"command": "simulate", "settings": simulation.settings}
+        if stack:
+            save_stack(
+                specimen.stack(step_um=planes.step_um, reach_um=planes.reach_um),
+                stack,
+                step_um=planes.step_um,
+                pixel_size_um=chosen.tissue.pixel_size_um,
+                provenance=record,
+                overwrite=overwrite,
+            )
         if conventional:
-            record = {"command": "simulate", "settings": simulation.settings}
             full = specimen.conventional()
             save_movie(
                 full, conventional, overwrite=overwrite, provenance=record, progress=progress
@@ -157,8 +189,18 @@ def _gather(
 def _describe(simulation: "Simulation") -> str:
     scan, truth = simulation.scan, simulation.truth
     photons = (truth.mean_image.mean() - truth.detector.dark_level) / truth.detector.gain
-    return (
+    text = (
         f"{scan.frames} frames, each with {scan.lines_per_frame} of {scan.height} rows "
         f"({scan.speedup:.3g}x); {photons:.3g} photons a pixel; {truth.visible.sum()} visible "
         f"somata, {truth.scored.sum()} of them active."
     )
+    if stimulus := truth.stimulus:
+        kinds = stimulus.excited, stimulus.suppressed, stimulus.unresponsive
+        tuned, suppressed, unresponsive = (kind[truth.visible].sum() for kind in kinds)
+        text += (
+            f" {len(stimulus.trial_frames)} trials of gratings; {tuned} of the somata are tuned, "
+            f"{suppressed} suppressed and {unresponsive} unresponsive."
+        )
+    if running := truth.running:
+        text += f" Running drives {running.driven[truth.visible].sum()} of the somata."
+    return text

@@ -6,7 +6,7 @@ wherever the beam is pointed.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -50,6 +50,13 @@ class LobeView:
         """Return this view as sampled by the pixels of a motionless `size` x `size` field."""
         slow, fast = (self._weights(taps, size) for taps in (self.slow_taps, self.fast_taps))
         return Layer(self.footprints, slow, fast)
+
+    def zoomed(self, zoom: float, size: int) -> "LobeView":
+        """Return this view magnified about the middle of a `size` x `size` field."""
+        pitch = self.pitch / zoom
+        return replace(
+            self, origin=self.origin + (self.pitch - pitch) * (size - 1) / 2, pitch=pitch
+        )
 
     def _weights(self, taps: Array, size: int) -> Array:
         position = np.floor((self.origin + self.pitch * np.arange(size)) * PHASES).astype(int)

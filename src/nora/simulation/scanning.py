@@ -1,5 +1,6 @@
 """Expected photons along the beam's path through moving tissue. Only scanned rows are rendered."""
 
+import bisect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,6 +11,21 @@ from nora.core.compute.kernels import kernel, spans, thread_map
 from nora.core.movie import Movie
 from nora.core.records.truth import FRAMES_AT_ONCE, as_columns
 from nora.simulation.projection import PHASES, LobeView
+
+# Between views this far apart, linear interpolation is within 1% of a point's peak brightness, for
+# the conventional PSF.
+_VIEW_STEP_UM = 0.5
+# The axial random walk has this many levels, and each gets its exact view.
+_EXACT_VIEWS = 7
+
+
+def view_depths(axial_um: Array) -> list[float]:
+    """Return the axial shifts at which `ScannedPhotons` needs the focus's view."""
+    shifts = np.unique(axial_um)
+    if len(shifts) > _EXACT_VIEWS:
+        first, last = np.floor(shifts[0] / _VIEW_STEP_UM), np.ceil(shifts[-1] / _VIEW_STEP_UM)
+        shifts = np.arange(first, last + 1) * _VIEW_STEP_UM
+    return [float(shift) for shift in shifts]
 
 
 @dataclass(frozen=True)
@@ -33,7 +49,7 @@ class ScannedPhotons(Movie):
     """Expected photons along a path, as `(frames, lines, width)`.
 
     Args:
-        focus: The focus's view for each axial shift on the path.
+        focus: The focus's view at some axial shifts. Those between them are interpolated.
         activity: `(frames, sources)`.
     """
 
@@ -49,6 +65,7 @@ class ScannedPhotons(Movie):
         shape = (len(activity), *path.tilt_offsets.shape)
         super().__init__(shape, frame_rate_hz=frame_rate_hz, pixel_size_um=pixel_size_um)
         self._focus = focus
+        self._depths_um = sorted(focus)
         self._halos = halos
         self._activity = activity
         self._path = path
@@ -70,10 +87,20 @@ class ScannedPhotons(Movie):
             for frame, grid, lines in zip(frames, grids, out, strict=False):
                 self._add_lobe(halo, grid.reshape(halo.side, halo.side), frame, lines)
         for frame, lines in zip(frames, out, strict=True):
-            focus = self._focus[self._path.axial_um[frame]]
-            self._add_lobe(focus, self._grid_near_lines(focus, frame), frame, lines)
+            for focus, weight in self._views_at(self._path.axial_um[frame]):
+                grid = self._grid_near_lines(focus, frame, weight * self._activity[frame])
+                self._add_lobe(focus, grid, frame, lines)
 
-    def _grid_near_lines(self, view: LobeView, frame: int) -> Array:
+    def _views_at(self, axial_um: float) -> list[tuple[LobeView, np.float32]]:
+        """Return the focus's views, with their weights, that add up to the one at `axial_um`."""
+        if axial_um in self._focus:
+            return [(self._focus[axial_um], np.float32(1))]
+        above = bisect.bisect(self._depths_um, axial_um)
+        low, high = self._depths_um[above - 1 : above + 1]
+        share = np.float32((axial_um - low) / (high - low))
+        return [(self._focus[low], 1 - share), (self._focus[high], share)]
+
+    def _grid_near_lines(self, view: LobeView, frame: int, activity: Array) -> Array:
         """Return the view's grid, with only the rows that this frame's lines read filled in."""
         cells, half = self._row_phases(view, frame) // PHASES, view.slow_taps.shape[1] // 2
         grid = np.empty((view.side, view.side), np.float32)
@@ -84,7 +111,7 @@ class ScannedPhotons(Movie):
             for index in (light.indptr, light.indices)
         )
         top, end = cells.min(axis=1) + 1 - half, cells.max(axis=1) + half
-        _render_rows(starts, sources, light.data, self._activity[frame], top, end, grid)
+        _render_rows(starts, sources, light.data, activity, top, end, grid)
         return grid
 
     def _row_phases(self, view: LobeView, frame: int) -> Array:

@@ -65,6 +65,65 @@ class ActivitySettings:
 
 
 @dataclass(frozen=True)
+class StimulusSettings:
+    """Trials of drifting gratings. With 0 `directions` there is no stimulus.
+
+    Attributes:
+        stimulus_s, blank_s: How long a grating is shown, and the blank before each.
+        tuned_share, suppressed_share: Of all neurons. The other somata do not respond.
+        evoked_rate_hz: The bursts a second that its preferred grating adds to the median tuned
+            neuron.
+        tuning_width_deg: The half width of a tuning curve's lobes, at half their height.
+        neuropil_rate_hz: The bursts a second that any grating adds to the neurons that only send
+            axons and dendrites into the block.
+    """
+
+    directions: int = 0
+    stimulus_s: float = 2.0
+    blank_s: float = 3.0
+    tuned_share: float = 0.45
+    suppressed_share: float = 0.1
+    evoked_rate_hz: float = 3.0
+    tuning_width_deg: float = 25.0
+    neuropil_rate_hz: float = 1.0
+
+    def __post_init__(self) -> None:
+        _validate_count(self, "directions", at_least=0, at_most=72)
+        for name in ("stimulus_s", "blank_s"):
+            check_number(name, getattr(self, name), above=0, at_most=600)
+        for name in ("tuned_share", "suppressed_share"):
+            check_number(name, getattr(self, name), at_least=0, at_most=1)
+        shares = self.tuned_share + self.suppressed_share
+        check_number("tuned_share + suppressed_share", round(shares, 9), at_most=1)
+        check_number("evoked_rate_hz", self.evoked_rate_hz, above=0, at_most=20)
+        check_number("tuning_width_deg", self.tuning_width_deg, at_least=10, at_most=180)
+        check_number("neuropil_rate_hz", self.neuropil_rate_hz, at_least=0, at_most=20)
+
+
+@dataclass(frozen=True)
+class RunningSettings:
+    """Bouts of running. With a `running_share` of 0 the animal rests.
+
+    Attributes:
+        running_share: The share of the time that it runs.
+        bout_s: The mean length of a bout.
+        driven_share: The share of all neurons that running drives.
+        running_rate_hz: The bursts a second that full speed adds to the median driven neuron.
+    """
+
+    running_share: float = 0.0
+    bout_s: float = 4.0
+    driven_share: float = 0.33
+    running_rate_hz: float = 2.0
+
+    def __post_init__(self) -> None:
+        check_number("running_share", self.running_share, at_least=0, at_most=0.9)
+        check_number("bout_s", self.bout_s, at_least=0.2, at_most=600)
+        check_number("driven_share", self.driven_share, at_least=0, at_most=1)
+        check_number("running_rate_hz", self.running_rate_hz, above=0, at_most=20)
+
+
+@dataclass(frozen=True)
 class OpticsSettings:
     """The laser and the two PSFs. Widths are FWHMs; `psf_*` is the oblong one, as in the paper.
 
@@ -104,17 +163,30 @@ class OpticsSettings:
 
 @dataclass(frozen=True)
 class MotionSettings:
-    """`motion` scales every kind of motion, and the others one kind each; 1 is NAOMi's."""
+    """`motion` scales every kind of motion, and the others one kind each; 1 is NAOMi's.
+
+    Attributes:
+        running_depth_um, running_shift_um: How far full speed pushes the brain downwards, and along
+            the slow axis.
+        breathing_um: The amplitude of breathing in depth. Like those two, it acts only on a
+            specimen that runs.
+    """
 
     motion: float = 1.0
     rigid_motion: float = 1.0
     line_motion: float = 1.0
     shear_motion: float = 1.0
     axial_motion: float = 1.0
+    running_depth_um: float = 2.5
+    running_shift_um: float = 2.0
+    breathing_um: float = 0.3
 
     def __post_init__(self) -> None:
-        for name, strength in vars(self).items():
-            check_number(name, strength, at_least=0, at_most=4)
+        for name in ("motion", "rigid_motion", "line_motion", "shear_motion", "axial_motion"):
+            check_number(name, getattr(self, name), at_least=0, at_most=4)
+        for name in ("running_depth_um", "running_shift_um"):
+            check_number(name, getattr(self, name), at_least=-10, at_most=10)
+        check_number("breathing_um", self.breathing_um, at_least=0, at_most=2)
 
 
 @dataclass(frozen=True)
@@ -144,6 +216,33 @@ class ScanSettings:
             raise NoraError("Only a bidirectional scan has a line_offset_px; set it to 0.")
 
 
+@dataclass(frozen=True)
+class StackSettings:
+    """A z-stack around the focal plane. `Specimen.stack` describes the fields."""
+
+    step_um: float = 1.0
+    reach_um: float = 8.0
+    averaged: int = 30
+    zoom: float = 1.0
+    shift_um: tuple[float, float] = (0.0, 0.0)
+
+    def __post_init__(self) -> None:
+        check_number("The stack's step in µm", self.step_um, at_least=0.1, at_most=10)
+        check_number("The stack's reach in µm", self.reach_um, at_least=self.step_um, at_most=20)
+        _validate_count(self, "averaged", at_most=1000)
+        check_number("zoom", self.zoom, at_least=0.8, at_most=4)
+        if not isinstance(self.shift_um, tuple | list) or len(self.shift_um) != 2:
+            raise NoraError(f"shift_um is {self.shift_um!r}; give it as (slow axis, fast axis).")
+        for shift in self.shift_um:
+            check_number("shift_um", shift, at_least=-15, at_most=15)
+
+    @property
+    def depths_um(self) -> list[float]:
+        """Each plane's depth below the focal plane, which is the middle one."""
+        half = int(self.reach_um / self.step_um + 1e-9)
+        return [plane * self.step_um for plane in range(-half, half + 1)]
+
+
 def _validate_count(group: object, name: str, **bounds: int) -> None:
     """Check a field of a frozen dataclass, and store it as an int."""
     object.__setattr__(group, name, check_count(name, getattr(group, name), **bounds))
@@ -167,6 +266,8 @@ class Settings:
     movement: MotionSettings = field(default_factory=MotionSettings)
     detector: Detector = field(default_factory=Detector)
     scan: ScanSettings = field(default_factory=ScanSettings)
+    stimulus: StimulusSettings = field(default_factory=StimulusSettings)
+    running: RunningSettings = field(default_factory=RunningSettings)
 
     def changed(self, changes: Mapping[str, Any]) -> "Settings":
         """Return these settings with `changes`, which may be flat or nested by group."""
@@ -177,11 +278,31 @@ class Settings:
         return replace(self, **groups)
 
     def as_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        """Return the settings by group, without those of a stimulus or running that is absent."""
+        groups = asdict(self)
+        if not self.stimulus.directions:
+            del groups["stimulus"]
+        if not self.running.running_share:
+            del groups["running"]
+            groups["movement"] = {
+                name: value
+                for name, value in groups["movement"].items()
+                if name not in _RUNNING_MOTION
+            }
+        return groups
 
 
 GROUP_OF = {
     setting.name: name for name, group in vars(Settings()).items() for setting in fields(group)
+}
+
+_RUNNING_MOTION = ("running_depth_um", "running_shift_um", "breathing_um")
+# The settings that act only when another is above 0, under the name of that one.
+_SWITCHED_BY = {
+    "directions": [name for name, group in GROUP_OF.items() if group == "stimulus"],
+    "running_share": [
+        name for name, group in GROUP_OF.items() if group == "running" or name in _RUNNING_MOTION
+    ],
 }
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -205,9 +326,19 @@ def preset_settings(preset: str, changes: Mapping[str, Any]) -> Settings:
         raise NoraError(f"There is no preset {preset!r}; choose one of {', '.join(PRESETS)}.")
     changes = flatten(changes)
     settings = Settings().changed(PRESETS[preset.strip().lower()] | changes)
+    check_switched_on(settings, changes)
     if "speedup" in changes or settings.scan.speedup <= settings.tissue.size:
         return settings
     return settings.changed({"speedup": settings.tissue.size})
+
+
+def check_switched_on(settings: Settings, changes: Mapping[str, Any]) -> None:
+    """Refuse flat `changes` to a stimulus or running that was never asked for."""
+    for switch, names in _SWITCHED_BY.items():
+        if switch not in changes and not getattr(getattr(settings, GROUP_OF[switch]), switch):
+            for name in names:
+                if name in changes:
+                    raise NoraError(f"{name} has no effect while {switch} is 0; set that too.")
 
 
 def flatten(settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """One volume and one activity, from which any number of scans are taken."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -20,9 +21,11 @@ from nora.core.errors import NoraError
 from nora.core.limits import MAX_SIMULATED_VALUES
 from nora.core.movie import ArrayMovie, Movie
 from nora.core.progress import Progress, silent
+from nora.core.records.experiment import Running, Stimulus
 from nora.core.records.truth import Layer, Simulation, SourceMovie, Truth
 from nora.core.scan import Scan, tilt_offsets
 from nora.simulation.cells import TrueCells, find_true_cells
+from nora.simulation.gratings import count_trials, draw_gratings
 from nora.simulation.indicators import INDICATORS, add_subthreshold, bleach, respond
 from nora.simulation.motion import Motion, draw_motion
 from nora.simulation.optics import (
@@ -33,13 +36,22 @@ from nora.simulation.optics import (
     relative_signal,
 )
 from nora.simulation.projection import Projector
-from nora.simulation.scanning import BeamPath, ScannedPhotons
-from nora.simulation.settings import GROUP_OF, Settings, flatten, preset_settings
-from nora.simulation.spikes import draw_spikes
-from nora.simulation.tissue.anatomy import grow_tissue
+from nora.simulation.running import add_running_motion, draw_running
+from nora.simulation.scanning import BeamPath, ScannedPhotons, view_depths
+from nora.simulation.settings import (
+    GROUP_OF,
+    Settings,
+    StackSettings,
+    check_switched_on,
+    flatten,
+    preset_settings,
+)
+from nora.simulation.spikes import Bursts, add_bursts, draw_spikes
+from nora.simulation.tissue.anatomy import SOMA, grow_tissue
 
 # Each stage has its own random stream, so that changing one leaves the others as they were.
 _ANATOMY, _ACTIVITY, _MOTION, _SCAN_NOISE, _CONVENTIONAL_NOISE = range(1, 6)
+_STIMULUS, _RUNNING, _EVOKED_SPIKES, _STACK_NOISE = range(6, 10)
 # Activity starts this long before the recording, which leaves about 2% of the initial state. A
 # start from silence would brighten all cells together, and inflate their correlations.
 _BURN_IN_TIME_CONSTANTS = 4
@@ -80,7 +92,7 @@ class Specimen:
 
     def __init__(self, preset: str = "paper", *, progress: Progress = silent, **settings: Any):
         self._settings = chosen = preset_settings(preset, settings)
-        _check_memory(chosen)
+        _check_length(chosen)
         self._indicator = indicator = INDICATORS[chosen.activity.indicator]
         progress("Growing tissue", 0, 2)
         self._tissue = tissue = grow_tissue(chosen.tissue, indicator, self._stream(_ANATOMY))
@@ -92,6 +104,10 @@ class Specimen:
         self._spikes = draw_spikes(
             tissue.neuron_positions, span_s, activity.burst_rate_hz, activity.coupling, rng
         )
+        self._stimulus: Stimulus | None = None
+        self._running: Running | None = None
+        if evoked := self._draw_experiment(span_s[0]):
+            self._spikes = add_bursts(self._spikes, evoked, span_s, self._stream(_EVOKED_SPIKES))
         slowing = np.array([1, *indicator.process_slowing])[tissue.compartment]
         trains = self._spikes.starts, self._spikes.times
         self._activity = respond(indicator, trains, tissue.neuron, slowing, frames, rate_hz)
@@ -135,6 +151,64 @@ class Specimen:
         psf, motion = conventional_psf(chosen.optics), self._motion(chosen, size)
         return self._record(chosen, psf, rows, 0.0, motion, _CONVENTIONAL_NOISE)
 
+    def stack(
+        self,
+        *,
+        step_um: float = 1.0,
+        reach_um: float = 8.0,
+        averaged: int = 30,
+        zoom: float = 1.0,
+        shift_um: tuple[float, float] = (0.0, 0.0),
+        **settings: Any,
+    ) -> Array:
+        """Return a noisy z-stack of the still tissue, on every line and with the scan's PSF.
+
+        The result is `(planes, size, size)` in the scan's counts. It runs from the shallowest
+        plane to the deepest, and its middle plane is the focal plane. Tissue that has sunk by 2 µm
+        therefore looks like the plane 2 µm before the middle.
+
+        Args:
+            step_um, reach_um: The distance between planes, and from the middle to either end.
+            averaged: The frames that are averaged in each plane. Cells are active meanwhile.
+            zoom: The magnification over the scan's, about the middle of the field.
+            shift_um: How far the tissue lies from its place, along the slow and the fast axis.
+        """
+        stack = StackSettings(step_um, reach_um, averaged, zoom, shift_um)
+        chosen = self._changed(settings)
+        tissue, rate_hz = chosen.tissue, chosen.activity.frame_rate_hz
+        size, psf, shadow = tissue.size, oblong_psf(chosen.optics), self._illumination(chosen)
+        down, right = np.array(stack.shift_um) * zoom / tissue.pixel_size_um
+        rows, columns = np.arange(size)[None] - down, np.full((1, size), -right)
+        path = BeamPath(rows, columns, np.zeros((size, size)), np.zeros(1))
+        halos = [view.zoomed(zoom, size) for view in self._projector.halo_views(psf, shadow)]
+        planes = np.empty((len(stack.depths_um), size, size), np.float32)
+        for plane, depth_um in enumerate(stack.depths_um):
+            frames = (plane * stack.averaged + np.arange(stack.averaged)) % len(self._activity)
+            activity = self._activity[frames].mean(axis=0, keepdims=True)
+            focus = {0.0: self._projector.focus_view(psf, shadow, -depth_um).zoomed(zoom, size)}
+            photons = ScannedPhotons(focus, halos, activity, path, rate_hz, tissue.pixel_size_um)
+            repeats = ArrayMovie(np.broadcast_to(photons[0], (stack.averaged, size, size)))
+            seed = tissue.seed, _STACK_NOISE, plane
+            counts = DetectedMovie(repeats, chosen.detector, seed, chosen.scan.bidirectional)
+            planes[plane] = sum(part.sum(axis=0) for _, part in counts.chunks()) / stack.averaged
+        return planes
+
+    def _draw_experiment(self, start_s: float) -> list[Bursts]:
+        """Draw the stimulus and the running, if any, and return the bursts that they evoke."""
+        chosen, tissue = self._settings, self._tissue
+        neurons, evoked = len(tissue.neuron_positions), list[Bursts]()
+        if chosen.stimulus.directions:
+            has_soma = np.isin(np.arange(neurons), tissue.neuron[tissue.compartment == SOMA])
+            self._stimulus, evoked = draw_gratings(
+                chosen.stimulus, chosen.activity, has_soma, start_s, self._stream(_STIMULUS)
+            )
+        if chosen.running.running_share:
+            self._running, driven = draw_running(
+                chosen.running, chosen.activity, neurons, self._stream(_RUNNING)
+            )
+            evoked.append(driven)
+        return evoked
+
     def _record(
         self,
         settings: Settings,
@@ -156,7 +230,7 @@ class Specimen:
         halos = self._projector.halo_views(psf, shadow)
         focus = {
             shift: self._projector.focus_view(psf, shadow, shift)
-            for shift in np.unique(motion.axial_um).tolist()
+            for shift in view_depths(motion.axial_um)
         }
         rate_hz = settings.activity.frame_rate_hz
         photons = ScannedPhotons(focus, halos, self._activity, path, rate_hz, tissue.pixel_size_um)
@@ -166,9 +240,12 @@ class Specimen:
         photons, cells = self._still_truth(settings)
         signal = relative_signal(settings.optics)
         traces = np.ascontiguousarray(self._activity[:, cells.sources].T)
-        spikes = self._spikes.counts(
-            self._tissue.neuron[cells.sources], len(photons), settings.activity.frame_rate_hz
+        neurons, stimulus, running = (
+            self._tissue.neuron[cells.sources],
+            self._stimulus,
+            self._running,
         )
+        spikes = self._spikes.counts(neurons, len(photons), settings.activity.frame_rate_hz)
         active = spikes.any(axis=1) & (self._ranges[cells.sources] >= _ACTIVE_RANGE_DFF)
         return Truth(
             photons=photons,
@@ -182,6 +259,8 @@ class Specimen:
             detector=settings.detector,
             relative_signal=signal,
             seed=settings.tissue.seed,
+            stimulus=stimulus and replace(stimulus, tuning_hz=stimulus.tuning_hz[neurons]),
+            running=running and replace(running, drive_hz=running.drive_hz[neurons]),
         )
 
     def _still_truth(self, settings: Settings) -> tuple[SourceMovie, TrueCells]:
@@ -213,12 +292,17 @@ class Specimen:
     def _motion(self, settings: Settings, lines: int) -> Motion:
         activity, field_um = settings.activity, settings.tissue.size * settings.tissue.pixel_size_um
         timing = activity.frames, lines, activity.frame_rate_hz
-        return draw_motion(settings.movement, *timing, field_um, self._stream(_MOTION))
+        motion = draw_motion(settings.movement, *timing, field_um, self._stream(_MOTION))
+        if self._running is None:
+            return motion
+        speed = self._running.speed
+        return add_running_motion(motion, speed, settings.movement, activity.frame_rate_hz)
 
     def _changed(self, changes: Mapping[str, Any]) -> Settings:
         for name in flatten(changes):
-            if GROUP_OF[name] in ("tissue", "activity"):
+            if GROUP_OF[name] in ("tissue", "activity", "stimulus", "running"):
                 raise NoraError(f"{name} is fixed for a specimen; make a new Specimen with it.")
+        check_switched_on(self._settings, flatten(changes))
         return self._settings.changed(changes)
 
     def _stream(self, stage: int) -> np.random.Generator:
@@ -233,7 +317,7 @@ def check_scan(settings: Settings, rows: ArrayLike | None) -> Array | None:
 
 def _plan_scan(settings: Settings, rows: ArrayLike | None) -> Scan:
     """Return the scan's geometry, with lines that are all zero."""
-    _check_memory(settings)
+    _check_length(settings)
     size, frames, scan = settings.tissue.size, settings.activity.frames, settings.scan
     tilt, blur = scan.tilt, blur_between(settings.optics, settings.tissue.pixel_size_um)
     try:
@@ -268,11 +352,19 @@ def _plan_scan(settings: Settings, rows: ArrayLike | None) -> Scan:
     )
 
 
-def _check_memory(settings: Settings) -> None:
-    tissue = settings.tissue
+def _check_length(settings: Settings) -> None:
+    """Refuse a recording that is too short for its stimulus, or too long for the memory."""
+    tissue, stimulus, running = settings.tissue, settings.stimulus, settings.running
+    # The mean of the evoked rates is under twice their median.
+    burst_rate_hz = settings.activity.burst_rate_hz
+    burst_rate_hz += 2 * running.running_share * running.driven_share * running.running_rate_hz
+    if stimulus.directions:
+        count_trials(stimulus, settings.activity)
+        evoked_hz = stimulus.tuned_share * stimulus.evoked_rate_hz + stimulus.neuropil_rate_hz
+        burst_rate_hz += evoked_hz * stimulus.stimulus_s / (stimulus.stimulus_s + stimulus.blank_s)
     volume_mm3 = (tissue.size * tissue.pixel_size_um + 60) ** 2 * tissue.thickness_um / 1e9
     sources = _SOURCES_PER_NEURON * tissue.neurons_per_mm3 * volume_mm3
-    bursts = settings.activity.burst_rate_hz / settings.activity.frame_rate_hz
+    bursts = burst_rate_hz / settings.activity.frame_rate_hz
     per_frame = sources * (1 + _VALUES_PER_BURST * bursts) + tissue.size**2 / settings.scan.speedup
     most = int(MAX_SIMULATED_VALUES / per_frame)
     if settings.activity.frames > most:

@@ -5,7 +5,9 @@ Burst onsets are a Hawkes process, drawn exactly as a branching process. Each bu
 call that ratio `coupling`.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -32,6 +34,17 @@ _LONG_PARETO_SHAPE = 2.0
 _LONGEST_BURST = 40
 # Twice the longest burst, so that bursts which began earlier run on into the span.
 _BURN_IN_S = 4.0
+# Assumed. Evoked rates are log-normal over neurons, so a tenth respond at under 0.36 of the median
+# and a tenth at over 2.8 times it. The cap, in medians, keeps a rare giant from filling the memory.
+_EVOKED_LOG_STD = 0.8
+_STRONGEST_EVOKED = 5.0
+
+
+class Bursts(NamedTuple):
+    """Each burst's neuron, and its onset in seconds."""
+
+    neuron: Array
+    onset_s: Array
 
 
 @dataclass(frozen=True)
@@ -75,8 +88,35 @@ def draw_spikes(
     neuron, onset = (np.concatenate(part) for part in zip(*generations, strict=True))
 
     burst, delay = _fill_bursts(len(neuron), rng)
-    neuron, times = neuron[burst], onset[burst] + delay
-    kept = (times >= span_s[0]) & (times < stop)
+    return _as_trains(neuron[burst], onset[burst] + delay, count, span_s)
+
+
+def draw_evoked_rates(median_hz: float, neurons: int, rng: np.random.Generator) -> Array:
+    """Return `(neurons,)`, the rate of bursts that its best stimulus would add to each."""
+    return median_hz * np.minimum(rng.lognormal(0, _EVOKED_LOG_STD, neurons), _STRONGEST_EVOKED)
+
+
+def poisson_bursts(rates_hz: Array, spans_s: Array, rng: np.random.Generator) -> Bursts:
+    """Return bursts at `(neurons, spans)` rates, within `(spans, 2)` starts and stops."""
+    counts = rng.poisson(rates_hz * np.diff(spans_s).T)
+    neuron, span = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), len(spans_s))
+    return Bursts(neuron, rng.uniform(spans_s[span, 0], spans_s[span, 1]))
+
+
+def add_bursts(
+    spikes: Spikes, added: Sequence[Bursts], span_s: tuple[float, float], rng: np.random.Generator
+) -> Spikes:
+    """Return `spikes` with those of further bursts. A neuron that gets none is unchanged."""
+    count = len(spikes.starts) - 1
+    neuron, onset = (np.concatenate(part) for part in zip(*added, strict=True))
+    burst, delay = _fill_bursts(len(neuron), rng)
+    neuron = np.r_[np.repeat(np.arange(count), np.diff(spikes.starts)), neuron[burst]]
+    return _as_trains(neuron, np.r_[spikes.times, onset[burst] + delay], count, span_s)
+
+
+def _as_trains(neuron: Array, times: Array, count: int, span_s: tuple[float, float]) -> Spikes:
+    """Sort the spikes within `span_s`, and drop those that follow another too closely."""
+    kept = (times >= span_s[0]) & (times < span_s[1])
     neuron, times = neuron[kept], times[kept]
     order = np.lexsort((times, neuron))
     neuron, times = neuron[order], times[order]

@@ -9,6 +9,7 @@ import nora
 from nora.io.files.simulation import is_simulation_file
 
 VERSION_1 = Path(__file__).parents[1] / "data" / "simulation_v1.h5"
+EXPERIMENT = VERSION_1.with_name("simulation_v1_experiment.h5")
 
 
 @pytest.fixture
@@ -31,6 +32,36 @@ def test_a_file_of_version_1_opens():
     assert truth.scored.tolist() == truth.visible.tolist() == [True]
     assert truth.motion.tolist() == [[0.5, -1], [0, 0], [-0.5, 1]]
     assert truth.axial_motion_um.tolist() == [0, 0.5, 0]
+    assert truth.stimulus is truth.running is None
+
+
+def test_a_file_with_a_stimulus_and_running_opens():
+    truth = nora.open_simulation(EXPERIMENT).truth
+    assert {name: values.tolist() for name, values in vars(truth.stimulus).items()} == {
+        "directions_deg": [90],
+        "trial_frames": [[1, 3]],
+        "trial_direction": [0],
+        "tuning_hz": [[2.5]],
+    }
+    assert truth.running.speed.tolist() == [0, 0.5, 1]
+    assert truth.running.driven.tolist() == [False]
+
+
+@pytest.mark.parametrize(
+    ("name", "values", "message"),
+    [
+        ("stimulus/trial_frames", [[1, 4]], "leave the recording"),
+        ("stimulus/trial_direction", [1], "do not match"),
+        ("running/speed", [0.0], "wrong shape"),
+    ],
+)
+def test_a_damaged_experiment_is_refused(tmp_path, name, values, message):
+    copy = shutil.copy(EXPERIMENT, tmp_path / "sim.h5")
+    with h5py.File(copy, "r+") as file:
+        del file["truth"][name]
+        file["truth"][name] = values
+    with pytest.raises(nora.NoraError, match=message):
+        nora.open_simulation(copy)
 
 
 def test_a_simulation_survives_the_file(tmp_path):

@@ -12,6 +12,7 @@ from nora.core.arrays import Array
 from nora.core.compute.kernels import spans, thread_count, thread_map, use_threads
 from nora.core.detector import DetectedMovie, Detector
 from nora.core.movie import Movie
+from nora.core.records.experiment import Running, Stimulus
 from nora.core.scan import Scan
 
 # Frames are always rendered in blocks of this width; see `as_columns`.
@@ -123,6 +124,8 @@ class Truth:
         detector: What turned photons into the scan's counts.
         relative_signal: The scan's photons over the conventional scan's; 1 at equal excitation.
         seed: The seed of the conventional scan's noise.
+        stimulus: The trials and the cells' tuning, or None without a stimulus.
+        running: The animal's speed and the cells that it drives, or None if it rests.
     """
 
     photons: SourceMovie
@@ -136,6 +139,8 @@ class Truth:
     detector: Detector
     relative_signal: float
     seed: int
+    stimulus: Stimulus | None = None
+    running: Running | None = None
 
     @property
     def movie(self) -> Movie:

@@ -14,6 +14,7 @@ from nora.core.detector import Detector
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_SIMULATED_VALUES
 from nora.core.progress import Progress, silent
+from nora.core.records.experiment import Running, Stimulus
 from nora.core.records.truth import Layer, Simulation, SourceMovie, Truth
 from nora.core.scan import Scan
 from nora.io.access.atomic import atomic_output
@@ -62,6 +63,9 @@ def save_simulation(
         group.attrs["detector"] = np.bytes_(json.dumps(asdict(truth.detector), default=float))
         for name in ("traces", "spikes", "visible", "scored", "motion", "axial_motion_um"):
             _store(group, name, getattr(truth, name))
+        for name, part in (("stimulus", truth.stimulus), ("running", truth.running)):
+            for key, values in (vars(part) if part else {}).items():
+                _store(group.require_group(name), key, values)
         _store(group, "activity", truth.photons.activity.astype(np.float16))
         _store_sparse(group.create_group("profiles"), truth.profiles)
         for index, layer in enumerate(truth.photons.layers):
@@ -116,7 +120,25 @@ def _read_truth(group: Any, scan: Scan) -> Truth:
         detector=Detector(**json.loads(group.attrs["detector"])),
         relative_signal=check_number("relative_signal", group.attrs["relative_signal"], above=0),
         seed=check_count("seed", int(group.attrs["seed"]), at_least=0),
+        stimulus=_read_stimulus(group["stimulus"], cells, frames) if "stimulus" in group else None,
+        running=_read_running(group["running"], cells, frames) if "running" in group else None,
     )
+
+
+def _read_stimulus(group: Any, cells: int, frames: int) -> Stimulus:
+    directions_deg = _load(group, "directions_deg", None)
+    spans = _load(group, "trial_frames", None, 2).astype(np.int64)
+    direction = _load(group, "trial_direction", len(spans)).astype(np.int64)
+    if (np.diff(np.r_[0, spans.ravel(), frames + 1]) <= 0).any():
+        raise _damaged(group.name, "has trials that overlap or leave the recording")
+    if not len(spans) or not np.array_equal(np.unique(direction), np.arange(len(directions_deg))):
+        raise _damaged(group.name, "has trials that do not match its directions")
+    tuning_hz = _load(group, "tuning_hz", cells, len(directions_deg))
+    return Stimulus(directions_deg, spans, direction, tuning_hz)
+
+
+def _read_running(group: Any, cells: int, frames: int) -> Running:
+    return Running(_load(group, "speed", frames), _load(group, "drive_hz", cells))
 
 
 def _store(group: Any, name: str, values: Array) -> None:
