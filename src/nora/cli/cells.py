@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from nora.core.scan import Scan
     from nora.estimators.cells.result import Cells
     from nora.io.profiles import Profiles
+    from nora.pipeline.inputs.frames import KnownField
 
 _WIDEST_FRAME = 4.5  # width over height; ordinary fields are seldom wider than 4 to 1
 _KNOWN = Parameter(group="Cells that are known already")
@@ -51,10 +52,13 @@ def run(
 
     Example: nora cells scan.h5 -o cells.h5 -o cells.csv --report cells.html
 
+    Example: nora cells coarse.tif --profiles masks.npy --reference mean.tif -o cells.h5
+
     Example: nora cells lines.tif --schedule rows.csv --profiles suite2p/plane0 -o cells.h5
 
     Args:
-        scan: A scan file, recorded lines with --schedule, or an ordinary recording.
+        scan: A scan file, recorded lines with --schedule, or a recording of every row or of fixed
+            rows.
         output: What to write; repeat it for several formats. The extension picks h5, csv, mat,
             nwb, tif (labels) or zip (ImageJ's ROIs), and a name without one is a Suite2p folder.
         report: Also write an HTML page of the cells, and of how far they can be trusted.
@@ -63,8 +67,9 @@ def run(
         overwrite: Replace outputs that exist.
         profiles: Trace these cells: a label image, a binary mask, a stack, RoiSet.zip, Cellpose's
             _seg.npy, a Suite2p folder, CaImAn's HDF5 or a cells file. Repeat it for each field.
-        reference: The image that they were drawn on, by which they are laid on the scan. By
-            default the one that their file carries. Repeat it for each field.
+        reference: An image, a recording or a cells file of the field at full resolution. It lays
+            the profiles on the scan, and fixed rows are tracked against it. By default the image
+            that the profiles' file carries. Repeat it for each field.
         batch_frames: The most frames to fit at once, which sets the memory. By default as many as
             make 16 million samples, between 300 and 6000.
         workers: Processes that trace batches side by side, each with the memory of one batch.
@@ -73,13 +78,15 @@ def run(
     started = time.monotonic()
     from nora.io.cells import cells_output_paths, check_cells_output
     from nora.io.movies import frame_range
-    from nora.pipeline.cells import find_cells, given_profiles
+    from nora.pipeline.cells import find_cells
+    from nora.pipeline.inputs.frames import KnownField
     from nora.pipeline.storage.folder import resumable
 
     describing, reading = describing or ScanOptions(), reading or MovieOptions()
     channels = channels or ChannelOptions()
     opener = _ScansOrRecording(**vars(describing))
-    by_channel = channels.open(scan, opener, replace(reading, frames=None))
+    first = KnownField.read(profiles[0] if profiles else None, reference[0] if reference else None)
+    by_channel = channels.open(scan, opener, replace(reading, frames=None), first)
     fields = len(by_channel[reading.channel])
     names = {
         channel: [channels.paths(path, channel, fields) for path in (*output, report)]
@@ -107,7 +114,10 @@ def run(
         _for_each("--profiles", profiles, fields),
         _for_each("--reference", reference, fields),
     )
-    known = list(map(given_profiles, masks, images, by_channel[reading.channel]))
+    drawn = [first, *map(KnownField.read, masks[1:], images[1:])]
+    for wholes in by_channel.values():
+        wholes[:], given = zip(*map(KnownField.laid_on, drawn, wholes), strict=True)
+    known = list(given)
     record |= session_record(session, max(output, key=lambda path: path.suffix.lower() == ".nwb"))
 
     for channel, wholes in by_channel.items():
@@ -177,27 +187,35 @@ def _accepted(cells: "Cells") -> "Profiles":
 
 
 class _ScansOrRecording(ScanOptions):
-    """Without a schedule, a file's frames are those of an ordinary recording."""
+    """Without a schedule, a file's frames are fixed rows or those of an ordinary recording."""
 
-    def open(self, path: Path, reading: MovieOptions) -> "list[Scan]":
+    def open(
+        self, path: Path, reading: MovieOptions, known: "KnownField | None" = None
+    ) -> "list[Scan]":
         from nora.io.files.blur import read_blur
         from nora.io.files.scan import is_scan_file
-        from nora.pipeline.cells import as_scan
+        from nora.pipeline.inputs.frames import scan_of_frames, scan_of_rows
 
         if self.schedule is not None or is_scan_file(path):
-            return super().open(path, reading)
-        scan = as_scan(reading.open(path))
+            return super().open(path, reading, known)
+        movie = reading.open(path)
+        given = self.given() | {"blur": self.blur and read_blur(self.blur)}
+        if scan := scan_of_frames(movie, given, known, name=path, announce=say):
+            return [scan]
+        scan = scan_of_rows(movie, movie.shape[1])
         if self.height not in (None, scan.height) or self.fields not in (None, 1) or self.tilt:
             raise NoraError(
                 f"Without --schedule, {path} is taken as an ordinary recording of one field; give "
-                "--schedule if it holds scanned lines, or leave out --height, --fields and --tilt."
+                "--schedule if it holds scanned lines or --pixel-aspect if it holds fixed rows, or "
+                "leave out --height, --fields and --tilt."
             )
         if scan.width > _WIDEST_FRAME * scan.height:
             warn(
                 f"{path} is taken as an ordinary recording, but its frames are only {scan.height} "
-                f"rows by {scan.width}; give --schedule if it holds scanned lines."
+                f"rows by {scan.width}; give --schedule if it holds scanned lines, or --reference "
+                "or --pixel-aspect if it holds fixed rows."
             )
-        given = self.given() | {"fields": None, "blur": self.blur and read_blur(self.blur)}
+        given |= {"fields": None, "pixel_aspect": None}
         return [scan.replace(**{name: value for name, value in given.items() if value is not None})]
 
 

@@ -12,6 +12,7 @@ from nora.core import hooks
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.limits import check_movie_shape
+from nora.core.raster import Raster
 
 _CHUNK_PIXELS = 2**23
 
@@ -23,6 +24,7 @@ class Movie(ABC):
     """
 
     ndim = 3
+    raster: Raster | None = None  # from a microscope's header
 
     def __init__(
         self,
@@ -154,6 +156,7 @@ class _Window(Movie):
         )
         self._movie = movie
         self._start = start
+        self.raster = movie.raster
 
     def read(self, start: int, stop: int) -> Array:
         return self._movie.read(self._start + start, self._start + stop)

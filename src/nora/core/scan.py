@@ -13,6 +13,9 @@ from nora.core.errors import NoraError
 from nora.core.limits import MAX_SIDE, check_movie_shape
 from nora.core.movie import Movie, MovieLike, as_movie, as_numbers
 
+# Closer rows leave no gap that interpolation cannot bridge.
+_LEAST_ROW_SPACING = 1.25
+
 
 class Scan:
     """What a NORA microscope recorded.
@@ -31,6 +34,8 @@ class Scan:
             so that they tilt the other way.
         frame_rate_hz, pixel_size_um: Where known. Both default to those of `lines`.
         guide: The lines of another channel of the same recording, in which the motion is tracked.
+        reference: `(height, width)`, an image of the field at full resolution and without the blur.
+            The lines are registered to it, and it shows what lies between fixed rows.
     """
 
     def __init__(
@@ -45,6 +50,7 @@ class Scan:
         frame_rate_hz: float | None = None,
         pixel_size_um: float | None = None,
         guide: "Scan | Movie | ArrayLike | None" = None,
+        reference: ArrayLike | None = None,
     ) -> None:
         self.lines = as_movie(lines, "The array of lines")
         self.height = check_count("The height", height, at_most=MAX_SIDE)
@@ -57,6 +63,7 @@ class Scan:
         self.frame_rate_hz = _known("The frame rate", frame_rate_hz, self.lines.frame_rate_hz)
         self.pixel_size_um = _known("The pixel size", pixel_size_um, self.lines.pixel_size_um)
         self.guide = None if guide is None else _checked_guide(guide, self.lines.shape)
+        self.reference = None if reference is None else _checked_image(reference, self.movie_shape)
 
     @property
     def frames(self) -> int:
@@ -82,6 +89,11 @@ class Scan:
     def has_whole_rows(self) -> bool:
         """Whether every line lies on exactly one image row, as in the paper."""
         return self.tilt == 0 and self.rows.dtype.kind == "i"
+
+    @property
+    def row_spacing(self) -> float | None:
+        """How far apart fixed rows lie, or None if the rows change or leave no gaps."""
+        return _fixed_spacing(self.rows)
 
     def tilt_offsets(self) -> Array:
         """Return `(lines_per_frame, width)`: how many rows each sample lies below `rows`."""
@@ -166,6 +178,25 @@ def _checked_guide(given: "Scan | Movie | ArrayLike", shape: tuple[int, int, int
             "channel of the same recording."
         )
     return guide
+
+
+def _checked_image(given: ArrayLike, movie_shape: tuple[int, int, int]) -> Array:
+    image = np.asarray(as_numbers(given, "The reference"), np.float32)
+    if image.shape != movie_shape[1:] or not np.isfinite(image).all():
+        raise NoraError(
+            "The reference must be finite and {} x {}, as the scan's field is; give an image of "
+            "the same field at the same size.".format(*movie_shape[1:])
+        )
+    return image
+
+
+def _fixed_spacing(rows: Array) -> float | None:
+    steps = np.diff(np.sort(rows[0]))
+    # Rows that were measured from the mirror jitter a little. The first test spares most combs.
+    if not len(steps) or any(np.ptp(part, axis=0).max() >= 0.5 for part in (rows[:2], rows)):
+        return None
+    spacing = float(steps.mean())
+    return spacing if spacing >= _LEAST_ROW_SPACING and steps.max() <= 2 * spacing else None
 
 
 def _repeated(period: Array, frames: int, height: int) -> Array:

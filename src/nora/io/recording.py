@@ -11,6 +11,7 @@ from nora.core.checks import check_count
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_FRAMES, check_movie_shape
 from nora.core.movie import Movie
+from nora.core.raster import Raster
 from nora.core.wording import counted, listed
 from nora.io.access.reading import positive
 from nora.io.provenance import Provenance, decode_provenance, encode_provenance
@@ -55,6 +56,7 @@ class Metadata:
     scale: float = 1.0
     offset: float = 0.0
     provenance: Provenance = field(default_factory=dict)
+    raster: Raster | None = None
 
     @property
     def is_scaled(self) -> bool:
@@ -63,6 +65,7 @@ class Metadata:
     def to_attributes(self) -> dict[str, Any]:
         """Return the strings and numbers that NORA stores with a movie, in every format."""
         attributes = {**vars(self), "axes": "tyx", "provenance": encode_provenance(self.provenance)}
+        del attributes["raster"]
         return {name: value for name, value in attributes.items() if value is not None}
 
     @classmethod
@@ -165,7 +168,7 @@ class _RecordedMovie(Movie):
             frame_rate_hz=metadata.frame_rate_hz,
             pixel_size_um=metadata.pixel_size_um,
         )
-        self.provenance = metadata.provenance
+        self.provenance, self.raster = metadata.provenance, metadata.raster
         self._recording, self._plane, self._channel = recording, plane, channel
 
     def read(self, start: int, stop: int) -> Array:

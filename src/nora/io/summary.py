@@ -12,7 +12,7 @@ from nora.io.cells.hdf5 import is_cells_file, read_cells
 from nora.io.detect import open_recording
 from nora.io.files.scan import is_scan_file, open_scan, read_scan_provenance
 from nora.io.movies import Frames, frame_range
-from nora.io.recording import Request
+from nora.io.recording import Metadata, Request
 
 _ALWAYS_GIVEN = ("frames", "height", "width", "channels", "planes", "dtype", "frame_rate")
 
@@ -73,6 +73,7 @@ def _summarise(
     optional = {
         "channel_names": list(recording.channel_names),
         **recording.details,
+        **_tall_pixels(metadata),
         **({"scale": metadata.scale, "offset": metadata.offset} if metadata.is_scaled else {}),
         "provenance": metadata.provenance,
     }
@@ -88,6 +89,18 @@ def _summarise(
         "frame_rate": metadata.frame_rate_hz,
         "pixel_size_um": metadata.pixel_size_um,
         **{name: value for name, value in optional.items() if value not in ([], {})},
+    }
+
+
+def _tall_pixels(metadata: Metadata) -> dict[str, Any]:
+    raster, width_um = metadata.raster, metadata.pixel_size_um
+    if raster is None or abs(raster.pixel_aspect - 1) < 0.01:
+        return {}
+    return {
+        "pixel_aspect": raster.pixel_aspect,
+        "row_pitch_um": width_um and width_um * raster.pixel_aspect,
+        "tilt": raster.tilt_share and raster.tilt_share * raster.pixel_aspect,
+        "bidirectional": raster.bidirectional,
     }
 
 
@@ -108,7 +121,11 @@ def _summarise_scan(path: AnyPath, frames: Frames) -> dict[str, Any]:
         "pixel_size_um": scan.pixel_size_um,
         "lines_per_frame": scan.lines_per_frame,
         "speedup": scan.speedup,
-        "rows_never_scanned": scan.height - len(np.unique(nearest_rows)),
+        **(
+            {"fixed_rows_apart": scan.row_spacing}
+            if scan.row_spacing
+            else {"rows_never_scanned": scan.height - len(np.unique(nearest_rows))}
+        ),
         **(
             {"blur_kernel_shape": list(scan.blur.kernel.shape)}
             if scan.blur.fwhm_px is None

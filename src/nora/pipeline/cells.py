@@ -1,8 +1,6 @@
 """From a scan of any length to its cells."""
 
-import os
 from dataclasses import replace
-from pathlib import Path
 from typing import Any, overload
 
 import numpy as np
@@ -10,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from nora.core.checks import check_flag
 from nora.core.errors import NoraError, warn
-from nora.core.movie import Movie, as_movie
+from nora.core.movie import Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan
 from nora.diagnostics.coverage import check_coverage
@@ -18,10 +16,8 @@ from nora.diagnostics.record import describe_diagnostics
 from nora.estimators.cells.estimator import CellEstimator, check_crossings, describe_cells
 from nora.estimators.cells.result import Cells
 from nora.io.access.reading import AnyPath
-from nora.io.files.scan import is_scan_file, open_scan
-from nora.io.movies import open_movie
-from nora.io.profiles import Profiles, as_profiles, read_reference
 from nora.pipeline.driver import RunOutcome, is_fields, run
+from nora.pipeline.inputs.frames import KnownField, as_scan
 from nora.pipeline.joining import JoinedSeries, join_findings
 from nora.pipeline.result import describe_flags, describe_scan
 from nora.pipeline.settings import RunSettings
@@ -49,14 +45,15 @@ def find_cells(  # type: ignore[misc]
     """Find the cells in a scan, and their activity, straight from its lines.
 
     Args:
-        scan: A scan, an ordinary recording as `(frames, height, width)`, or the path of either.
+        scan: A scan, a recording of every row or of fixed rows, or the path of either.
             A list of scans, such as the fields of one recording, gives a list of cells, and
             `profiles` and `reference` are then lists too.
         profiles: Cells that are known already: a label image, a binary mask, a stack, other cells,
             or the path of any of these or of ImageJ's, Cellpose's, Suite2p's or CaImAn's results.
             They alone are returned, in their order and with their ids.
-        reference: The image that `profiles` were drawn on, by which they are laid on the scan. By
-            default the one that their source carries.
+        reference: An image, a recording or cells of the field at full resolution. By default the
+            image that the source of `profiles` carries. It lays them on the scan. Fixed rows are
+            tracked against it, and a recording of its width with fewer rows is taken for them.
         motion: Whether to track and undo motion.
         dimming: Whether activity dims the indicator. By default the lines decide.
         batch_frames: The most frames to fit at once. By default as many as make 16 million
@@ -65,12 +62,14 @@ def find_cells(  # type: ignore[misc]
     """
     settings = RunSettings(batch_frames=batch_frames, workers=workers, scheduler=scheduler)
     if is_fields(scan):
-        scans = scan
-        known = zip(_for_each(profiles, scan), _for_each(reference, scan), scan, strict=True)
-        given = [given_profiles(*each) for each in known]
+        sources: list[Any] = scan
+        known = list(map(KnownField.read, _for_each(profiles, scan), _for_each(reference, scan)))
     else:
-        scans = [as_scan(scan)]
-        given = [given_profiles(profiles, reference, scans[0])]
+        sources, known = [scan], [KnownField.read(profiles, reference)]
+    laid = [
+        each.laid_on(as_scan(source, each)) for source, each in zip(sources, known, strict=True)
+    ]
+    scans, given = zip(*laid, strict=True)
     estimator = CellEstimator(
         motion=check_flag("motion", motion),
         dimming=None if dimming is None else check_flag("dimming", dimming),
@@ -130,30 +129,3 @@ def _for_each(values: Any, scans: list[Scan]) -> list[Any]:
             f"There are {len(scans)} scans, so give profiles and references as lists as long."
         )
     return list(values)
-
-
-def as_scan(source: Any) -> Scan:
-    """Return a scan as it is, and an ordinary recording as a scan of every line."""
-    if isinstance(source, str | os.PathLike):
-        source = open_scan(source) if is_scan_file(Path(source)) else open_movie(source)
-    source = getattr(source, "scan", source)  # a simulation's, or a reconstruction's
-    if isinstance(source, Scan):
-        return source
-    movie = as_movie(source, "The recording")
-    frames, height, _ = movie.shape
-    return Scan(movie, np.broadcast_to(np.arange(height, dtype=np.int32), (frames, height)), height)
-
-
-def given_profiles(profiles: Any, reference: Any, scan: Scan) -> Profiles | None:
-    """Read the user's cells, and the image that they were drawn on."""
-    if profiles is None:
-        if reference is not None:
-            raise NoraError(
-                "A reference is the image that given cells were drawn on; give their profiles "
-                "too, or leave it out."
-            )
-        return None
-    given = as_profiles(profiles, scan.movie_shape[1:])
-    if reference is None:
-        return given
-    return replace(given, reference=read_reference(reference, scan.movie_shape[1:]))

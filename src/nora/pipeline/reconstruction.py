@@ -1,5 +1,6 @@
 """From a scan of any length to its movie."""
 
+import os
 from typing import Any, cast, overload
 
 from nora.core.errors import NoraError, warn
@@ -13,6 +14,7 @@ from nora.io.access.reading import AnyPath
 from nora.io.files.scan import scan_of
 from nora.io.movies import Frames
 from nora.pipeline.driver import RunOutcome, is_fields, run
+from nora.pipeline.inputs.opening import open_scan
 from nora.pipeline.joining import join_findings
 from nora.pipeline.result import Result
 from nora.pipeline.settings import RunSettings
@@ -43,8 +45,9 @@ def reconstruct(  # type: ignore[misc]
     learned of the tissue and are stored on disk. The result's movie then reads from there.
 
     Args:
-        scan: What the microscope recorded, the path of a scan file, or a result that holds it. A
-            list of scans, such as the fields of one recording, gives a list of results.
+        scan: What the microscope recorded, a result that holds it, or the path of a scan file or of
+            fixed rows with a header. A list of scans, such as the fields of one recording, gives a
+            list of results.
         method: `Local()`, which is the default, or `Nuclear()`.
         output_frames: `(start, stop)`, to get only these frames of the movie. They have the values
             that they have in the whole movie, and few other batches are fitted.
@@ -60,6 +63,8 @@ def reconstruct(  # type: ignore[misc]
             movie does.
         progress: Called as `progress(stage, done, total)`.
     """
+    if isinstance(scan, str | os.PathLike):
+        scan = open_scan(scan)
     scans = scan if is_fields(scan) else [scan_of(scan, "reconstruct")]
     method = checked_method(method)
     settings = RunSettings(

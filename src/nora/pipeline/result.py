@@ -140,5 +140,6 @@ def describe_scan(scan: Scan) -> dict[str, Any]:
         "blur": scan.blur.kernel.tolist() if scan.blur.fwhm_px is None else scan.blur.fwhm_px,
         "tilt": scan.tilt,
         "bidirectional": scan.bidirectional,
+        **({"row_spacing": spacing} if (spacing := scan.row_spacing) else {}),
         **({} if scan.guide is None else {"guided": True}),
     }

@@ -149,7 +149,8 @@ def _begin_survey(scan: Scan) -> Callable[[], Survey]:
 
 def _digest_scan(scan: Scan) -> str:
     guide = () if scan.guide is None else (_values(scan.guide),)
-    return digest_of(describe_scan(scan), scan.rows, _values(scan.lines), *guide)
+    reference = () if scan.reference is None else (scan.reference,)
+    return digest_of(describe_scan(scan), scan.rows, _values(scan.lines), *guide, *reference)
 
 
 def _in_memory(scan: Scan) -> Scan:

@@ -21,7 +21,8 @@ from nora.estimators.method import Method
 from nora.evaluation.verdicts.cells import judge_cells
 from nora.io.cells import cells_output_paths, check_cells_output
 from nora.io.profiles import Profiles
-from nora.pipeline.cells import as_scan, find_cells
+from nora.pipeline.cells import find_cells
+from nora.pipeline.inputs.frames import as_scan
 from nora.pipeline.inputs.opening import scans_of_lines
 from nora.pipeline.inputs.origin import recorded_scan
 from nora.pipeline.result import describe_scan

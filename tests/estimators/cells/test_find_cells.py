@@ -151,7 +151,7 @@ def test_a_saved_file_holds_everything(case, tmp_path):
 def test_bad_input_is_named(case):
     for scan, arguments, cause in [
         (case.scan.window(0, 10), {}, "has 10 frames"),
-        (case.scan, {"reference": case.clean[0]}, "give their profiles"),
+        (case.scan, {"reference": case.clean[0][:50]}, "at the same size"),
         (case.scan, {"profiles": case.masks[:, :50]}, "50 x 56"),
         (np.zeros((100, 20, 20)), {}, "dark or constant"),
     ]:

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
@@ -38,7 +39,8 @@ def run(
 ) -> None:
     """Give traces while the microscope scans, and a running picture to focus on.
 
-    --schedule may also name a scan file, which then describes the frames.
+    --schedule may also name a scan file, which then describes the frames. Fixed rows need none:
+    give --lines, unless the cells come from the same rows.
 
     Example: nora live lines.raw --cells cells.h5 --schedule rows.csv -o traces.csv --publish 5556
 
@@ -54,7 +56,7 @@ def run(
         overwrite: Replace outputs that exist.
         learn: The seconds to learn from, 20 by default. The cells are saved beside the output.
         profiles: Trace these outlines, in any form that nora cells takes.
-        reference: The image that they were drawn on.
+        reference: An image of the field at full resolution, such as they were drawn on.
         frames: Stop after this many frames.
         timeout: Stop once frames have come, and then none for this many seconds.
     """
@@ -62,7 +64,7 @@ def run(
     from nora.io.access.atomic import check_outputs
     from nora.io.live.publishing import Publisher
     from nora.io.live.tables import live_files
-    from nora.pipeline.cells import given_profiles
+    from nora.pipeline.inputs.frames import KnownField
     from nora.pipeline.live.following import USUAL_RATE_HZ, Ending, Follower
     from nora.pipeline.live.learning import LiveLearner
     from nora.pipeline.live.status import Status
@@ -80,16 +82,17 @@ def run(
     if timeout is not None:
         check_number("--timeout", timeout, above=0)
     found = None if cells is None else open_cells(cells)
-    setup = describe_frames(describing, reading, found)
+    known = KnownField.read(profiles, reference)
+    setup = describe_frames(describing, reading, found, known)
     seconds = check_number("--learn", _LEARNED_S if learn is None else learn, above=0)
     wanted = max(math.ceil(seconds * (setup.frame_rate_hz or USUAL_RATE_HZ)), _FEWEST_FRAMES)
     files = [] if output is None else live_files(output)
     saved = output.with_suffix(".cells.h5") if output and cells is None else None
     inputs = [source, cells, describing.schedule, describing.blur, profiles, reference]
     check_outputs([*files, *([saved] if saved else [])], inputs=inputs, overwrite=overwrite)
-    learner = LiveLearner(
-        setup, wanted, given_profiles(profiles, reference, setup.blank_scan()), saved
-    )
+    blank, given = known.laid_on(setup.blank_scan())
+    setup = replace(setup, settings=setup.settings | {"reference": blank.reference})
+    learner = LiveLearner(setup, wanted, given, saved)
     options = vars(describing) | vars(reading) | learning | {"cells": cells or saved}
     record = {"command": "live", "input": source, "options": options}
 

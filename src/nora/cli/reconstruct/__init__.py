@@ -26,6 +26,7 @@ def run(
     dtype: Literal["float32", "int16", "uint16"] = "float32",
     shifts: Path | None = None,
     report: Path | None = None,
+    reference: Path | None = None,
     overwrite: bool = False,
     describing: ScanOptions | None = None,
     reading: MovieOptions | None = None,
@@ -43,15 +44,18 @@ def run(
     Example: nora reconstruct lines.tif --schedule rows.csv --height 512 --blur 3.2 -o movie.tif
 
     Args:
-        scan: A scan file, or a file or folder of recorded lines.
+        scan: A scan file, or a file or folder of recorded lines or of fixed rows.
         output: The movie to write. Its extension picks the format: tif, h5, npy, zarr or nwb; or
             nora for the fitted model, which is far smaller and which nora export turns into those.
         dtype: The output's type. Values are in the input's units; integers record any scale.
         shifts: Also write each frame's motion in pixels to this CSV file.
         report: Also write an HTML page on how far the result can be trusted.
+        reference: An image, a recording or a cells file of the field at full resolution. The movie
+            lies on its grid, and takes from it what lies between fixed rows.
         overwrite: Replace outputs that exist.
     """
     started = time.monotonic()
+    from nora.pipeline.inputs.frames import KnownField
     from nora.pipeline.settings import RunSettings
     from nora.pipeline.to_files import Destination, reconstructed_to_files
 
@@ -61,16 +65,23 @@ def run(
     if shifts and not method.motion:
         raise NoraError("There are no shifts while motion is not tracked; give --motion.")
     channels = channels or ChannelOptions()
-    by_channel = channels.open(scan, describing, reading)
+    known = KnownField.read(reference=reference)
+    by_channel = {
+        channel: [known.laid_on(each)[0] for each in scans]
+        for channel, scans in channels.open(scan, describing, reading, known).items()
+    }
+    if reference and len(by_channel[reading.channel]) > 1:
+        raise NoraError("A --reference shows one field, but this scan has several; leave it out.")
     names = {
         channel: [channels.paths(path, channel, len(scans)) for path in (output, shifts, report)]
         for channel, scans in by_channel.items()
     }
     paths = [path for kinds in names.values() for kind in kinds for path in kind]
-    inputs = [scan, describing.schedule, describing.blur, solving.x0]
+    inputs = [scan, describing.schedule, describing.blur, solving.x0, reference]
     command = {"input": scan.absolute(), "dtype": dtype, **vars(settings), "workers": None}
     for options in (describing, reading, channels, solving):
         command |= vars(options)
+    command["reference"] = reference
     outputs = Outputs(output, command, overwrite=overwrite)
     outputs.check(paths, inputs)
     if report:
@@ -88,7 +99,7 @@ def run(
             "input": scan.absolute(),
             "options": vars(describing)
             | vars(reading)
-            | {"schedule": schedule, "channel": channel},
+            | {"schedule": schedule, "channel": channel, "reference": reference},
             "channels": vars(channels),
             "shifts": tables[0].absolute() if len(tables) == 1 else None,
             **described,

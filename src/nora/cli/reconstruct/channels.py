@@ -13,6 +13,7 @@ from nora.core.errors import NoraError
 
 if TYPE_CHECKING:
     from nora.core.scan import Scan
+    from nora.pipeline.inputs.frames import KnownField
 
 
 @Parameter(name="*", group="Two channels")
@@ -31,12 +32,12 @@ class ChannelOptions:
     motion_channel: int | None = None
 
     def open(
-        self, path: Path, describing: ScanOptions, reading: MovieOptions
+        self, path: Path, describing: ScanOptions, reading: MovieOptions, known: "KnownField"
     ) -> "dict[int | None, list[Scan]]":
         """Return the scans, one for each field, of each channel that is to be recovered."""
         first = reading.channel
         if self.second_channel is None and self.motion_channel is None:
-            return {first: describing.open(path, reading)}
+            return {first: describing.open(path, reading, known)}
         if first is None or first == self.second_channel:
             raise NoraError(
                 "--second-channel and --motion-channel name a channel beside the first; give that "
@@ -45,7 +46,7 @@ class ChannelOptions:
         leader = first if self.motion_channel is None else self.motion_channel
         wanted = [first] if self.second_channel is None else [first, self.second_channel]
         scans = {
-            channel: describing.open(path, replace(reading, channel=channel))
+            channel: describing.open(path, replace(reading, channel=channel), known)
             for channel in dict.fromkeys([*wanted, leader])
         }
         return {

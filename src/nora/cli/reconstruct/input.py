@@ -8,10 +8,10 @@ from cyclopts import Parameter
 
 from nora.cli.console import say
 from nora.cli.options import MovieOptions
-from nora.core.errors import NoraError
 
 if TYPE_CHECKING:
     from nora.core.scan import Scan
+    from nora.pipeline.inputs.frames import KnownField
 
 
 @Parameter(name="*", group="Describing the scan")
@@ -21,7 +21,7 @@ class ScanOptions:
 
     Args:
         schedule: The image row of each line, one frame per line, as CSV, TSV, npy or MAT. A short
-            one is repeated. Needed unless the input is a scan file. The plan that nora plan wrote
+            one is repeated. A scan file and fixed rows need none. The plan that nora plan wrote
             beside it gives the height, blur, tilt, fields and frame rate.
         height: Rows in the whole image. Needed with a schedule that has no plan.
         one_based: The schedule counts rows from 1, as MATLAB does, and not from 0.
@@ -29,12 +29,14 @@ class ScanOptions:
             calibrate, or a kernel as CSV, npy or MAT. By default the scan file's or the plan's,
             or 0.
         tilt: Rows that a line crosses from its start to its end, if the slow mirror ramps. By
-            default the scan file's or the plan's, or 0.
+            default the scan file's, the plan's or the header's, or 0.
         unidirectional: Every line was scanned in the same direction.
         fields: How many fields or planes take turns in the recording. Each gets a movie:
             movie_field0.tif, movie_field1.tif and so on.
         frame_rate: In Hz, for one field. By default the plan's or the input's.
         pixel_size: In micrometres. By default the input's, if it has one.
+        pixel_aspect: For fixed rows, which have no schedule: their pitch over that of the columns.
+            By default the header's, or what makes them cover the reference.
     """
 
     schedule: Path | None = None
@@ -46,8 +48,11 @@ class ScanOptions:
     fields: int | None = None
     frame_rate: float | None = None
     pixel_size: float | None = None
+    pixel_aspect: float | None = None
 
-    def open(self, path: Path, reading: MovieOptions) -> "list[Scan]":
+    def open(
+        self, path: Path, reading: MovieOptions, known: "KnownField | None" = None
+    ) -> "list[Scan]":
         """Return one scan for each field, without loading any lines."""
         from nora.io.files.scan import is_scan_file
         from nora.io.movies import frame_range
@@ -60,13 +65,14 @@ class ScanOptions:
             scans = [change_scan_file(path, needless | self.given() | vars(whole))]
         else:
             lines = whole.open(path, lines=True)
-            if self.schedule is None:
-                raise NoraError(
-                    f"{path} is no scan file; give --schedule and --height if it holds scanned "
-                    "lines, or run nora subsample on it if it is an ordinary movie."
-                )
             scans = scans_of_lines(
-                lines, self.schedule, self.given(), one_based=self.one_based, announce=say
+                lines,
+                self.schedule,
+                self.given(),
+                one_based=self.one_based,
+                known=known,
+                name=path,
+                announce=say,
             )
         return [scan.window(*frame_range(reading.frames, scan.frames)) for scan in scans]
 
@@ -80,4 +86,5 @@ class ScanOptions:
             "bidirectional": False if self.unidirectional else None,
             "frame_rate_hz": self.frame_rate,
             "pixel_size_um": self.pixel_size,
+            "pixel_aspect": self.pixel_aspect,
         }

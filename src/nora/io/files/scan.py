@@ -64,6 +64,7 @@ def open_scan(path: AnyPath) -> Scan:
         blur = attrs.get("blur_fwhm_px", 0.0)
         if "blur_kernel" in file:
             blur = _load(file["blur_kernel"], MAX_FRAME_PIXELS)
+        reference = _load(file["reference"], MAX_FRAME_PIXELS) if "reference" in file else None
         try:
             return Scan(
                 ArrayMovie(Hdf5Array(lines)),
@@ -74,6 +75,7 @@ def open_scan(path: AnyPath) -> Scan:
                 bidirectional=attrs.get("bidirectional", True),
                 frame_rate_hz=attrs.get("frame_rate_hz"),
                 pixel_size_um=attrs.get("pixel_size_um"),
+                reference=reference,
             )
         except NoraError as error:
             raise NoraError(f"In {path}: {error}") from error
@@ -144,6 +146,8 @@ def write_scan(
     group.attrs.update({name: value for name, value in attrs.items() if value is not None})
     if scan.blur.fwhm_px is None:
         group.create_dataset("blur_kernel", data=scan.blur.kernel, fletcher32=True)
+    if scan.reference is not None:
+        group.create_dataset("reference", data=scan.reference, fletcher32=True)
     group.create_dataset("rows", data=scan.rows, fletcher32=True)
     _, *frame_shape = scan.lines.shape
     per_chunk = min(scan.frames, max(1, _CHUNK_VALUES // (scan.lines_per_frame * scan.width)))

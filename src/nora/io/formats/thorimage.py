@@ -9,6 +9,7 @@ from natsort import natsorted
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
+from nora.core.raster import Raster
 from nora.core.wording import listed
 from nora.io.access.reading import OpenChoice, positive, reading
 from nora.io.formats.raw import RawArray
@@ -57,7 +58,20 @@ def read_experiment(folder: Path) -> dict[str, str]:
 
 def experiment_metadata(settings: dict[str, str], name: Path) -> Metadata:
     size = positive(settings.get("LSM.pixelSizeUM") or settings.get("LSM.pixelWidthUM"))
-    return Metadata(_frame_rate(settings, name), size)
+    return Metadata(_frame_rate(settings, name), size, raster=_raster(settings))
+
+
+def _raster(settings: dict[str, str]) -> Raster | None:
+    """Versions before 4 give only the field's size. None gives the time that a line takes."""
+
+    def pitch(side: str, axis: str) -> float | None:
+        whole = positive(settings.get(f"LSM.{side.lower()}UM")) or 0
+        stated = positive(settings.get(f"LSM.pixel{side}UM"))
+        return stated or positive(whole / _count(settings, f"LSM.pixel{axis}"))
+
+    across, down = pitch("Width", "X"), pitch("Height", "Y")
+    both_ways = {"0": True, "1": False}.get(settings.get("LSM.scanMode", ""))
+    return Raster(down / across, None, both_ways) if across and down else None
 
 
 def _frame_rate(settings: dict[str, str], name: Path) -> float | None:

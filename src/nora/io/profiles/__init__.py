@@ -28,7 +28,7 @@ from nora.io.profiles.record import Profiles, check_size, usable_image
 from nora.io.profiles.suite2p import read_suite2p_profiles
 from nora.io.recording import Recording, Request
 
-__all__ = ["Profiles", "as_profiles", "read_reference"]
+__all__ = ["Profiles", "as_profiles", "profiles_shape", "read_reference"]
 
 _KINDS = (
     "a label image, masks, RoiSet.zip, Cellpose's _seg.npy, a Suite2p folder, CaImAn's HDF5 or "
@@ -69,8 +69,24 @@ def as_profiles(source: Any, shape: tuple[int, int]) -> Profiles:
     return profiles
 
 
-def read_reference(source: Any, shape: tuple[int, int]) -> Array:
-    """Return the `(height, width)` image that given cells were drawn on.
+def profiles_shape(source: Any, default: tuple[int, int]) -> tuple[int, int]:
+    """Return the size of the field that `source` was drawn in, or `default` if it does not say."""
+    if isinstance(source, str | os.PathLike):
+        source = _read(existing_path(source), default)
+    if isinstance(source, Simulation):
+        return source.scan.movie_shape[1:]
+    if sparse.issparse(source):
+        rows, rest = divmod(source.shape[1], default[1])
+        return default if rest else (rows, default[1])
+    if isinstance(source, CellRecord):
+        source = source.mean_image
+    has_shape = isinstance(source, Profiles | Movie)
+    shape = (source if has_shape else as_numbers(source, "The profiles")).shape
+    return (shape[-2], shape[-1]) if len(shape) >= 2 else default
+
+
+def read_reference(source: Any, shape: tuple[int, int] | None = None) -> Array:
+    """Return an image of the field, such as given cells were drawn on, and check any `shape`.
 
     `source` is an image or a movie, as an array or a path, or cells that carry their mean image. A
     movie is averaged over at most 500 frames, spread evenly.
@@ -82,12 +98,14 @@ def read_reference(source: Any, shape: tuple[int, int]) -> Array:
         source = source.mean_image
     source = getattr(source, "movie", source)  # a reconstruction's
     images = source if isinstance(source, Movie) else as_numbers(source, "The reference")
-    if images.ndim not in (2, 3) or images.shape[-2:] != tuple(shape) or 0 in images.shape:
+    if images.ndim not in (2, 3) or 0 in images.shape:
+        raise NoraError(f"{name} has shape {images.shape}; give an image or a movie of the field.")
+    if shape is not None and images.shape[-2:] != tuple(shape):
         raise NoraError(
             f"{name} has shape {images.shape}, but the scan's frames are {shape[0]} x {shape[1]}; "
             "give an image or a movie of the same field at the same size."
         )
-    if (image := usable_image(_average(images), tuple(shape))) is None:
+    if (image := usable_image(_average(images), images.shape[-2:])) is None:
         raise NoraError(f"{name} is blank; give the image that the cells were drawn on.")
     return image
 

@@ -35,6 +35,10 @@ class Profiles:
         """Return the cells at some indices, or where a mask is true."""
         return replace(self, weights=self.weights[np.arange(len(self))[cells]], ids=self.ids[cells])
 
+    def drawn_on(self, image: Array | None) -> "Profiles":
+        """Return the profiles with this reference, if there is one, in place of their own."""
+        return self if image is None else replace(self, reference=image)
+
     def within(self, pixels: Array) -> "Profiles":
         """Return the profiles with no weight outside a `(height, width)` mask."""
         weights = sparse.csr_array(self.weights.multiply(pixels.reshape(1, -1)))

@@ -22,6 +22,7 @@ from nora.io.files.plan import plan_path, read_plan
 from nora.io.files.schedule import read_schedule
 from nora.io.movies import open_selection
 from nora.io.recording import Request
+from nora.pipeline.inputs.frames import KnownField, scan_of_frames
 
 _SAME_WITHIN = 0.01  # a value typed from the plan's printout is rounded
 _WORDS = {
@@ -45,11 +46,16 @@ def open_scan(
     frame_rate_hz: float | None = None,
     pixel_size_um: float | None = None,
     channel: int | None = None,
+    reference: AnyPath | ArrayLike | None = None,
+    pixel_aspect: float | None = None,
 ) -> Scan:
     """Open a scan file, or recorded lines with their schedule. Lines stay on disk until sliced.
 
     What is left at None comes from the scan file, or from the plan that `plan` wrote beside the
     schedule. A value that contradicts the plan is used, with a warning.
+
+    A recording of fixed rows needs no schedule. Its header, a `reference` with more rows or a
+    `pixel_aspect` says how far apart they lie.
 
     Args:
         path: A scan file; or the lines as a file, a folder, an array or what `open_movie` gave.
@@ -59,20 +65,25 @@ def open_scan(
         fields: How many fields or planes take turns in the recording.
         field: Which of them to open, counted from 0.
         channel: The channel to read, counted from 0 among those saved.
+        reference: An image, a recording or cells of the same field at full resolution. The lines
+            are registered to it, and results lie on its grid.
+        pixel_aspect: The pitch of fixed rows over that of the columns, in place of the header's.
     """
     given = {"height": height, "blur": blur, "tilt": tilt, "bidirectional": bidirectional}
     given |= {"fields": fields, "frame_rate_hz": frame_rate_hz, "pixel_size_um": pixel_size_um}
+    given["pixel_aspect"], known = pixel_aspect, KnownField.read(reference=reference)
     if not isinstance(path, str | os.PathLike):
-        scans = scans_of_lines(as_movie(path, "The array of lines"), schedule, given)
-    elif schedule is None or scan_file.is_scan_file(path):
+        scans = scans_of_lines(as_movie(path, "The array of lines"), schedule, given, known=known)
+    elif scan_file.is_scan_file(path):
         scans = [change_scan_file(path, given | {"schedule": schedule, "channel": channel})]
     else:
         request = Request(holds_lines=True)
         lines = open_selection(path, request, channel=channel, plane=None, frames=None)
-        scans = scans_of_lines(lines, schedule, given)
+        scans = scans_of_lines(lines, schedule, given, known=known, name=path)
     if field is None and len(scans) > 1:
         raise NoraError(f"{len(scans)} fields take turns in this recording; choose one by field=.")
-    return scans[check_count("The field", field or 0, at_least=0, at_most=len(scans) - 1)]
+    chosen = check_count("The field", field or 0, at_least=0, at_most=len(scans) - 1)
+    return known.laid_on(scans[chosen])[0]
 
 
 def change_scan_file(path: AnyPath, given: dict[str, Any]) -> Scan:
@@ -96,14 +107,25 @@ def scans_of_lines(
     given: dict[str, Any],
     *,
     one_based: bool = False,
-    announce: Callable[[str], None] = lambda _: None,
+    known: KnownField | None = None,
+    name: object = "The recording",
+    announce: Callable[[str], None] | None = None,
 ) -> list[Scan]:
     """Return a scan for each field, without loading any lines.
 
     Args:
         given: `fields` and arguments of `Scan`, with None for those that are left to the plan.
+        known, name: As for `scan_of_frames`, which opens lines that have no schedule.
         announce: Is told what was taken from the plan.
     """
+    if schedule is None:
+        if scan := scan_of_frames(lines, _stated(given), known, name=name, announce=announce):
+            return [scan]
+        raise NoraError(
+            f"{name} is not a scan file, and no header gives it tall pixels; give --schedule and "
+            "--height if it holds scanned lines, --reference or --pixel-aspect if it holds fixed "
+            "rows, or run nora subsample on it if it is an ordinary movie."
+        )
     rows, settings = describe_lines(schedule, given, one_based=one_based, announce=announce)
     fields = split_fields(lines, rows, settings.pop("fields", 1))
     return [Scan(field_lines, field_rows, **settings) for field_lines, field_rows in fields]
@@ -114,12 +136,14 @@ def describe_lines(
     given: dict[str, Any],
     *,
     one_based: bool = False,
-    announce: Callable[[str], None] = lambda _: None,
+    announce: Callable[[str], None] | None = None,
 ) -> tuple[Array, dict[str, Any]]:
     """Return the schedule's rows, and the `given` values with the plan's in place of any None."""
     settings = _stated(given)
     if schedule is None:
         raise NoraError("Recorded lines need the row of each; give their schedule.")
+    if "pixel_aspect" in settings:
+        raise NoraError("A schedule gives the row of each line; leave out --pixel-aspect.")
     if isinstance(schedule, str | os.PathLike):
         rows = read_schedule(schedule, one_based=one_based, height=settings.get("height"))
         planned, source = read_plan(schedule, rows), plan_path(schedule)
@@ -129,7 +153,8 @@ def describe_lines(
                     f"Using {_describe(name, settings[name])} as given, although {source} has "
                     f"{_describe(name, planned[name])}; leave it out if the plan was followed."
                 )
-        if taken := [_describe(name, planned[name]) for name in planned if name not in settings]:
+        taken = [_describe(name, planned[name]) for name in planned if name not in settings]
+        if taken and announce:
             no_blur = (
                 "" if "blur" in planned | settings else " It gives no blur, so none is undone."
             )

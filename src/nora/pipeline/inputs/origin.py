@@ -14,7 +14,7 @@ from nora.io.access.reading import reading
 from nora.io.files.scan import is_scan_file, open_scan
 from nora.io.movies import open_selection
 from nora.io.recording import Request
-from nora.pipeline.cells import as_scan
+from nora.pipeline.inputs.frames import scan_of_frames, scan_of_rows
 from nora.pipeline.inputs.opening import scans_of_lines
 
 
@@ -52,7 +52,9 @@ def recorded_scan(record: Record, result: Path) -> Scan | None:
             source, request, channel=channel, plane=options.get("plane"), frames=None
         )
         if schedule is None:
-            return as_scan(lines)
+            height = given.get("height", lines.shape[1])
+            aspect = {"pixel_aspect": height / lines.shape[1]}
+            return scan_of_frames(lines, given | aspect) or scan_of_rows(lines, lines.shape[1])
         scans = scans_of_lines(lines, schedule, given, one_based=bool(options.get("one_based")))
         field = 0 if len(scans) == 1 else record.get("field")
         return None if field is None else scans[int(field)]

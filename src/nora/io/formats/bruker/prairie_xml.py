@@ -30,6 +30,7 @@ class Image:
     position: Array
     period_s: float | None
     pixel_size_um: float | None
+    row_pitch_um: float | None
     pages: dict[str, tuple[str, int]]
 
 
@@ -102,6 +103,7 @@ def _image(frame: Element, state: _State) -> Image:
         np.array([_position(state, f"{axis}Axis") for axis in "XYZ"]),
         positive(state.get(("framePeriod", "", "0"))),
         positive(state.get(("micronsPerPixel", "XAxis", "0"))),
+        positive(state.get(("micronsPerPixel", "YAxis", "0"))),
         pages,
     )
 

@@ -8,6 +8,7 @@ from natsort import natsorted
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
+from nora.core.raster import Raster
 from nora.core.wording import listed
 from nora.io.access.reading import OpenChoice, positive, reading
 from nora.io.formats.bruker.prairie_xml import Cycle, Image, read_cycles
@@ -75,7 +76,9 @@ def open_bruker(xml: Path, dataset: str | None) -> Recording:
         warn(f"{xml} lists {listed_frames} frames, but {frames} are whole; trusting the files.")
     images = (image for cycle in cycles for image in cycle.images)
     _warn_of_unlisted(xml, on_disk - {file for image in images for file, _ in image.pages.values()})
-    metadata = Metadata(_frame_rate(xml, listing[:frames]), first[0].pixel_size_um)
+    across, down = first[0].pixel_size_um, first[0].row_pitch_um
+    raster = Raster(down / across) if across and down else None
+    metadata = Metadata(_frame_rate(xml, listing[:frames]), across, raster=raster)
     return Recording("Bruker", source, metadata, channels, details={"files": len(files)})
 
 

@@ -19,6 +19,7 @@ class ScanField(NamedTuple):
     height: int
     width: int
     pixel_size_um: float | None
+    pixel_aspect: float | None
 
 
 def find_fields(header: Header, planes: int) -> list[list[ScanField]]:
@@ -37,9 +38,10 @@ def find_fields(header: Header, planes: int) -> list[list[ScanField]]:
         for number, roi in enumerate(header.rois):
             if scanfield := _scanfield_at(roi, depth):
                 width, height = map(int, scanfield["pixelResolutionXY"])
-                degrees = scanfield.get("sizeXY", [0])[0]
-                size = positive(degrees * micrometres_per_degree / width)
-                fields.append(ScanField(number, height, width, size))
+                across, down = scanfield.get("sizeXY", [0, 0])
+                size = positive(across * micrometres_per_degree / width)
+                aspect = positive(across and down / height * width / across)
+                fields.append(ScanField(number, height, width, size, aspect))
         by_plane.append(fields)
     return by_plane
 
@@ -70,6 +72,13 @@ def crop_fields(
         )
     are_alike = None not in sizes and np.allclose(np.array(sizes), sizes[0] or 0, rtol=0.01)
     return crops, sizes[0] if are_alike else None
+
+
+def lone_aspect(by_plane: list[list[ScanField]], dataset: str | None) -> float | None:
+    """Return the pixel aspect of the field that is read, unless several are read together."""
+    read = [[each for each in fields if dataset in (None, str(each.number))] for fields in by_plane]
+    aspects = {each.pixel_aspect for fields in read for each in fields}
+    return aspects.pop() if len(aspects) == 1 == max(map(len, read)) else None
 
 
 def _fly_to_rows(path: Path, by_plane: list[list[ScanField]], page_height: int) -> int:

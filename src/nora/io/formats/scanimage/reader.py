@@ -8,8 +8,9 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
+from nora.core.raster import Raster
 from nora.io.access.reading import OpenChoice, positive, reading
-from nora.io.formats.scanimage.fields import crop_fields, find_fields
+from nora.io.formats.scanimage.fields import crop_fields, find_fields, lone_aspect
 from nora.io.formats.scanimage.header import Header, frame_value, read_header
 from nora.io.formats.tiff.page_order import Volume, arrange_pages, warn_of_bursts
 from nora.io.formats.tiff.pages import PageSource, TiffPages
@@ -34,13 +35,14 @@ def open_scanimage(files: Sequence[TiffPages], dataset: str | None) -> Recording
         source = PageSource(files, np.concatenate(indices))
         if not volume.is_fast:
             _check_frame_count(header, source, len(files), is_cut=files[-1].is_cut)
-        metadata = Metadata(_plane_rate(header, volume, source, first), _pixel_size(header, first))
+        metadata = _metadata(header, first, _plane_rate(header, volume, source, first))
         if not (header.number("hRoiManager.mroiEnable") and header.rois):
             return Recording("ScanImage TIFF", source, metadata, names)
         fields = find_fields(header, volume.planes)
         crops, pixel_size = crop_fields(first.path, fields, first.shape, dataset)
     sizes = {str(field.number): [field.height, field.width] for plane in fields for field in plane}
-    metadata = Metadata(metadata.frame_rate_hz, pixel_size)
+    raster = _raster(header, lone_aspect(fields, dataset))
+    metadata = Metadata(metadata.frame_rate_hz, pixel_size, raster=raster)
     return Recording("ScanImage TIFF", source, metadata, names, crops, {"fields": sizes})
 
 
@@ -52,13 +54,38 @@ def scanimage_metadata(files: Sequence[TiffPages], pages_per_frame: int) -> Meta
     volume = _volume(header)
     is_as_stated = volume.is_fast and frames * _averaged(header) == volume.frames
     rate = _volume_rate(header) if is_as_stated else _stored_rate(header) / frames
-    return Metadata(positive(rate), _pixel_size(header, first))
+    return _metadata(header, first, positive(rate))
 
 
-def _pixel_size(header: Header, file: TiffPages) -> float | None:
-    corners = header.numbers("hRoiManager.imagingFovUm")
-    across = math.dist(corners[:2], corners[2:4]) if len(corners) == 8 else 0
-    return positive(across / file.shape[1])
+def _metadata(header: Header, file: TiffPages, rate_hz: float | None) -> Metadata:
+    height, width = file.shape
+    across, down = _sides(header.numbers("hRoiManager.imagingFovUm"))
+    size = positive(across / width)
+    if size is None:
+        across, down = _sides(header.numbers("hRoiManager.imagingFovDeg"))
+    aspect = positive(across and down / height * width / across)
+    if header.number("hRoiManager.mroiEnable"):
+        aspect = None  # the corners are not those of the page
+    return Metadata(rate_hz, size, raster=_raster(header, aspect))
+
+
+def _sides(corners: list[float]) -> tuple[float, float]:
+    """Return the width and height of a field, from its four corners in turn."""
+    if len(corners) != 8:
+        return 0.0, 0.0
+    return math.dist(corners[:2], corners[2:4]), math.dist(corners[2:4], corners[4:6])
+
+
+def _raster(header: Header, aspect: float | None) -> Raster | None:
+    """The slow mirror ramps without a pause, so a line tilts by the share of time that it takes."""
+    if aspect is None:
+        return None
+    both_ways = bool(header.number("hScan2D.bidirectional", default=1))
+    share = positive(header.number("hScan2D.fillFractionTemporal"))
+    scanner = (header.text("hScan2D.scanMode") or header.text("hScan2D.scannerType")).lower()
+    if share and not both_ways and "linear" not in scanner:
+        share /= 2  # a resonant mirror takes as long to return as to scan
+    return Raster(aspect, share and min(share, 1.0), both_ways)
 
 
 def _stored_rate(header: Header) -> float:
