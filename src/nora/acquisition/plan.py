@@ -10,6 +10,8 @@ from nora.acquisition.schedules import (
     Pattern,
     comb_positions,
     comb_spacing,
+    count_lines,
+    fixed_positions,
     make_periodic_schedule,
     make_schedule,
     measure_coverage,
@@ -39,6 +41,7 @@ class Plan:
     frames: int
     mirror: Mirror = "staircase"
     fields: int = 1
+    pattern: Pattern = "comb"
 
     @property
     def lines_per_frame(self) -> int:
@@ -53,7 +56,12 @@ class Plan:
         """The slow mirror's speed while a line is recorded."""
         if self.mirror != "ramp":
             return 0.0
-        return comb_spacing(self.height, self.lines_per_frame, zigzag=self.scanner.bidirectional)
+        return comb_spacing(self.height, self.lines_per_frame, zigzag=self._zigzags)
+
+    @property
+    def _zigzags(self) -> bool:
+        """Whether the offsets must range over two spacings, because lines tilt both ways."""
+        return self.mirror == "ramp" and self.scanner.bidirectional and self.pattern == "comb"
 
     @property
     def tilt(self) -> float:
@@ -63,8 +71,9 @@ class Plan:
     @property
     def shortest_period(self) -> int:
         """The fewest frames that reach every row of every column."""
-        zigzag = self.mirror == "ramp" and self.scanner.bidirectional
-        return math.ceil(2 * self.rows_per_line_period if zigzag else self.speedup)
+        if self.pattern == "fixed":
+            return 1
+        return math.ceil(2 * self.rows_per_line_period if self._zigzags else self.speedup)
 
     @property
     def slots(self) -> list[int]:
@@ -103,6 +112,7 @@ class Plan:
             "time_on_lines": self.fields * self.lines_per_frame / sum(slots),
             "field_start_ms": (np.cumsum([0, *slots[:-1]]) * 1e3 / scanner.line_rate_hz).tolist(),
             "dead_time_us": (1 - scanner.fill) * 1e6 / scanner.line_rate_hz,
+            "pattern": self.pattern,
             "mirror": self.mirror,
             "tilt": self.tilt,
             "bidirectional": scanner.bidirectional,
@@ -130,7 +140,11 @@ def make_plan(
     frames = check_count("The number of frames", frames, at_most=MAX_FRAMES)
     fields = check_count("The number of fields", fields, at_most=MAX_FIELDS)
     length = frames if period is None else check_count("The period", period, at_most=frames)
-    if mirror == "ramp":
+    if pattern == "fixed" and mirror == "ramp":
+        rows = fixed_positions(height, count_lines(height, speedup))[None].round(3)
+    elif pattern == "fixed":
+        rows = make_schedule(height, 1, speedup, pattern, seed)
+    elif mirror == "ramp":
         if pattern != "comb":
             raise NoraError("A ramp gives evenly spaced lines; use --pattern comb, or a staircase.")
         kind = {"periodic": period is not None, "zigzag": scanner.bidirectional}
@@ -141,6 +155,6 @@ def make_plan(
         rows = make_periodic_schedule(height, length, speedup, pattern, seed)
     if frames * fields * rows.shape[1] > MAX_SCHEDULE_ENTRIES:
         raise NoraError(f"The plan has over {MAX_SCHEDULE_ENTRIES:,} lines; plan fewer frames.")
-    if rows.size < height:
+    if rows.size < height and pattern != "fixed":
         warn(f"{frames} frames of {rows.shape[1]} lines cannot reach all {height} rows.")
-    return Plan(scanner, height, rows, frames, mirror, fields)
+    return Plan(scanner, height, rows, frames, mirror, fields, pattern)

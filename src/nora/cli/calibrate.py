@@ -1,4 +1,4 @@
-"""`nora calibrate`: the blur and the lenses, from beads."""
+"""`nora calibrate`: the blur and the lenses, from beads, or the slow mirror's scale."""
 
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
@@ -47,6 +47,21 @@ class LensOptions:
     wavelength_nm: float = 920.0
 
 
+@Parameter(name="*", group="Measuring volts per row")
+@dataclass(frozen=True, kw_only=True)
+class ScaleOptions:
+    """A second image, which a known voltage moved.
+
+    Args:
+        shifted: An ordinary recording of the same still sample as the input, with --step-volts
+            added to the slow mirror. The two give --volts-per-row for nora plan.
+        step_volts: The volts that were added, as the board gave them.
+    """
+
+    shifted: Path | None = None
+    step_volts: float | None = None
+
+
 def run(
     beads: Path | None = None,
     /,
@@ -61,6 +76,7 @@ def run(
     as_json: JsonFlag = False,
     overwrite: bool = False,
     lenses: LensOptions | None = None,
+    scale: ScaleOptions | None = None,
     stack: StackOptions | None = None,
 ) -> None:
     """Measure the focus on an image or stack of beads, and give the blur for nora reconstruct.
@@ -69,8 +85,11 @@ def run(
 
     Example: nora calibrate beads.tif --pixel-size 0.2 --scan-pixel-size 1 -o blur.json
 
+    Example: nora calibrate still.tif --shifted moved.tif --step-volts 0.5
+
     Args:
         beads: An image, repeated frames or a z-stack of beads, through the cylindrical lenses.
+            With --shifted, an ordinary recording of any still sample.
         output: The blur file to write, ending in .json.
         conventional: Beads at the same zoom without the lenses. By default, the width along the
             fast axis stands for the conventional focus.
@@ -85,9 +104,18 @@ def run(
     """
     from nora.io.access.atomic import check_outputs
     from nora.io.files.figure import check_figure_name, save_figure
-    from nora.rig.calibration import calibrate, check_blur_name
+    from nora.rig.calibration import calibrate, calibrate_mirror, check_blur_name
 
     lenses, stack = lenses or LensOptions(), stack or StackOptions()
+    if scale and scale != ScaleOptions():
+        if beads is None or scale.shifted is None or scale.step_volts is None or output or plot:
+            raise NoraError(
+                "Volts per row come from two images, and are only printed; give IMAGE, --shifted "
+                "and --step-volts, with no output."
+            )
+        found = calibrate_mirror(beads, scale.shifted, scale.step_volts, **asdict(stack))
+        _print(found, as_json=as_json)
+        return
     if beads is None:
         if lenses.beam_mm is None or output or plot or conventional:
             raise NoraError(

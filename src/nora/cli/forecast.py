@@ -1,7 +1,6 @@
 """`nora forecast`."""
 
 import itertools
-from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -85,7 +84,7 @@ def run(
     reading = reading or MovieOptions()
     if pilot is None and reading != MovieOptions():
         raise NoraError("The options for reading a pilot need its recording; give --pilot MOVIE.")
-    rig = asdict((scanner or ScannerOptions()).build()) | {
+    rig = (scanner or ScannerOptions()).arguments() | {
         "height": height,
         "width": width,
         "pixel_size_um": pixel_size,

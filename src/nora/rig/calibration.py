@@ -1,4 +1,4 @@
-"""Measuring the blur on beads."""
+"""Measuring the blur on beads, and the slow mirror's scale."""
 
 import os
 from dataclasses import asdict, dataclass
@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nora.acquisition.beads import Psf, measure_psf
+from nora.acquisition.offsets import measure_volts_per_row
 from nora.acquisition.optics import BeadScale, added_blur, check_orientation
 from nora.core.checks import check_number
 from nora.core.errors import NoraError
@@ -109,6 +110,14 @@ def calibrate(
     named = {name: path if _is_path(path) else None for name, path in inputs.items()}
     settings = named | asdict(scale) | reading
     return Calibration(result, settings, psfs, scale.pixel_um and round_px * scale.pixel_um)
+
+
+def calibrate_mirror(
+    still: AnyPath, shifted: AnyPath, step_volts: float, **reading: Any
+) -> dict[str, float]:
+    """Return the volts per row from two ordinary recordings, each averaged over its frames."""
+    first, second = (open_stack(path, **reading).mean() for path in (still, shifted))
+    return measure_volts_per_row(first, second, step_volts)
 
 
 def _is_path(source: object) -> bool:

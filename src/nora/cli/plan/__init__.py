@@ -1,4 +1,4 @@
-"""`nora plan`: the schedule, its timing and the slow mirror's waveform."""
+"""`nora plan`: the schedule, its timing, and what makes a microscope scan it."""
 
 import re
 from dataclasses import asdict, replace
@@ -9,7 +9,7 @@ from cyclopts import Parameter
 
 from nora.cli.console import answer, answer_json, show_progress
 from nora.cli.options import JsonFlag
-from nora.cli.plan.options import PilotOptions, ScannerOptions, WaveformOptions
+from nora.cli.plan.options import PilotOptions, RouteOptions, ScannerOptions, WaveformOptions
 from nora.core.errors import NoraError
 
 if TYPE_CHECKING:
@@ -23,33 +23,45 @@ def run(
     speedup: float | None = None,
     frames: int = 1000,
     output: Annotated[Path | None, Parameter(alias="-o")] = None,
-    pattern: Literal["comb", "random"] = "comb",
-    mirror: Literal["staircase", "ramp"] = "staircase",
+    pattern: Literal["comb", "random", "fixed"] = "comb",
+    mirror: Literal["staircase", "ramp"] | None = None,
     period: int | None = None,
     fields: int = 1,
     blur: str | None = None,
     seed: int = 0,
     as_json: JsonFlag = False,
     overwrite: bool = False,
+    means: RouteOptions | None = None,
     scanner: ScannerOptions | None = None,
     drive: WaveformOptions | None = None,
     pilot: PilotOptions | None = None,
 ) -> None:
-    """Write a schedule and the slow mirror's waveform, and give the true frame rate.
+    """Plan a fast scan, and give its true frame rate and the settings to type.
 
-    Example: nora plan --height 512 --speedup 8 --line-rate 15840 --flyback-ms 1 -o rows.csv
+    From the least change to the most: --pattern fixed needs only settings, --roi needs the paid
+    ScanImage, --offsets needs one added voltage, and --waveform needs a board of your own. None has
+    been tried on hardware.
+
+    Example: nora plan --height 512 --speedup 4 --pattern fixed --software thorimage
+
+    Example: nora plan --like ordinary.tif --speedup 8 --roi comb.roi
+
+    Example: nora plan --height 512 --speedup 8 --mirror ramp --line-rate 15840 -o rows.csv
 
     Args:
-        height: Rows in the whole image. With --pilot, the pilot's by default.
+        height: Rows in the whole image. By default that of --like or --pilot.
         speedup: The height over the lines in a frame. By default, the one that --pilot recommends,
             or the one that gives all --fields the conventional frame rate.
         frames: Frames to record, of each field.
         output: The schedule to write, as CSV, TSV, npy or MAT, with rows counted from 0. Its
-            settings go beside it, in NAME.plan.json, where nora reconstruct finds them.
-        pattern: Evenly spaced lines with a new offset each frame, or the paper's random ones.
+            settings go beside it, in NAME.plan.json, where nora cells and reconstruct find them.
+        pattern: Evenly spaced lines with a new offset each frame, the paper's random ones, or the
+            same rows in every frame, which an unmodified microscope can scan.
         mirror: Whether the slow mirror steps between lines, or runs steadily and tilts them.
-            Most galvos can only ramp.
-        period: Repeat the schedule after this many frames, to fit a hardware buffer.
+            Most galvos can only ramp. By default a staircase, except with --roi, --offsets or
+            --pattern fixed, which keep the software's ramp.
+        period: Repeat the schedule after this many frames, to fit a hardware buffer. By default
+            the fewest that reach every row with --roi, and 101 with --offsets.
         fields: Fields or planes that take turns.
         blur: The blur for the pilot and the reconstruction: a FWHM in pixels, or the file from
             nora calibrate. The pilot takes 3.2 by default.
@@ -57,33 +69,53 @@ def run(
         as_json: Print the plan as JSON.
         overwrite: Replace outputs that exist.
     """
+    from nora.acquisition.software import list_settings
     from nora.acquisition.waveform import check_motion, make_waveform
     from nora.io.access.atomic import check_outputs
+    from nora.io.files.waveform import write_waveform
     from nora.report.rig.plan_text import describe_plan
     from nora.rig.planning import plan
 
     scanner, drive = scanner or ScannerOptions(), drive or WaveformOptions()
-    pilot, electronics = pilot or PilotOptions(), drive.build()
-    files = _name_outputs(output, drive)
-    check_outputs(files.values(), inputs=[pilot.pilot, blur], overwrite=overwrite)
+    means, pilot = means or RouteOptions(), pilot or PilotOptions()
+    route, electronics = means.route(drive), drive.build()
+    files = _name_outputs(output, means, drive)
+    check_outputs(files.values(), inputs=[pilot.pilot, means.like, blur], overwrite=overwrite)
     layout: dict[str, Any] = {"pattern": pattern, "mirror": mirror, "period": period}
     layout |= {"fields": fields, "seed": seed, "blur": blur}
+    layout |= {"route": route, "software": means.software, "like": means.like}
     with show_progress() as progress:
-        arguments = layout | asdict(scanner.build()) | pilot.arguments()
+        arguments = layout | scanner.arguments() | pilot.arguments()
         planned = plan(height, speedup, frames, progress=progress, **arguments)
-    result, waveform = dict(planned.figures), None
-    if electronics and drive.volts_per_row is None:
-        check_motion(planned.layout, electronics)
-    elif electronics:
+    result, waveform, offsets = dict(planned.figures), None, None
+    route = result["route"]
+    if electronics and route == "waveform" and drive.volts_per_row is not None:
         waveform = make_waveform(planned.layout, electronics)
         result["waveform"] = waveform.summary()
+    elif electronics and (route == "waveform" or drive.settle_us or drive.max_volts_per_ms):
+        check_motion(planned.layout, electronics)
+    if means.offsets and drive.volts_per_row:
+        offsets = planned.offsets(drive.volts_per_row, drive.max_volts)
+        extremes = {"lowest_volts": float(offsets.min()), "highest_volts": float(offsets.max())}
+        result["offsets"] = {"samples": len(offsets)} | extremes
     result["settling_checked"] = drive.settle_us is not None
-    result["reconstruct"] = _reconstruct_command(planned.layout, output, blur)
+    roi_path = str(means.roi.absolute()) if means.roi else ""
+    result["software_settings"] = list_settings(
+        means.software, result["route"], planned.layout, roi_path
+    )
+    result |= _next_commands(planned.layout, result["route"], means.like, output, blur)
     result["files"] = [str(path) for path in files.values()]
     if waveform:
         _write_waveform(files, waveform, overwrite=overwrite)
+    if offsets is not None:
+        write_waveform(offsets, files["offsets"], overwrite=overwrite)
+    if means.roi:
+        planned.save_roi(means.roi, overwrite=overwrite)
     if output:
-        settings = layout | asdict(scanner) | asdict(drive) | asdict(pilot)
+        timing = planned.layout.scanner
+        settings = layout | asdict(scanner) | asdict(means) | asdict(drive) | asdict(pilot)
+        settings |= {"line_rate": timing.line_rate_hz, "flyback_ms": timing.flyback_ms}
+        settings |= {"mirror": planned.layout.mirror, "route": route}
         replace(planned, figures=result, settings=settings).save(output, overwrite=overwrite)
     if as_json:
         answer_json(result)
@@ -91,21 +123,27 @@ def run(
         answer(describe_plan(result))
 
 
-def _name_outputs(schedule: Path | None, drive: WaveformOptions) -> dict[str, Path]:
+def _name_outputs(
+    schedule: Path | None, means: RouteOptions, drive: WaveformOptions
+) -> dict[str, Path]:
     """Return every file to be written, by its role."""
     from nora.io.files.figure import check_figure_name
     from nora.io.files.plan import plan_path
     from nora.io.files.schedule import check_schedule_name
     from nora.io.files.waveform import check_waveform_name
+    from nora.io.formats.scanimage.comb import check_roi_name
 
     files: dict[str, Path] = {}
     if schedule:
         files["schedule"] = check_schedule_name(schedule)
         files["record"] = plan_path(schedule)
-    if drive.waveform:
-        if not schedule:
-            raise NoraError("The recording will need its schedule; give -o with --waveform.")
-        files["waveform"] = check_waveform_name(drive.waveform)
+    if means.roi:
+        files["roi"] = check_roi_name(means.roi)
+    for role, volts in (("waveform", drive.waveform), ("offsets", means.offsets)):
+        if volts:
+            if not schedule:
+                raise NoraError(f"The recording will need its schedule; give -o with --{role}.")
+            files[role] = check_waveform_name(volts)
     if plot := drive.plot or (drive.waveform and drive.waveform.with_suffix(".png")):
         files["plot"] = check_figure_name(plot)
     return files
@@ -123,16 +161,27 @@ def _write_waveform(files: dict[str, Path], waveform: "Waveform", *, overwrite: 
         write_waveform(waveform.volts, files["waveform"], overwrite=overwrite)
 
 
-def _reconstruct_command(plan: "Plan", schedule: Path | None, blur: str | None) -> str:
-    words = ["nora", "reconstruct", "LINES.tif", "--schedule", str(schedule or "ROWS.csv")]
-    words += ["--height", str(plan.height), "--blur", blur or "BLUR"]
-    words += ["--frame-rate", f"{plan.frame_rate_hz:.7g}"]
-    if plan.tilt:
-        words += ["--tilt", f"{plan.tilt:.4g}"]
-    if not plan.scanner.bidirectional:
-        words.append("--unidirectional")
-    if plan.fields > 1:
-        words += ["--fields", str(plan.fields)]
+def _next_commands(
+    plan: "Plan", route: str, like: Path | None, schedule: Path | None, blur: str | None
+) -> dict[str, str]:
+    """Return the commands that take the recording to its cells, and to its movie."""
+    flags = ["--blur", blur] if blur else []
+    if route == "settings":
+        flags += ["--reference", str(like or "ORDINARY.tif")]
+    elif route != "roi":
+        listed = ["--schedule", str(schedule or "ROWS.csv"), "--height", str(plan.height)]
+        flags = [*listed, *flags, "--frame-rate", f"{plan.frame_rate_hz:.7g}"]
+        if plan.tilt:
+            flags += ["--tilt", f"{plan.tilt:.4g}"]
+        if not plan.scanner.bidirectional:
+            flags.append("--unidirectional")
+        if plan.fields > 1:
+            flags += ["--fields", str(plan.fields)]
     # Double quotes are the kind that every shell takes, on Windows too.
-    quoted = [word if re.fullmatch(r"[\w./:-]+", word) else f'"{word}"' for word in words]
-    return " ".join([*quoted, "-o", "movie.tif"])
+    quoted = [word if re.fullmatch(r"[\w./:-]+", word) else f'"{word}"' for word in flags]
+    # Only a rig that was rebuilt is likely to have the lenses, whose blur the movie must undo.
+    unknown = ["--blur BLUR"] if route == "waveform" and not blur else []
+    return {
+        "reconstruct": " ".join(["nora reconstruct LINES.tif", *quoted, *unknown, "-o movie.tif"]),
+        "cells": " ".join(["nora cells LINES.tif", *quoted, "-o cells.h5 --report cells.html"]),
+    }

@@ -1,15 +1,15 @@
 """The groups of options that `nora plan` takes."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, Literal, cast
 
 from cyclopts import Parameter
 
 from nora.core.errors import NoraError
 
 if TYPE_CHECKING:
-    from nora.acquisition.timing import Scanner
+    from nora.acquisition.software import Route
     from nora.acquisition.waveform import Drive
 
 
@@ -20,23 +20,64 @@ class ScannerOptions:
 
     Args:
         line_rate: Recorded lines a second: twice the resonant frequency if scanning both ways.
-        flyback_ms: Time for the slow mirror to return to the top, in ms.
+            Default 15840.
+        flyback_ms: Time for the slow mirror to return to the top, in ms. Default 1.
         fly_to_ms: Time to move and refocus between fields, in ms. The flyback by default.
         dead_time_us: Time between lines, in us. By default, all but 71% of a sweep.
         unidirectional: Record only the forward sweep of the fast mirror.
     """
 
-    line_rate: float = 15840.0
-    flyback_ms: float = 1.0
+    line_rate: float | None = None
+    flyback_ms: float | None = None
     fly_to_ms: float | None = None
     dead_time_us: float | None = None
     unidirectional: bool = False
 
-    def build(self) -> "Scanner":
-        from nora.acquisition.timing import Scanner
+    def arguments(self) -> dict[str, Any]:
+        """Return the options that were given, by the names that `Scanner` uses."""
+        given = asdict(self) | {"bidirectional": False if self.unidirectional else None}
+        given["line_rate_hz"] = given.pop("line_rate")
+        del given["unidirectional"]
+        return {name: value for name, value in given.items() if value is not None}
 
-        times = self.flyback_ms, self.fly_to_ms, self.dead_time_us
-        return Scanner(self.line_rate, *times, bidirectional=not self.unidirectional)
+
+@Parameter(name="*", group="Getting the scan")
+@dataclass(frozen=True, kw_only=True)
+class RouteOptions:
+    """The user's software, and the files that make it scan a comb.
+
+    Args:
+        software: The microscope's software, for which the settings are printed.
+        like: An ordinary ScanImage recording of the same field. Its header gives the height, the
+            fields and the scanner's timing.
+        roi: Write a .roi file with which the paid ScanImage scans a comb. Needs --like.
+        offsets: Write the volts to add to the slow mirror's ramp in each frame, as .csv or .npy.
+            Needs --volts-per-row, which nora calibrate --shifted measures.
+    """
+
+    software: Literal["scanimage", "thorimage", "bruker"] = "scanimage"
+    like: Path | None = None
+    roi: Path | None = None
+    offsets: Path | None = None
+
+    def route(self, drive: "WaveformOptions") -> "Route | None":
+        """Return the route that the outputs ask for, or None if they leave it to the pattern."""
+        outputs = {
+            "roi": self.roi,
+            "offsets": self.offsets,
+            "waveform": drive.waveform or drive.plot,
+        }
+        asked = [name for name, path in outputs.items() if path]
+        if len(asked) > 1:
+            raise NoraError(f"--{asked[0]} and --{asked[1]} are two ways to one scan; give one.")
+        if self.offsets and drive.volts_per_row is None:
+            raise NoraError(
+                "Offsets need their scale; give --volts-per-row, which nora calibrate --shifted "
+                "measures."
+            )
+        if self.offsets and drive.offset_volts != WaveformOptions.offset_volts:
+            raise NoraError("The software places each field itself; leave out --offset-volts.")
+        return cast("Route", asked[0]) if asked else None
 
 
 @Parameter(name="*", group="Waveform of the slow mirror")

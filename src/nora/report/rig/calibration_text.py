@@ -8,6 +8,14 @@ from nora.report.rig.plan_text import labelled
 def describe_calibration(result: dict[str, Any]) -> str:
     """Describe the figures that `nora calibrate --json` prints."""
     rows = _describe_beads(result) if "beads" in result else []
+    if "volts_per_row" in result:
+        shift = (
+            "{shift_rows:.2f} rows and {shift_columns:.2f} columns, correlating {correlation:.2f}"
+        )
+        rows += [
+            ("The beam moved by", shift.format(**result)),
+            ("For nora plan", f"--volts-per-row {result['volts_per_row']:.5g}"),
+        ]
     if "lens_ratio" in result:
         ratio = result["lens_ratio"]
         to = f", to {result['narrowed_beam_mm']:.3g} mm," if "narrowed_beam_mm" in result else ""

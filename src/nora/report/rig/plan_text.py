@@ -1,8 +1,24 @@
 """A plan, in words."""
 
+import textwrap
 from typing import Any
 
 _LARGE_GALVO_SETTLE_US = 400
+_SOFTWARE = {
+    "scanimage": "In ScanImage, start from the ordinary scan, and type at MATLAB's prompt:",
+    "thorimage": "In ThorImage, start from the ordinary scan, and set:",
+    "bruker": "In Prairie View, start from the ordinary scan, and set:",
+}
+_ROUTES = {
+    "settings": "First record a few seconds of the ordinary scan, as the reference.",
+    "roi": "Each page of the recording holds {period} frames, so ask ScanImage for {pages} pages. "
+    "Its header holds the schedule.",
+    "offsets": "Play one offset a frame into the summing amplifier, as examples/play_offsets.py "
+    "does. Start that after focusing, and again before each recording.",
+    "waveform": "These settings alone scan fixed rows, which --pattern fixed plans. For this "
+    "schedule the slow mirror must play the plan's --waveform. --roi and --offsets make a comb "
+    "with less change.",
+}
 _PILOT_TABLE = (
     ("Speedup", "speedup", "{:g}x"),
     ("Trace correlation", "trace_r", "{:.3f}"),
@@ -40,16 +56,31 @@ def describe_plan(plan: dict[str, Any]) -> str:
         ("Visits per row", f"{plan['fewest_visits']} to {plan['most_visits']}{unscanned}"),
         ("Longest wait", f"{plan['longest_wait_frames']} frames, {plan['longest_wait_ms']:.1f} ms"),
     ]
+    if plan["pattern"] == "fixed":
+        rows[-3:] = [("Rows", f"the same in every frame, {plan['speedup']:.4g} pixels apart")]
     if fields > 1:
         starts = ", ".join(f"{start:.2f}" for start in plan["field_start_ms"])
         rows.append(("Fields start at", f"{starts} ms"))
     rows += _describe_mirror(plan)
     if "waveform" in plan:
         rows += _describe_waveform(plan["waveform"])
+    if "offsets" in plan:
+        offsets = "{samples} steps, from {lowest_volts:.4f} to {highest_volts:.4f} V"
+        rows.append(("Offsets", offsets.format(**plan["offsets"])))
     if plan["files"]:
         rows.append(("Wrote", ", ".join(plan["files"])))
     pilot = f"{describe_pilot(plan['pilot'])}\n\n" if "pilot" in plan else ""
-    return f"{pilot}{labelled(rows)}\n\nAfter recording, run:\n{plan['reconstruct']}"
+    route = _ROUTES[plan["route"]].format(period=plan["period"], pages=-(-frames // plan["period"]))
+    parts = [
+        f"{pilot}{labelled(rows)}",
+        "\n    ".join([_SOFTWARE[plan["software"]], *plan["software_settings"]]),
+        textwrap.fill(
+            f"{route} None of this has been tried on hardware.", 100, break_on_hyphens=False
+        ),
+        f"After recording, for the movie, run:\n{plan['reconstruct']}",
+        f"For the cells and their traces, run:\n{plan['cells']}",
+    ]
+    return "\n\n".join(parts)
 
 
 def describe_pilot(pilot: dict[str, Any]) -> str:
