@@ -41,6 +41,9 @@ FIGURES = {
     "pair_error": Limit(0.1, 0.2),
 }
 WITHIN_TWO_ERRORS = Limit(0.85, 0.7)  # exact Gaussian errors would give 0.95
+RESPONSE_SIZE = Limit(0.15, 0.35)  # the relative error of a trial average
+TUNING_R = Limit(0.9, 0.7)  # the correlation of a tuning curve with the true one
+FALSE_RESPONDERS = Limit(0.05, 0.15)  # the share of unresponsive cells, where chance gives 0.01
 
 
 def grade_figures(

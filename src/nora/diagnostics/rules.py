@@ -62,6 +62,7 @@ _ENOUGH = "Is there enough to go by?"
 _THERE = "Are the active cells there?"
 
 _MORE_ACTIVITY = "Use a longer recording with clearly active cells."
+_CHECK_NEUROPIL = "Compare each response with that of the cell's neuropil."
 _RIGHT_TRUTH = "Give the recording or simulation that the scan was made from"
 _CHECK_START = "check that the schedule starts at the recording's first frame, and check the tilt"
 _DROPPED = (
@@ -82,6 +83,15 @@ def _flagged(reason: str) -> Rule:
         f"In {{count}} of the {{total}} frames, first in frame {{0}}, lines {reason}, so they are "
         "flagged and left out of the fit",
         "leave those frames out of the analysis",
+    )
+
+
+def _response_size(kind: str) -> Rule:
+    return _figure(
+        f"Do {kind} responses keep their size?",
+        {"error": limits.RESPONSE_SIZE},
+        "Trial averages are {size:.0%} ± {noise:.0%} of the true ones, over {cells:#cell}",
+        _CHECK_NEUROPIL,
     )
 
 
@@ -485,6 +495,21 @@ RULES: dict[str, Rule] = {
         {"share": FIGURES["invented_transients"]},
         "{invented:,} of {events:,} ({share:.0%}) have no spike near"
         "[. They mark {found:.0%} of the bursts of spikes]",
+    ),
+    "weak_responses": _response_size("weak"),
+    "strong_responses": _response_size("strong"),
+    "suppressed_responses": _response_size("suppressed"),
+    "tuning": _figure(
+        "Is the tuning right?",
+        {"r": limits.TUNING_R},
+        "A typical tuning curve correlates with the true one at {r:.2f}, and its preferred "
+        "orientation is off by {turn_deg:.0f}°",
+    ),
+    "false_responders": _figure(
+        "Do unresponsive cells stay so?",
+        {"share": limits.FALSE_RESPONDERS},
+        "Of {cells:#such cell}, {responding} seem to respond[ and {tuned} seem tuned], at p < {p:g}",
+        _CHECK_NEUROPIL,
     ),
 }
 
