@@ -508,7 +508,8 @@ RULES: dict[str, Rule] = {
     "false_responders": _figure(
         "Do unresponsive cells stay so?",
         {"share": limits.FALSE_RESPONDERS},
-        "Of {cells:#such cell}, {responding} seem to respond[ and {tuned} seem tuned], at p < {p:g}",
+        "Of {cells:#such cell}, {responding} seem to respond[ and {tuned} seem tuned], at "
+        "p < {p:g}",
         _CHECK_NEUROPIL,
     ),
 }
