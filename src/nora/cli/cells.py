@@ -195,10 +195,14 @@ class _ScansOrRecording(ScanOptions):
         from nora.io.files.blur import read_blur
         from nora.io.files.scan import is_scan_file
         from nora.pipeline.inputs.frames import scan_of_frames, scan_of_rows
+        from nora.pipeline.inputs.opening import scans_of_lines
+        from nora.pipeline.inputs.roi_comb import comb_of
 
         if self.schedule is not None or is_scan_file(path):
             return super().open(path, reading, known)
-        movie = reading.open(path)
+        movie = reading.open(path, lines=None)
+        if comb_of(movie):
+            return scans_of_lines(movie, None, self.given(), name=path, announce=say)
         given = self.given() | {"blur": self.blur and read_blur(self.blur)}
         if scan := scan_of_frames(movie, given, known, name=path, announce=say):
             return [scan]

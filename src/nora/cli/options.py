@@ -47,7 +47,7 @@ class MovieOptions:
     axes: str | None = None
     frames: str | None = None
 
-    def open(self, path: Path | str, *, lines: bool = False) -> "Movie":
+    def open(self, path: Path | str, *, lines: bool | None = False) -> "Movie":
         """Open what these options pick from `path`. `lines` says that frames are a scan's lines."""
         from nora.io.movies import open_selection
         from nora.io.recording import Request

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from nora.core.checks import check_count
-from nora.core.errors import NoraError, import_extra
+from nora.core.errors import NoraError, import_extra, warn
 from nora.core.movie import ArrayMovie, Movie, as_movie, check_frame_range
 from nora.core.progress import Progress, silent
 from nora.core.records.session import Session
@@ -67,6 +67,11 @@ def open_selection(
     path: AnyPath, request: Request, *, channel: int | None, plane: int | None, frames: Frames
 ) -> Movie:
     movie = open_recording(path, request).movie(str(path), channel=channel, plane=plane)
+    if request.holds_lines is False and movie.raster and movie.raster.comb:
+        warn(
+            f"{path} holds a comb, whose frames are read here one below the other; for its movie, "
+            "run nora reconstruct."
+        )
     return movie.window(*frame_range(frames, len(movie)))
 
 

@@ -19,11 +19,14 @@ from nora.io.provenance import Provenance, decode_provenance, encode_provenance
 
 @dataclass(frozen=True)
 class Request:
-    """What the user said of a file: which array, its axes, and whether it holds a scan's lines."""
+    """What the user said of a file: which array, its axes, and whether it holds a scan's lines.
+
+    The last is None if the file may hold either lines or a movie.
+    """
 
     dataset: str | None = None
     axes: str | None = None
-    holds_lines: bool = False
+    holds_lines: bool | None = False
 
 
 class Sizes(NamedTuple):

@@ -17,8 +17,10 @@ from nora.core.movie import Movie, as_movie
 from nora.core.raster import Raster
 from nora.core.scan import Scan
 from nora.io.files.scan import is_scan_file, open_scan
-from nora.io.movies import open_movie
+from nora.io.movies import open_selection
 from nora.io.profiles import Profiles, as_profiles, profiles_shape, read_reference
+from nora.io.recording import Request
+from nora.pipeline.inputs.roi_comb import comb_of, scans_of_comb
 
 # Pixels of a lower aspect count as square. Many rigs are a little off, and a reference that is only
 # a little taller than the frames is more likely another crop.
@@ -66,12 +68,22 @@ class KnownField:
 
 def as_scan(source: Any, known: KnownField | None = None) -> Scan:
     """Return a scan as it is, and a recording as a scan of every line or of fixed rows."""
-    if isinstance(source, str | os.PathLike):
-        source = open_scan(source) if is_scan_file(Path(source)) else open_movie(source)
+    if isinstance(source, str | os.PathLike) and is_scan_file(Path(source)):
+        source = open_scan(source)
+    elif isinstance(source, str | os.PathLike):
+        either = Request(holds_lines=None)
+        source = open_selection(source, either, channel=None, plane=None, frames=None)
     source = getattr(source, "scan", source)  # a simulation's, or a reconstruction's
     if isinstance(source, Scan):
         return source
     movie = as_movie(source, "The recording")
+    if comb := comb_of(movie):
+        if comb.fields > 1:
+            raise NoraError(
+                f"{comb.fields} fields take turns in this recording; choose one with "
+                "open_scan(path, field=...)."
+            )
+        return scans_of_comb(movie, comb, {}, "The recording")[0]
     return scan_of_frames(movie, {}, known) or scan_of_rows(movie, movie.shape[1])
 
 

@@ -23,6 +23,7 @@ from nora.io.files.schedule import read_schedule
 from nora.io.movies import open_selection
 from nora.io.recording import Request
 from nora.pipeline.inputs.frames import KnownField, scan_of_frames
+from nora.pipeline.inputs.roi_comb import comb_of, scans_of_comb, split_pages
 
 _SAME_WITHIN = 0.01  # a value typed from the plan's printout is rounded
 _WORDS = {
@@ -55,7 +56,7 @@ def open_scan(
     schedule. A value that contradicts the plan is used, with a warning.
 
     A recording of fixed rows needs no schedule. Its header, a `reference` with more rows or a
-    `pixel_aspect` says how far apart they lie.
+    `pixel_aspect` says how far apart they lie. Nor does a comb of ScanImage's ROIs.
 
     Args:
         path: A scan file; or the lines as a file, a folder, an array or what `open_movie` gave.
@@ -118,6 +119,10 @@ def scans_of_lines(
         known, name: As for `scan_of_frames`, which opens lines that have no schedule.
         announce: Is told what was taken from the plan.
     """
+    if comb := comb_of(lines):
+        if schedule is None:
+            return scans_of_comb(lines, comb, _stated(given), name, announce)
+        lines = split_pages(lines, comb, name)
     if schedule is None:
         if scan := scan_of_frames(lines, _stated(given), known, name=name, announce=announce):
             return [scan]

@@ -16,6 +16,7 @@ from nora.io.movies import open_selection
 from nora.io.recording import Request
 from nora.pipeline.inputs.frames import scan_of_frames, scan_of_rows
 from nora.pipeline.inputs.opening import scans_of_lines
+from nora.pipeline.inputs.roi_comb import comb_of
 
 
 def find_recorded(recorded: object, result: Path) -> Path | None:
@@ -51,7 +52,7 @@ def recorded_scan(record: Record, result: Path) -> Scan | None:
         lines = open_selection(
             source, request, channel=channel, plane=options.get("plane"), frames=None
         )
-        if schedule is None:
+        if schedule is None and not comb_of(lines):
             height = given.get("height", lines.shape[1])
             aspect = {"pixel_aspect": height / lines.shape[1]}
             return scan_of_frames(lines, given | aspect) or scan_of_rows(lines, lines.shape[1])

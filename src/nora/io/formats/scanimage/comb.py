@@ -5,7 +5,6 @@ ScanImage scans the copies in turn and stores them on one page, so a page is one
 
 import json
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +12,7 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
+from nora.core.raster import RoiComb
 from nora.io.access.atomic import atomic_output
 from nora.io.access.reading import AnyPath
 from nora.io.formats.scanimage.header import Header
@@ -26,27 +26,6 @@ _NAMED_GRID = re.compile(r"NORA comb on (\d+) rows with lines (\d+\.?\d*) apart"
 _WIDEST_SHIFT_SPACINGS = 2.5
 # Angles that agree to this share of a pixel or a spacing are the same. Headers round to ten digits.
 _SAME = 1e-3
-
-
-@dataclass(frozen=True, eq=False)
-class RoiComb:
-    """The comb that a recording's header describes.
-
-    Attributes:
-        rows: `(period * fields, lines_per_frame)`, the schedule of one page.
-        tilt: Rows that a line crosses while it is recorded.
-        pause_ms: The fly-to between the ROIs of a page, and the flyback between pages.
-        averaged: How many periods ScanImage averaged into each page.
-    """
-
-    rows: Array
-    height: int
-    fields: int
-    tilt: float
-    bidirectional: bool
-    line_rate_hz: float | None
-    pause_ms: tuple[float, float]
-    averaged: int
 
 
 def check_roi_name(path: AnyPath) -> Path:
@@ -82,7 +61,7 @@ def write_roi_group(group: dict[str, Any], path: AnyPath, *, overwrite: bool = F
         draft.write_text(json.dumps(group, indent=2) + "\n", encoding="ascii")
 
 
-def find_comb(header: Header) -> RoiComb | None:
+def find_comb(header: Header, planes: int) -> RoiComb | None:
     """Return the comb that the header's ROIs make, or None if they are ordinary fields.
 
     The rows come from the recorded angles, since ScanImage moves an ROI that is out of range.
@@ -114,6 +93,7 @@ def find_comb(header: Header) -> RoiComb | None:
         rate,
         (timing.get("fly_to_ms", 0), timing.get("flyback_ms", 0)),
         int(header.number("hScan2D.logAverageFactor", "hResScan.logAverageFactor", default=1)),
+        planes,
     )
 
 

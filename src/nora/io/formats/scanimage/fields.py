@@ -47,7 +47,12 @@ def find_fields(header: Header, planes: int) -> list[list[ScanField]]:
 
 
 def crop_fields(
-    path: Path, by_plane: list[list[ScanField]], page_shape: tuple[int, int], dataset: str | None
+    path: Path,
+    by_plane: list[list[ScanField]],
+    page_shape: tuple[int, int],
+    dataset: str | None,
+    *,
+    is_comb: bool,
 ) -> tuple[list[Crop], float | None]:
     """Return each plane's crop to the field `dataset`, or to all fields, and the pixel size."""
     page_height, page_width = page_shape
@@ -65,7 +70,7 @@ def crop_fields(
                 sizes.append(field.pixel_size_um)
             top += field.height + gap
         crops.append(Crop(np.concatenate(rows), min(max(widths), page_width)))
-    if dataset is None and max(map(len, by_plane)) > 1:
+    if dataset is None and max(map(len, by_plane)) > 1 and not is_comb:
         warn(
             f"{path} holds several fields, read here one below the other without the rows between "
             f"them; to read one alone, choose --dataset from {listed(numbers)}."

@@ -10,8 +10,10 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError, warn
 from nora.core.raster import Raster
 from nora.io.access.reading import OpenChoice, positive, reading
+from nora.io.formats.scanimage.comb import find_comb
 from nora.io.formats.scanimage.fields import crop_fields, find_fields, lone_aspect
 from nora.io.formats.scanimage.header import Header, frame_value, read_header
+from nora.io.formats.scanimage.setup import mroi_areas
 from nora.io.formats.tiff.page_order import Volume, arrange_pages, warn_of_bursts
 from nora.io.formats.tiff.pages import PageSource, TiffPages
 from nora.io.recording import Metadata, Recording
@@ -39,9 +41,13 @@ def open_scanimage(files: Sequence[TiffPages], dataset: str | None) -> Recording
         if not (header.number("hRoiManager.mroiEnable") and header.rois):
             return Recording("ScanImage TIFF", source, metadata, names)
         fields = find_fields(header, volume.planes)
-        crops, pixel_size = crop_fields(first.path, fields, first.shape, dataset)
+        is_all_in_each = all(len(plane) == len(mroi_areas(header)) for plane in fields)
+        comb = find_comb(header, volume.planes) if dataset is None and is_all_in_each else None
+        crops, pixel_size = crop_fields(
+            first.path, fields, first.shape, dataset, is_comb=bool(comb)
+        )
     sizes = {str(field.number): [field.height, field.width] for plane in fields for field in plane}
-    raster = _raster(header, lone_aspect(fields, dataset))
+    raster = Raster(0.0, comb=comb) if comb else _raster(header, lone_aspect(fields, dataset))
     metadata = Metadata(metadata.frame_rate_hz, pixel_size, raster=raster)
     return Recording("ScanImage TIFF", source, metadata, names, crops, {"fields": sizes})
 

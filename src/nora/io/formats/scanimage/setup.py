@@ -106,7 +106,8 @@ def mroi_areas(header: Header) -> list[ScanArea]:
     areas = []
     for roi in header.rois:
         field: dict[str, Any] = next(iter(as_list(roi.get("scanfields"))), {})
-        if not (roi.get("enable", True) and field.get("enable", True) and "centerXY" in field):
+        is_placed = "centerXY" in field and np.all(field.get("sizeXY", 0))
+        if not (roi.get("enable", True) and field.get("enable", True) and is_placed):
             continue
         rotation = float(field.get("rotationDegrees", 0))
         slow = np.array([-math.sin(math.radians(rotation)), math.cos(math.radians(rotation))])
