@@ -13,6 +13,7 @@ from nora.core.records.truth import Simulation
 from nora.core.version import __version__
 from nora.evaluation.events import SpikeDetector
 from nora.evaluation.metrics import correlate_rows, pair_correlations, standardise
+from nora.evaluation.responses import RESPONSE_FIGURES, Responses, score_responses
 from nora.evaluation.truth.alignment import find_offset, inner_region
 
 FIGURES = (
@@ -21,6 +22,7 @@ FIGURES = (
     *("events", "events_found", "events_invented", "invented_by_chance"),
     *("event_f1", "event_precision", "event_recall"),
     *("spike_r", "timing_error_ms", "timing_bias_ms"),
+    *RESPONSE_FIGURES,
 )
 # At this correlation a trace explains half of the truth's variance.
 RECOVERED_R = 0.7
@@ -69,6 +71,24 @@ class CellScores:
       found in the traces as they are in a movie's. An unmatched cell's bursts are missed.
     - `spike_r`: The correlation of the traces' rises with the spikes, smoothed by 5 ms.
 
+    With a stimulus, responses are taken from `raw_dff`, or from `raw` in cells that lack it. The
+    truth is the change in the cell's own light, over all the light under its profile at rest.
+
+    - `trials`: The whole trials in the record.
+    - `weak_response`, `strong_response`, `suppressed_response`: The median regression of a cell's
+      mean response to each direction on the true one. Each has `_cells`, the number that it rests
+      on, and `_error`, its standard error from the noise of the trials.
+    - `share_of_true_dff`: The same over the cell's own ΔF/F, which leaves the neuropil out of F.
+    - `tuning_r`, `orientation_error_deg`, `selectivity_bias`: Over the weak and strong cells, the
+      median correlation of the tuning curve with the true one, error of the preferred orientation,
+      and error of the orientation selectivity, which is 1 less the circular variance.
+    - `false_responders`, `falsely_tuned`: The share of the `unresponsive_cells` with p < 0.01, in
+      Wilcoxon's signed-rank test over all trials, and in an ANOVA over the directions. All matched
+      cells count, silent ones and dendrites too. `responses_invented` is the share that pass a
+      test which their true trace does not, and `false_response` their median error.
+    - `responders_found`: Of the responsive cells whose true trace passes either test, the share
+      whose measured one does.
+
     Attributes:
         figures: Every name in `FIGURES`.
         true_cells: `(scored cells,)`, their numbers in the simulation.
@@ -78,6 +98,7 @@ class CellScores:
         true_profiles: Sparse `(scored cells, pixels)`, moved onto the record's mean image.
         invented: `(count, 2)`, the invented events as (index in the record, frame).
         offset_px: How far the record's mean image lay from the truth's, as (rows, columns).
+        responses: Each cell's responses. None unless the record holds a trial of each direction.
     """
 
     figures: dict[str, float | None]
@@ -89,6 +110,7 @@ class CellScores:
     invented: Array
     offset_px: Array
     record: CellRecord
+    responses: Responses | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the figures as values that JSON can hold."""
@@ -103,6 +125,7 @@ class CellScores:
                 "ids": ids,
                 "r": self.r.round(4).tolist(),
             },
+            "responses": self.responses and self.responses.to_dict(),
             "nora_version": __version__,
         }
 
@@ -173,8 +196,24 @@ def score_cells(record: CellRecord, simulation: Simulation) -> CellScores:
         spikes[matched], matched_events, 2 * width, tolerance, delay
     )
     invented = np.column_stack([partners[paired][cells], frames])
+    responses = None
+    if truth.stimulus is not None:
+        series = "raw_dff" if "raw_dff" in record.series else "raw"
+        on_truth = _shifted(profiles[partners[paired]], shape, -offset)
+        measured, is_scored = _read(record, series, partners[paired]), np.isin(paired, scored)
+        responses = score_responses(truth, window, paired, on_truth, series, measured, is_scored)
+        figures |= responses.figures if responses else {}
     return CellScores(
-        figures, scored, partners[scored], r, true, true_profiles[scored], invented, offset, record
+        figures,
+        scored,
+        partners[scored],
+        r,
+        true,
+        true_profiles[scored],
+        invented,
+        offset,
+        record,
+        responses,
     )
 
 

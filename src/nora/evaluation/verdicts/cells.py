@@ -13,6 +13,7 @@ from nora.diagnostics.verdict import Finding, Verdict, advise
 from nora.diagnostics.without_truth import judge_record
 from nora.evaluation.cell_scores import CellScores
 from nora.evaluation.verdicts.movie import FEWEST_CELLS, SCOPE
+from nora.evaluation.verdicts.responses import grade_responses
 
 
 def judge_cells(record: CellRecord, scores: CellScores | None = None) -> Verdict:
@@ -54,6 +55,7 @@ def _figures(scores: CellScores) -> list[Diagnostic]:
         )
     if (error := figures["pair_error"]) is not None:
         found.append(diagnose("pair_error", error=error, false_below=min(2 * error, 1)))
+    found += grade_responses(figures)
     if 0 < len(matched) < FEWEST_CELLS:
         found.append(
             diagnose("few_true_cells", cells=len(matched), advice="Simulate a larger field.")

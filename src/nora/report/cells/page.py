@@ -16,6 +16,7 @@ from nora.evaluation.verdicts.cells import judge_cells
 from nora.io.access.reading import AnyPath
 from nora.io.provenance import Provenance
 from nora.report.cells import plots
+from nora.report.cells.responses import draw_responses
 from nora.report.cells.summary import score_rows
 from nora.report.document import (
     STAGE,
@@ -60,6 +61,8 @@ def write_cells_report(
     progress(STAGE, 0, 1)
     accepted = int(np.count_nonzero(record.accepted))
     shown = {finding.answer for finding in verdict.findings}
+    responses = scores.responses if scores else None
+    has_responses = responses is not None and np.any(list(responses.groups.values()))
     content = {
         "facts": [
             counted(accepted, "cell"),
@@ -70,6 +73,7 @@ def write_cells_report(
             "map": picture(_draw_map, record, plotted, scores),
             "raster": raster and picture(_draw_raster, record, raster),
             "traces": raster and picture(_draw_traces, record, plotted, scores),
+            "responses": picture(draw_responses, responses) if has_responses else None,
             "motion": None if record.shifts is None else picture(_draw_motion, record),
         },
         "accepted": accepted,

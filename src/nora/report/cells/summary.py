@@ -2,6 +2,7 @@
 
 from nora.diagnostics.verdict import Verdict
 from nora.evaluation.cell_scores import RECOVERED_R, CellScores
+from nora.evaluation.responses import P_VALUE, STRONG_DFF
 from nora.report.tables import FigureRow
 
 # Each figure's name for people, format, and meaning.
@@ -27,6 +28,24 @@ _STYLES = {
     "spike_r": ("Correlation with spikes", ".2f", "Of the traces' rises, at 5 ms"),
     "timing_error_ms": ("Timing error (ms)", ".1f", "RMS error of a burst's onset"),
     "timing_bias_ms": ("Timing bias (ms)", "+.1f", "Its mean; below 0 is early"),
+    "trials": ("Trials", ",d", "Of gratings, in the frames that were scored"),
+    "weak_response": ("Weak responses", ".0%", f"Of their true size, below {STRONG_DFF} ΔF/F"),
+    "strong_response": ("Strong responses", ".0%", "Of their true size, in the other tuned cells"),
+    "suppressed_response": ("Suppressed responses", ".0%", "Of their true size"),
+    "share_of_true_dff": ("Share of the true ΔF/F", ".0%", "In raw_dff, whose F includes neuropil"),
+    "tuning_r": ("Tuning correlation", ".2f", "Of a typical curve, with the true one"),
+    "orientation_error_deg": ("Orientation error (°)", ".1f", "Of a typical cell's preference"),
+    "selectivity_bias": (
+        "Selectivity bias",
+        "+.2f",
+        "Of 1 − circular variance; below 0 is broader",
+    ),
+    "responders_found": ("Responders found", ".0%", "Of those whose true trace is significant"),
+    "unresponsive_cells": ("Unresponsive cells", ",d", "Matched cells that ignore the stimulus"),
+    "false_responders": ("False responders", ".1%", f"Those that respond at p < {P_VALUE}"),
+    "falsely_tuned": ("Falsely tuned", ".1%", f"Those whose directions differ at p < {P_VALUE}"),
+    "responses_invented": ("Invented responses", ".1%", "Either, where the true trace shows none"),
+    "false_response": ("False response", "+.3f", "Their typical error, as a share of the light"),
 }
 
 
