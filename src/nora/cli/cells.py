@@ -24,6 +24,7 @@ if TYPE_CHECKING:
 
 _WIDEST_FRAME = 4.5  # width over height; ordinary fields are seldom wider than 4 to 1
 _KNOWN = Parameter(group="Cells that are known already")
+_SERIES = Parameter(group="Baseline and events")
 _LONG = Parameter(group="Long recordings")
 
 
@@ -38,6 +39,8 @@ def run(
     overwrite: bool = False,
     profiles: Annotated[list[Path] | None, _KNOWN] = None,
     reference: Annotated[list[Path] | None, _KNOWN] = None,
+    baseline_s: Annotated[float | None, _SERIES] = None,
+    event_threshold: Annotated[float | None, _SERIES] = None,
     describing: ScanOptions | None = None,
     reading: MovieOptions | None = None,
     channels: ChannelOptions | None = None,
@@ -70,6 +73,9 @@ def run(
         reference: An image, a recording or a cells file of the field at full resolution. It lays
             the profiles on the scan, and fixed rows are tracked against it. By default the image
             that the profiles' file carries. Repeat it for each field.
+        baseline_s: The window of the running baseline in seconds, 60 by default. It must be
+            longer than the longest response.
+        event_threshold: The least size of an event, in standard errors. By default 5 to 8.
         batch_frames: The most frames to fit at once, which sets the memory. By default as many as
             make 16 million samples, between 300 and 6000.
         workers: Processes that trace batches side by side, each with the memory of one batch.
@@ -130,6 +136,8 @@ def run(
                 known,
                 motion=motion,
                 dimming=dimming,
+                baseline_s=baseline_s,
+                event_threshold=event_threshold,
                 batch_frames=batch_frames,
                 workers=workers,
                 scheduler=scheduler,

@@ -303,6 +303,12 @@ RULES: dict[str, Rule] = {
         "the field",
         "leave out the frames in which their errors are large",
     ),
+    "brightness_steps": Rule(
+        "Did the brightness hold?",
+        "good",
+        "The whole field's brightness has {count:#lasting step}, first at frame {0}, as between "
+        "joined sessions, so the baseline starts afresh there",
+    ),
     # The nuclear method's solver
     "nuclear_no_lines": Rule(_LIGHT, "bad", "Every line is zero or missing, so the movie is black"),
     "epsilon_too_large": Rule(

@@ -15,10 +15,12 @@ from nora.diagnostics.coverage import check_coverage
 from nora.diagnostics.record import describe_diagnostics
 from nora.estimators.cells.estimator import CellEstimator, check_crossings, describe_cells
 from nora.estimators.cells.result import Cells
+from nora.estimators.cells.tracing.events import check_event_threshold
 from nora.io.access.reading import AnyPath
+from nora.pipeline.activity import baseline_frames, join_series
 from nora.pipeline.driver import RunOutcome, is_fields, run
 from nora.pipeline.inputs.frames import KnownField, as_scan
-from nora.pipeline.joining import JoinedSeries, join_findings
+from nora.pipeline.joining import join_findings
 from nora.pipeline.result import describe_flags, describe_scan
 from nora.pipeline.settings import RunSettings
 
@@ -36,6 +38,8 @@ def find_cells(  # type: ignore[misc]
     reference: ArrayLike | AnyPath | None = None,
     motion: bool = True,
     dimming: bool | None = None,
+    baseline_s: float | None = None,
+    event_threshold: float | None = None,
     batch_frames: int | None = None,
     workers: int = 1,
     scheduler: str | None = None,
@@ -56,6 +60,10 @@ def find_cells(  # type: ignore[misc]
             tracked against it, and a recording of its width with fewer rows is taken for them.
         motion: Whether to track and undo motion.
         dimming: Whether activity dims the indicator. By default the lines decide.
+        baseline_s: The window of the running baseline in seconds, 60 by default. It must be
+            longer than the longest response.
+        event_threshold: The least size of an event, in standard errors. By default 5 to 8, which
+            is more for a slower indicator.
         batch_frames: The most frames to fit at once. By default as many as make 16 million
             samples, between 300 and 6000.
         workers, scheduler, checkpoints, progress: As in `reconstruct`.
@@ -73,38 +81,41 @@ def find_cells(  # type: ignore[misc]
     estimator = CellEstimator(
         motion=check_flag("motion", motion),
         dimming=None if dimming is None else check_flag("dimming", dimming),
+        event_threshold=check_event_threshold(event_threshold),
     )
+    for each in scans:
+        baseline_frames(each, baseline_s)
     plans = [
         settings.plan(each, replace(estimator, given=cells))
         for each, cells in zip(scans, given, strict=True)
     ]
     found = []
     for outcome, cells in zip(run(plans, settings, checkpoints, progress), given, strict=True):
-        found.append(_cells(outcome, replace(estimator, given=cells)))
+        found.append(_cells(outcome, replace(estimator, given=cells), baseline_s))
         for message in found[-1].warnings:
             warn(outcome.label + message)
     return found if is_fields(scan) else found[0]
 
 
-def _cells(outcome: RunOutcome, estimator: CellEstimator) -> Cells:
+def _cells(outcome: RunOutcome, estimator: CellEstimator, baseline_s: float | None) -> Cells:
     scan, model, batches = outcome.plan.scan, outcome.model, outcome.batches
     assert model is not None
     found = join_findings(batches, range(scan.frames))
     fields, details = describe_cells(model, [estimate for _, estimate in batches])
-    series = batches[0][1].series
-    if not outcome.is_in_memory:
-        shape = len(fields["ids"]), scan.frames
-        series = {name: JoinedSeries(batches, name, shape) for name in series}
+    whole = join_series(outcome, fields, baseline_frames(scan, baseline_s))
     diagnostics = *model.diagnostics, *found.diagnostics, *check_crossings(model, batches)
+    diagnostics += tuple(whole.diagnostics)
     provenance = {
         "method": "Cells",
         "settings": {
             "motion": estimator.motion,
             "dimming": estimator.dimming,
+            "baseline_s": baseline_s,
+            "event_threshold": estimator.event_threshold,
             "given_cells": estimator.given is not None,
         },
         "scan": describe_scan(scan),
-        "details": found.details | details,
+        "details": found.details | details | whole.details,
         "check": None if found.check is None else vars(found.check),
         "coverage": vars(check_coverage(scan)),
         "flagged": describe_flags(found.flagged),
@@ -112,7 +123,7 @@ def _cells(outcome: RunOutcome, estimator: CellEstimator) -> Cells:
     }
     return Cells(
         **fields,
-        series=series,
+        series=whole.series,
         shifts=found.shifts,
         flagged=None if found.flagged is None else np.asarray(found.flagged.any(axis=1)),
         frame_rate_hz=scan.frame_rate_hz,

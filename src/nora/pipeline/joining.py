@@ -45,7 +45,7 @@ class JoinedSeries(LazyTable):
 
     def __init__(self, finished: Finished, name: str, shape: tuple[int, int]) -> None:
         self._parts = [(batch, estimate.series[name]) for batch, estimate in finished]
-        self._is_blended, self._shape = SERIES[name].join == "blend", shape
+        self._is_blended, self._shape = name in SERIES and SERIES[name].join == "blend", shape
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -66,6 +66,15 @@ class JoinedSeries(LazyTable):
                 part = table[cells, first : first + len(share)]
                 values[:, place] += np.where(weights > 0, part * weights, 0)
         return values
+
+
+def join_by_frame(finished: Finished, name: str) -> Array:
+    """Return a `(frames,)` array of the batches, in which each takes over from the one before."""
+    joined = np.empty(finished[-1][0].frames.stop, finished[0][1].arrays[name].dtype)
+    for batch, found in finished:
+        frames = range((batch.fade_in.start + batch.fade_in.stop) // 2, batch.frames.stop)
+        joined[frames.start : frames.stop] = _part_in(frames, batch, found.arrays[name])
+    return joined
 
 
 def _join_flags(finished: Finished, wanted: range) -> Array | None:

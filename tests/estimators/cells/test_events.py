@@ -1,7 +1,7 @@
 import numpy as np
 from scipy import signal
 
-from nora.estimators.cells.tracing.events import event_threshold, find_events
+from nora.estimators.cells.tracing.events import find_events, least_event
 
 FRAMES = 200
 
@@ -11,7 +11,7 @@ def events_of(innovations, decay, others=0):
     fast = signal.lfilter([1], [1, -np.exp(-1 / decay)], innovations).astype("f4")
     others = np.array(np.broadcast_to(others, (1, *fast.shape)), "f4")
     ones = np.ones(len(fast))
-    least = event_threshold(0.1 * ones, 0 * ones, decay * ones)
+    least = least_event(0.1 * ones, 0 * ones, None, decay * ones)
     return find_events(fast, np.full_like(fast, 0.1), others, decay * ones, least)
 
 

@@ -87,7 +87,7 @@ def test_pynwb_and_pynapple_read_the_nwb_file(tmp_path, make_record):
         assert_array_equal(image, images(record)[2])
         assert_array_equal(ophys["SegmentationImages"]["mean"].data[:].T, record.mean_image)
         for name in SERIES:
-            series = ophys["DfOverF" if name == "dff" else "Fluorescence"][name]
+            series = ophys["DfOverF" if name.endswith("dff") else "Fluorescence"][name]
             assert_array_equal(series.data[:].T, getattr(record, name))
         dff = pynapple.NWBFile(file)["dff"]
         assert list(dff.columns) == [70000, 4, 0]
@@ -100,8 +100,10 @@ def test_roiextractors_and_nora_read_the_suite2p_folder(tmp_path, make_record):
     save_cells(record := make_record(), tmp_path / "suite2p")
     opened = roiextractors.Suite2pSegmentationExtractor(tmp_path / "suite2p")
     corrected = opened.get_traces(name="raw") - 0.7 * opened.get_traces(name="neuropil")
-    assert_allclose(corrected.T, record.traces, atol=1e-4)
-    assert_array_equal(opened.get_traces(name="deconvolved").T, record.events)
+    assert_allclose(
+        corrected.T, np.where(np.isnan(record.raw), record.traces, record.raw), atol=1e-4
+    )
+    assert_array_equal(opened.get_traces(name="deconvolved").T, record.spikes)
     assert_allclose(opened.get_roi_image_masks().transpose(2, 0, 1), images(record))
     assert_array_equal(opened.iscell.T, [record.accepted, record.probability])
     assert opened.get_sampling_frequency() == 30
@@ -182,7 +184,7 @@ def test_few_cells_at_an_unknown_rate_open_in_every_reader(tmp_path, make_record
 @pytest.mark.parametrize("name", ["cells.h5", "cells.csv", "cells.mat", "suite2p"])
 def test_an_interrupted_write_leaves_nothing(tmp_path, make_record, name):
     def interrupt(stage, done, total):
-        if stage == "Writing events":
+        if stage == "Writing spikes":
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):

@@ -35,7 +35,8 @@ class Series:
         unit: `a.u.` for the units of the lines, or empty for a pure number.
         meaning: The description that files store.
         join: How overlapping batches are joined. `blend` takes their weighted mean, and `nearest`
-            takes each frame whole from the batch that has the larger weight.
+            takes each frame whole from the batch that has the larger weight. None for a series that
+            is computed from the joined ones, over the whole recording.
         since_version: The format version of the cells file that introduced it.
         sparse: Whether most values are 0, which makes compression worth its time.
         nwb_container: The NWB interface that holds it.
@@ -50,7 +51,7 @@ class Series:
     label: str
     unit: str
     meaning: str
-    join: Literal["blend", "nearest"]
+    join: Literal["blend", "nearest"] | None
     since_version: int
     sparse: bool = False
     nwb_container: Literal["Fluorescence", "DfOverF"] = "Fluorescence"
@@ -66,7 +67,6 @@ _ROWS = (
         meaning="Each cell's own light, denoised and without neuropil",
         join="blend",
         since_version=1,
-        suite2p_file="F",
         mark="line",
     ),
     Series(
@@ -78,6 +78,7 @@ _ROWS = (
         ),
         join="nearest",
         since_version=1,
+        suite2p_file="F",
         mark="points",
     ),
     Series(
@@ -106,7 +107,7 @@ _ROWS = (
         meaning=(
             "The traces less their slow baseline, over the baseline of all light under the cell"
         ),
-        join="blend",
+        join=None,
         since_version=1,
         nwb_container="DfOverF",
     ),
@@ -120,6 +121,38 @@ _ROWS = (
         sparse=True,
         suite2p_file="spks",
         mark="ticks",
+    ),
+    Series(
+        name="baseline",
+        label="Baseline",
+        unit="a.u.",
+        meaning="The level of the traces and of raw while the cell rests",
+        join=None,
+        since_version=2,
+    ),
+    Series(
+        name="raw_dff",
+        label="Raw ΔF/F",
+        unit="",
+        meaning=(
+            "Raw less the baseline, over the baseline of all light under the cell; not shrunk, and "
+            "NaN where raw is"
+        ),
+        join=None,
+        since_version=2,
+        nwb_container="DfOverF",
+    ),
+    Series(
+        name="spikes",
+        label="Spikes",
+        unit="a.u.",
+        meaning=(
+            "Deconvolved activity, with no threshold: the height of the transient that starts in "
+            "each frame"
+        ),
+        join=None,
+        since_version=2,
+        suite2p_file="spks",
     ),
 )
 SERIES: dict[str, Series] = {series.name: series for series in _ROWS}

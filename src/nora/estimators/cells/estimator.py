@@ -54,6 +54,7 @@ class CellEstimator(Estimator):
     given: Profiles | None = None
     motion: bool = True
     dimming: bool | None = None
+    event_threshold: float | None = None
 
     def check_scan(self, scan: Scan) -> None:
         if scan.frames < _FEWEST_FRAMES or min(scan.movie_shape[1:]) < _SMALLEST_SIDE:
@@ -67,10 +68,12 @@ class CellEstimator(Estimator):
         return int(np.clip(_BATCH_SAMPLES // scan.lines_per_frame // scan.width, *_BATCH_FRAMES))
 
     def stored_bytes(self, scan: Scan, frames: int, model: Estimate | None) -> int:
-        return 0 if model is None else 4 * frames * len(SERIES) * len(model.arrays["ids"])
+        series = 1 + sum(each.join is not None for each in SERIES.values())  # and the precision
+        return 0 if model is None else 4 * frames * series * len(model.arrays["ids"])
 
     def fingerprint(self, scan: Scan) -> list[Any]:
         parts: list[Any] = ["cells", scan.pixel_size_um, self.motion, self.dimming]
+        parts.append(self.event_threshold)
         if (given := self.given) is None:
             return parts
         weights = given.weights.data, given.weights.indices, given.weights.indptr
@@ -90,7 +93,7 @@ class CellEstimator(Estimator):
     ) -> Estimate:
         model, learned, lines = self._learn([scan], 1, progress)
         progress(self.stages[1], 0, scan.frames)
-        traced = self._trace(Tracer(model), lines, scan.rows.shape)
+        traced = self._trace(Tracer(model, self.event_threshold), lines, scan.rows.shape)
         progress(self.stages[1], scan.frames, scan.frames)
         return replace(traced, model=learned)
 
@@ -105,7 +108,7 @@ class CellEstimator(Estimator):
         return self._learn(scans, wanted, progress)[1]
 
     def apply(self, model: Estimate, reference: Array | None) -> BatchFitter:
-        tracer = Tracer(CellModel.from_arrays(model.arrays))
+        tracer = Tracer(CellModel.from_arrays(model.arrays), self.event_threshold)
 
         def begin(scan: Scan) -> Callable[[], Estimate]:
             lines = prepare_and_check(scan, motion=self.motion, reference=tracer.model.template)
@@ -163,6 +166,8 @@ class CellEstimator(Estimator):
                 "snr": traced.snr,
                 "dynamics": traced.dynamics,
                 "is_crossed": traced.is_crossed,
+                "brightness": traced.brightness,
+                "blank": np.full(shape[0], prepared is None),
                 "first_unseen": np.where(
                     traced.unseen.any(axis=1), traced.unseen.argmax(axis=1), -1
                 ),
@@ -221,7 +226,7 @@ def describe_cells(
     details = learned.details | {
         "sources": len(model.sources),
         "decay_frames": float(np.median(decays)) if len(decays) else None,
-        "dark_level": round(model.origin + model.unit * model.dark, 9),
+        "dark_level": round(model.dark_level, 9),
     }
     fields = {
         "profiles": model.profiles,

@@ -55,6 +55,11 @@ def quiet_variance(renewal: Any) -> Any:
     return _QUIET_STD * _QUIET_STD * renewal
 
 
+def noise_factor(inflation: Any, shot: Any, trace: Any) -> Any:
+    """Return the inverse of `shot_noise_weight`, for arrays."""
+    return inflation * np.maximum(1 + shot * trace, _LEAST_SHOT_FACTOR)
+
+
 @inner_kernel
 def shot_noise_weight(inflation: Any, shot: Any, trace: Any) -> Any:
     """Return a frame's weight, when the noise variance is `inflation * (1 + shot * trace)`."""

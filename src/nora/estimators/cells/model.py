@@ -95,6 +95,11 @@ class CellModel:
     def shape(self) -> tuple[int, int]:
         return self.mean.shape[0], self.mean.shape[1]
 
+    @property
+    def dark_level(self) -> float:
+        """What darkness reads, in recorded units."""
+        return self.origin + self.unit * self.dark
+
     @cached_property
     def components(self) -> Components:
         background = neuropil.components(self.neuropil, self.diameter_px)

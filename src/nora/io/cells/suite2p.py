@@ -1,6 +1,7 @@
 """Cells as a plane of Suite2p's results.
 
-`F` is the traces plus 0.7 times the neuropil, so that the usual `F - 0.7 * Fneu` gives the traces.
+`F` is `raw` plus 0.7 times the neuropil, so that the usual `F - 0.7 * Fneu` gives `raw`. Other
+tools take `F` for a measurement and judge its noise, so it is not the denoised trace.
 """
 
 import pickle
@@ -52,9 +53,11 @@ def write_plane(record: CellRecord, drafts: Mapping[str, Path], progress: Progre
     shape = len(record), record.frames
     names = {series.suite2p_file: series.name for series in series_of(record.series)}
     both = zip(
-        stream(record, names["F"], progress), stream(record, names["Fneu"], silent), strict=True
+        _without_gaps(record, names["F"], progress),
+        stream(record, names["Fneu"], silent),
+        strict=True,
     )
-    mixed = (own + np.float32(_NEUROPIL_SHARE) * other for (_, own), (_, other) in both)
+    mixed = (own + np.float32(_NEUROPIL_SHARE) * other for own, (_, other) in both)
     _write_columns(drafts["F.npy"], shape, mixed)
     for file, name in (("Fneu.npy", names["Fneu"]), ("spks.npy", names["spks"])):
         _write_columns(drafts[file], shape, (part for _, part in stream(record, name, progress)))
@@ -66,6 +69,13 @@ def write_plane(record: CellRecord, drafts: Mapping[str, Path], progress: Progre
     db = _recording(record)
     for file, content in (("db", db), ("settings", settings), ("ops", db | settings)):
         _write_objects(drafts[f"{file}.npy"], np.array(content, object))
+
+
+def _without_gaps(record: CellRecord, name: str, progress: Progress) -> Iterable[Array]:
+    """Yield the blocks of a series with the traces in place of NaN, which Suite2p cannot take."""
+    for frames, values in stream(record, name, progress):
+        gaps = np.isnan(values)
+        yield np.where(gaps, record.series["traces"][:, frames], values) if gaps.any() else values
 
 
 def _write_columns(

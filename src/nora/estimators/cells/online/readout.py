@@ -7,7 +7,7 @@ from nora.core.compute.kernels import bare_kernel, inner_kernel
 from nora.estimators.cells.components import NEUROPIL_BASIS
 from nora.estimators.cells.formulas import dff_of, light_of
 from nora.estimators.cells.model import CellModel
-from nora.estimators.cells.tracing.events import event_threshold
+from nora.estimators.cells.tracing.events import least_event
 
 # An event must also exceed the filter's own error, which is large where few lines cross the cell.
 _LOCAL_SIGMAS = 2.5
@@ -40,7 +40,7 @@ class Readout:
         # The local neuropil can pass for a rise of the cell on top of it.
         clutter = model.neuropil_clutter(states["quiet"][model.components.rows(NEUROPIL_BASIS), 2])
         cells["least_rise"] = np.where(
-            state["sparse"], event_threshold(state["innovation_error"], clutter), np.inf
+            state["sparse"], least_event(state["innovation_error"], clutter, None), np.inf
         )
         cells["fast"], self._gain = state["fast"], 1.0
 

@@ -14,21 +14,24 @@ _DEGREE = 2
 _CLEAR_SIGMAS = 4.0
 
 
-def remove_bleaching(samples: Samples, light: Array) -> Array:
-    """Subtract each frame's relative change of the mean `light` in place, and return it.
+def remove_bleaching(samples: Samples, light: Array) -> tuple[Array, Array]:
+    """Subtract each frame's relative change of the mean `light` in place.
 
-    The `(frames,)` change is constant, unless a steady fall stands out from the fluctuation.
+    Returns that `(frames,)` change, which is constant unless a steady fall stands out from the
+    fluctuation, and each frame's own brightness over that of `light`, or NaN if it has no lines.
     """
     whole = Footprint(0, 0, light.astype(np.float32))
     equations = PackedFootprints([whole], samples.shape, samples.steepest).project(samples)
     rhs, precision = equations.rhs[0], equations.gram[0]
     seen = np.flatnonzero(precision > 0.1 * precision.mean())
-    if len(seen) < 4 * _DEGREE:
-        return np.zeros(samples.frames, np.float32)
     gains, times = rhs[seen] / precision[seen], np.linspace(-1, 1, samples.frames)
+    brightness = np.full(samples.frames, np.nan, np.float32)
+    brightness[seen] = 1 + gains
+    if len(seen) < 4 * _DEGREE:
+        return np.zeros(samples.frames, np.float32), brightness
     gain_change = np.polyval(np.polyfit(times[seen], gains, _DEGREE), times)
     fluctuation = np.convolve(gains - gain_change[seen], np.ones(5) / 5, "valid").std()
     if gain_change[0] - gain_change[-1] < _CLEAR_SIGMAS * fluctuation:
         gain_change[:] = rhs.sum() / precision.sum()
     subtract_image(samples, light, samples.values, gain_change[samples.frame])
-    return np.asarray(gain_change, np.float32)
+    return np.asarray(gain_change, np.float32), brightness

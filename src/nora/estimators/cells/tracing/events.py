@@ -3,6 +3,7 @@
 import numpy as np
 
 from nora.core.arrays import Array
+from nora.core.checks import check_number
 from nora.core.compute.kernels import bare_kernel, inner_kernel
 
 # The threshold in standard errors, for decays of 3 and 25 frames. Five keeps Gaussian noise out of
@@ -20,16 +21,30 @@ _REACH = 2.5
 _SMOOTHING_REACH = 4.0
 
 
-def event_threshold(error: Array, clutter: Array, decays: Array | None = None) -> Array:
+def check_event_threshold(threshold: float | None) -> float | None:
+    if threshold is None:
+        return None
+    return check_number("The events' threshold", threshold, above=0, at_most=1e6)
+
+
+def least_event(
+    error: Array, clutter: Array, threshold: float | None, decays: Array | None = None
+) -> Array:
     """Return the `(cells,)` least size of an event, in units of the trace.
 
     Args:
         error, clutter: The standard error of one innovation, and the neuropil's standard deviation.
+        threshold: In standard errors, if the user has set it.
         decays: In frames. Live tracing gives none, and so gets the lowest threshold.
     """
     log_decays, sigmas = _SIGMAS_BY_DECAY
     factor = sigmas[0] if decays is None else np.interp(np.log(decays), log_decays, sigmas)
-    return np.asarray(factor * np.hypot(error, clutter))
+    return np.asarray((threshold or factor) * np.hypot(error, clutter))
+
+
+def leniency(threshold: float | None) -> float:
+    """Return the factor on an event's other tests, which would else undo a low `threshold`."""
+    return 1.0 if threshold is None else min(threshold / _SIGMAS_BY_DECAY[1][0], 1.0)
 
 
 def find_events(fast: Array, errors: Array, others: Array, decays: Array, least: Array) -> Array:
@@ -39,7 +54,7 @@ def find_events(fast: Array, errors: Array, others: Array, decays: Array, least:
         fast, errors: `(cells, frames)`, traces without their baselines, and their standard errors.
         others: `(kinds, cells, frames)`, other light at the same place. A rise must also exceed
             what these change by meanwhile, so each is weighted by how much of it may leak.
-        decays, least: `(cells,)`, the decay times in frames and the `event_threshold`.
+        decays, least: `(cells,)`, the decay times in frames and the `least_event`.
     """
     events, innovations = np.zeros(fast.shape, np.float32), np.zeros(fast.shape)
     innovations[:, 1:] = fast[:, 1:] - np.exp(-1 / decays)[:, None] * fast[:, :-1]

@@ -1,4 +1,4 @@
-"""From fitted traces to what the user gets: traces, errors, ΔF/F and events."""
+"""From one batch's fit to its series. `activity` derives the others from the whole recording."""
 
 import numpy as np
 
@@ -6,9 +6,9 @@ from nora.core.arrays import Array
 from nora.core.compute.kernels import spans, thread_map
 from nora.core.compute.quantiles import row_quantiles
 from nora.estimators.cells.components import NEUROPIL_BASIS, TracePrior
-from nora.estimators.cells.formulas import QUIET_QUANTILE, dff_of, light_of
+from nora.estimators.cells.formulas import QUIET_QUANTILE, light_of, noise_factor
 from nora.estimators.cells.model import CellModel
-from nora.estimators.cells.tracing.events import event_threshold, find_events
+from nora.estimators.cells.tracing.events import find_events, least_event, leniency
 from nora.estimators.cells.tracing.posterior import SourcePosterior
 from nora.estimators.cells.tracing.projection import NormalEquations
 from nora.estimators.cells.tracing.solver import TraceSolver
@@ -38,8 +38,11 @@ def read_series(
     gain_change: Array,
     solver: TraceSolver,
     equations: NormalEquations,
+    event_threshold: float | None = None,
 ) -> tuple[dict[str, Array], Array]:
     """Return each `(cells, frames)` series by its name, and each cell's SNR.
+
+    Beside the user's series there is `precision`, the inverse variance of `raw`.
 
     `gain_change` is `(frames,)`, the field's relative change of brightness, which bleaching makes
     negative. The `posterior` is overwritten.
@@ -55,15 +58,17 @@ def read_series(
             series.setdefault(name, np.empty((cells, frames), np.float32))[some] = values
 
     def read_fitted(some: slice) -> None:
-        found, snr[some] = _fitted_series(model, posterior, 1 + gain_change, clutter[some], some)
+        found, snr[some] = _fitted_series(
+            model, posterior, 1 + gain_change, clutter[some], some, event_threshold
+        )
         store(some, found)
 
     def read_raw(some: slice) -> None:
-        store(
-            some, {"raw": _raw_series(model, posterior, 1 + gain_change, solver, equations, some)}
-        )
+        gain = 1 + gain_change
+        store(some, _raw_series(model, posterior, gain, solver, equations, shrunk[some], some))
 
     thread_map(read_fitted, tasks)
+    shrunk = posterior.mean[model.cell_rows]
     _widen_prior(posterior, model.cell_rows)
     solver.sweep(equations, posterior, _RAW_SWEEPS, learn=False)
     thread_map(read_raw, tasks)
@@ -77,8 +82,8 @@ def resting_series(model: CellModel, frames: int) -> dict[str, Array]:
         "traces": own,
         "raw": np.full_like(own, np.nan),
         "errors": _unseen_error(model),
-        "neuropil": model.origin + model.unit * model.dark + everything - own,
-        "dff": np.zeros_like(own),
+        "neuropil": model.dark_level + everything - own,
+        "precision": np.zeros_like(own),
         "events": np.zeros_like(own),
     }
     return {name: np.repeat(_column(level), frames, axis=1) for name, level in levels.items()}
@@ -111,7 +116,12 @@ def _clutter(model: CellModel, posterior: SourcePosterior) -> Array:
 
 
 def _fitted_series(
-    model: CellModel, posterior: SourcePosterior, gain: Array, clutter: Array, some: slice
+    model: CellModel,
+    posterior: SourcePosterior,
+    gain: Array,
+    clutter: Array,
+    some: slice,
+    threshold: float | None,
 ) -> tuple[dict[str, Array], Array]:
     """Return all series but `raw` for `some` of the cells, and their SNR."""
     rows, sign, unit = model.cell_rows[some], np.float32(model.polarity), np.float32(model.unit)
@@ -126,21 +136,20 @@ def _fitted_series(
     by_component = np.array([overlaps[:, part] @ posterior.mean[part] for part in parts])
     others = by_component.sum(axis=0)
     neuropil = light_of(all_light - own_light, gain, sign, others)
-    resting = light_of(all_light, gain, sign * scale, mean - fast)
-    resting += sign * others.mean(axis=1, keepdims=True)
 
     variance = _ERROR_INFLATION**2 * posterior.variance[rows] + _column(clutter**2)
     errors = np.sqrt(variance + (_RELATIVE_ERROR * fast) ** 2)
     leaks = np.array([_LEAKS[component.prior] for component in components], np.float32)
-    by_component *= leaks[:, None, None] / np.maximum(scale, 1e-6)
+    lenient = np.float32(leniency(threshold))
+    by_component *= lenient * leaks[:, None, None] / np.maximum(scale, 1e-6)
     dynamics = posterior.dynamics[rows]
-    least = event_threshold(dynamics["innovation_error"], clutter, dynamics["decay"])
+    least = least_event(dynamics["innovation_error"], clutter, threshold, dynamics["decay"])
+    events = find_events(fast, lenient * errors, by_component, dynamics["decay"], least)
     series = {
         "traces": unit * light_of(own_light, gain, sign * scale, mean),
         "errors": unit * scale * errors,
-        "neuropil": unit * neuropil + np.float32(model.origin + model.unit * model.dark),
-        "dff": dff_of(sign * scale, fast, resting, _column(model.least_light[some])),
-        "events": unit * scale * find_events(fast, errors, by_component, dynamics["decay"], least),
+        "neuropil": unit * neuropil + np.float32(model.dark_level),
+        "events": unit * scale * events,
     }
     return series, (peak - quiet) / (row_quantiles(errors, [0.5])[0] + 1e-30)
 
@@ -151,9 +160,13 @@ def _raw_series(
     gain: Array,
     solver: TraceSolver,
     equations: NormalEquations,
+    shrunk: Array,
     some: slice,
-) -> Array:
-    """Return each frame's least-squares trace given all other traces, or NaN if lines miss it."""
+) -> dict[str, Array]:
+    """Return each frame's least-squares trace given all other traces, and its precision.
+
+    They are NaN and 0 where the lines miss a cell. The `shrunk` traces give the shot noise.
+    """
     rows = model.cell_rows[some]
     rhs, precision = solver.partial_rhs(equations, posterior.mean, rows), equations.gram[rows]
     typical = np.einsum("ij,ij->i", precision, precision) / (precision.sum(axis=1) + 1e-30)
@@ -161,7 +174,11 @@ def _raw_series(
     raw = np.divide(rhs, precision, out=np.full_like(rhs, np.nan), where=crossed)
     scale = _column(model.polarity * model.brightness[some])
     light = light_of(_column(model.own_light[some]), gain, scale, raw)
-    return np.asarray(np.float32(model.unit) * light)
+    dynamics, unit = posterior.dynamics[rows], np.float32(model.unit)
+    noise = noise_factor(_column(dynamics["noise_inflation"]), _column(dynamics["shot"]), shrunk)
+    variance = noise * (unit * scale) ** 2
+    weights = np.divide(precision, variance, np.zeros_like(rhs), where=crossed & (variance > 0))
+    return {"raw": unit * light, "precision": weights}
 
 
 def _widen_prior(posterior: SourcePosterior, cells: Array) -> None:

@@ -39,6 +39,7 @@ class Traced:
         unseen: `(cells, frames)` bool, where no line has crossed a cell for over a decay time,
             though the frame showed tissue.
         is_crossed: `(cells,)`, whether any line crossed it.
+        brightness: `(frames,)`, the field's over that of the mean image. NaN without lines.
     """
 
     series: dict[str, Array]
@@ -47,13 +48,14 @@ class Traced:
     checked: Checked
     unseen: Array
     is_crossed: Array
+    brightness: Array
 
 
 class Tracer:
     """Traces one batch after another, and reuses the packed footprints and the workspace."""
 
-    def __init__(self, model: CellModel) -> None:
-        self.model, self._workspace = model, Workspace()
+    def __init__(self, model: CellModel, event_threshold: float | None = None) -> None:
+        self.model, self._event_threshold, self._workspace = model, event_threshold, Workspace()
         self._solvers: dict[float, tuple[PackedFootprints, TraceSolver]] = {}
 
     def trace(self, prepared: Prepared) -> Traced:
@@ -64,7 +66,7 @@ class Tracer:
         model, lines = self.model, prepared.lines.including_clipped()
         scaling = rescaling(prepared, model.origin, model.unit)
         samples = Samples.of(lines, model.mean, model.noise_std, scaling)
-        gain_change = remove_bleaching(samples, model.mean - model.dark)
+        gain_change, brightness = remove_bleaching(samples, model.mean - model.dark)
         if model.polarity < 0:
             samples.values[:] *= -1
         used = choose_used(len(samples))
@@ -85,21 +87,26 @@ class Tracer:
         packed.update_rhs(samples, equations)
         del samples
         solver.sweep(equations, posterior, _FINAL_SWEEPS)
-        series, snr = read_series(model, posterior, gain_change, solver, equations)
+        series, snr = read_series(
+            model, posterior, gain_change, solver, equations, self._event_threshold
+        )
         crossed = crossed_frames(model, equations.gram)
         has_lines = np.bincount(lines.frame, minlength=lines.frames) > 0
         usual_gap = _USUAL_GAP * lines.height * has_lines.sum() / len(lines)
         share = unseen_share(crossed, posterior.dynamics["decay"][model.cell_rows], usual_gap)
         mark_unseen(model, series, crossed, share)
         is_crossed, unseen = np.asarray(crossed.any(axis=1)), (share > _AFTER_ONE_DECAY) & has_lines
-        return Traced(series, snr * is_crossed, posterior.dynamics, checked, unseen, is_crossed)
+        return Traced(
+            series, snr * is_crossed, posterior.dynamics, checked, unseen, is_crossed, brightness
+        )
 
     def trace_nothing(self, frames: int) -> Traced:
         """Return the results for frames that show no tissue."""
         model = self.model
         series, snr = resting_series(model, frames), np.zeros(len(model.ids))
         nowhere = np.zeros((len(model.ids), frames), bool)
-        return Traced(series, snr, model.dynamics, Checked(None, {}, []), nowhere, nowhere[:, 0])
+        checked, unlit = Checked(None, {}, []), np.full(frames, np.nan, np.float32)
+        return Traced(series, snr, model.dynamics, checked, nowhere, nowhere[:, 0], unlit)
 
     def _solver_for(self, slope: float) -> tuple[PackedFootprints, TraceSolver]:
         if slope not in self._solvers:
