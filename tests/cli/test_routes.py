@@ -179,6 +179,9 @@ def test_the_real_mesoscope_header_gives_a_comb_on_each_of_its_fields(plan, shar
     )
     real = header["imagingRoiGroup"]
     write("full.tif", np.ones((1, 9 * 464 + 8 * 122, 64)), json.dumps(header))
+    fixed = plan("--like full.tif --speedup 4 --pattern fixed")
+    assert "pixelResolutionXY(2) = 116" in fixed["software_settings"][1]
+    assert fixed["fields"] == 9 and "--dataset 0" in fixed["cells"]
     result = plan("--like full.tif --speedup 4 --roi comb.roi")
     assert result["frame_rate"] == pytest.approx(1 / (9 * (116 + 122) * 4.159925e-05))
     group = json.loads(Path("comb.roi").read_text())
@@ -221,6 +224,12 @@ def test_the_real_2022_header_gives_the_settings_for_fixed_rows(plan, run_nora, 
 def test_fixed_rows_keep_to_each_softwares_limits(plan, software, speedup, lines, typed):
     result = plan(f"--height 512 --pattern fixed --software {software} --speedup {speedup}")
     assert result["lines_per_frame"] == lines and typed in " ".join(result["software_settings"])
+
+
+def test_a_waveform_whose_lines_the_software_cannot_record_names_a_speedup_that_it_can(plan):
+    (advice,) = plan("--height 512 --speedup 10")["software_settings"]
+    better = plan(f"--height 512 {advice[advice.index('--speedup') : -1]}")
+    assert "hSI.hRoiManager.linesPerFrame = 50;" in better["software_settings"]
 
 
 class Board:

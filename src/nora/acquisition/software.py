@@ -46,9 +46,18 @@ def can_shrink_ramp(software: Software) -> bool:
     return software == "scanimage"
 
 
-def list_settings(software: Software, route: Route, plan: Plan, roi_path: str = "") -> list[str]:
-    """Return what to type or set, in order, starting from the settings of the ordinary scan."""
-    lines = plan.lines_per_frame
+def list_settings(
+    software: Software, route: Route, plan: Plan, *, roi_path: str = "", mroi: bool = False
+) -> list[str]:
+    """Return what to type or set, in order, starting from the settings of the ordinary scan.
+
+    Args:
+        mroi: Whether the ordinary scan is made of ScanImage's ROIs.
+    """
+    lines, step = plan.lines_per_frame, _LINES_STEP[software]
+    if lines % step and route == "waveform":
+        speedup = plan.height / max(lines - lines % step, step)
+        return [f"% The lines must be a multiple of {step}, as with --speedup {speedup:.5g}."]
     # A waveform of one's own takes the ramp's place, so only the count of lines matters to it.
     spacing = plan.speedup if route == "waveform" else plan.rows_per_line_period
     if route == "roi":
@@ -66,6 +75,13 @@ def list_settings(software: Software, route: Route, plan: Plan, roi_path: str = 
         return [
             f"Lines per frame = {lines}",
             f"yAspectExpansion = {spacing:.4g} (unconfirmed; the field must keep its height)",
+        ]
+    if mroi:
+        return [
+            "for roi = hSI.hRoiManager.roiGroupMroi.rois",
+            f"    for field = roi.scanfields, field.pixelResolutionXY(2) = {lines}; end",
+            "end",
+            "hSI.hScan2D.logAverageFactor = 1;",
         ]
     # With either lock on, ScanImage would shrink the field along with the lines.
     typed = [

@@ -205,7 +205,7 @@ def plan(
         excess = (layout.rows.min() + layout.rows.max() - (height - 1)) / 2
         layout = replace(layout, rows=(layout.rows - excess).round(3))
         group = make_roi_group(setup, layout.rows, layout.rows_per_line_period)
-    means = {"route": route, "software": software}
+    means = {"route": route, "software": software, "mroi": bool(setup and setup.is_mroi)}
     figures = layout.summary() | means | found
     return ScanPlan(layout, known_blur, figures, choices | means | asdict(timing), group)
 
@@ -242,6 +242,8 @@ def _fit_to_setup(
         raise NoraError("The ROIs of --like differ in size; give a recording whose ROIs are alike.")
     if height not in (None, areas[0].lines):
         raise NoraError(f"--like has {areas[0].lines} rows and not {height}; leave out --height.")
+    if route == "offsets" and setup.is_mroi:
+        raise NoraError("--like was scanned as ROIs, which need no added voltage; use --roi.")
     if route == "roi" and fields not in (1, len(areas)):
         raise NoraError("An ROI group has the fields of --like, in one plane; leave out --fields.")
     return areas[0].lines, len(areas) if fields == 1 else fields

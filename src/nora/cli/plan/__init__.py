@@ -101,9 +101,9 @@ def run(
     result["settling_checked"] = drive.settle_us is not None
     roi_path = str(means.roi.absolute()) if means.roi else ""
     result["software_settings"] = list_settings(
-        means.software, result["route"], planned.layout, roi_path
+        means.software, result["route"], planned.layout, roi_path=roi_path, mroi=result["mroi"]
     )
-    result |= _next_commands(planned.layout, result["route"], means.like, output, blur)
+    result |= _next_commands(planned.layout, result, means.like, output, blur)
     result["files"] = [str(path) for path in files.values()]
     if waveform:
         _write_waveform(files, waveform, overwrite=overwrite)
@@ -162,11 +162,22 @@ def _write_waveform(files: dict[str, Path], waveform: "Waveform", *, overwrite: 
 
 
 def _next_commands(
-    plan: "Plan", route: str, like: Path | None, schedule: Path | None, blur: str | None
+    plan: "Plan",
+    figures: dict[str, Any],
+    like: Path | None,
+    schedule: Path | None,
+    blur: str | None,
 ) -> dict[str, str]:
     """Return the commands that take the recording to its cells, and to its movie."""
-    flags = ["--blur", blur] if blur else []
-    if route == "settings":
+    route, flags = figures["route"], ["--blur", blur] if blur else []
+    if route == "settings" and plan.fields > 1:
+        flags += [
+            "--dataset" if figures["mroi"] else "--plane",
+            "0",
+            "--reference",
+            "ORDINARY_0.tif",
+        ]
+    elif route == "settings":
         flags += ["--reference", str(like or "ORDINARY.tif")]
     elif route != "roi":
         listed = ["--schedule", str(schedule or "ROWS.csv"), "--height", str(plan.height)]

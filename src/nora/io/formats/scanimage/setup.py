@@ -42,11 +42,13 @@ class ScanSetup:
     Attributes:
         scanner: What the header gives of the arguments of `Scanner`.
         range_deg: The lowest and highest angle of the slow mirror, if the header gives them.
+        is_mroi: Whether the rectangles are ROIs, and not the ordinary frame.
     """
 
     areas: list[ScanArea]
     scanner: dict[str, Any]
     range_deg: tuple[float, float] | None
+    is_mroi: bool
 
 
 def open_setup(path: AnyPath) -> ScanSetup:
@@ -73,7 +75,7 @@ def open_setup(path: AnyPath) -> ScanSetup:
                 f"The header of {given} does not give its field and line period; give a recording "
                 "from ScanImage 2016 or later, or give --height and --line-rate in place of --like."
             )
-        return ScanSetup(areas, timing, limits)
+        return ScanSetup(areas, timing, limits, bool(mroi_areas(header)))
 
 
 def scanner_numbers(header: Header, name: str) -> list[float]:
