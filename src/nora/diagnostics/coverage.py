@@ -8,6 +8,7 @@ from nora.core.errors import NoraError
 from nora.core.records.diagnostic import Diagnostic
 from nora.core.scan import Scan
 from nora.core.wording import listed
+from nora.diagnostics.limits import ROW_SPACING
 from nora.diagnostics.rules import diagnose
 
 _LISTED_ROWS = 6
@@ -28,6 +29,9 @@ def row_visits(scan: Scan) -> Array:
 
 def check_coverage(scan: Scan) -> Diagnostic:
     """Grade how often the schedule visits the rows."""
+    if spacing := scan.row_spacing:
+        rows = scan.lines_per_frame
+        return diagnose("fixed_coverage", typical=scan.frames, rows=rows, spacing=spacing)
     visits = row_visits(scan)
     typical, unseen, height = np.median(visits), np.sum(visits == 0), scan.height
     if not unseen:
@@ -37,8 +41,8 @@ def check_coverage(scan: Scan) -> Diagnostic:
 
 
 def check_unscanned_rows(scan: Scan, present: Array) -> list[Diagnostic]:
-    """Name the rows that none of the `present` lines crosses."""
-    reach = abs(scan.tilt) / 2 + 0.5
+    """Name the rows that none of the `present` lines crosses, but not those between fixed rows."""
+    reach = abs(scan.tilt) / 2 + (scan.row_spacing or 0.5)
     scanned, rows = np.unique(scan.rows[present]), np.arange(scan.height)
     crossing = np.searchsorted(scanned, rows + reach, "right")
     missed = rows[crossing == np.searchsorted(scanned, rows - reach, "left")]
@@ -46,6 +50,15 @@ def check_unscanned_rows(scan: Scan, present: Array) -> list[Diagnostic]:
         return []
     extent = {"count": len(missed), "height": scan.height, "share": len(missed) / scan.height}
     return [diagnose("unscanned_rows", **extent, rows=listed(missed, _LISTED_ROWS))]
+
+
+def check_row_spacing(spacing: float, diameter_px: float) -> list[Diagnostic]:
+    """Report fixed rows that lie too far apart for somata of this diameter."""
+    values = {"spacing": spacing, "diameter": diameter_px, "most": diameter_px / 2}
+    grade = ROW_SPACING.grade(spacing / diameter_px)
+    if grade == "good":
+        return []
+    return [diagnose("rows_too_far" if grade == "bad" else "rows_far", **values)]
 
 
 def check_height(rows: Array, height: int) -> None:

@@ -163,7 +163,8 @@ def _diagnose_fit(
     found = []
     if (visits := len(lines) / lines.height) < limits.VISITS.bad:
         found.append(diagnose("few_visits", visits=visits))
-    if lines.slope.any() and (unseen := np.mean(_coverage(lines) == 0)) > _MOST_UNSEEN:
+    is_tilted_comb = lines.slope.any() and not lines.spacing
+    if is_tilted_comb and (unseen := np.mean(_coverage(lines) == 0)) > _MOST_UNSEEN:
         found.append(diagnose("unscanned_pixels", share=unseen))
     brief = scales.terms[0].decay_frames < limits.BRIEF_FRAMES
     least_explained = limits.LEAST_HELD_OUT_IF_BRIEF if brief else limits.HELD_OUT.bad

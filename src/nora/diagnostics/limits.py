@@ -31,6 +31,11 @@ BRIEF_FRAMES, LEAST_HELD_OUT_IF_BRIEF = 2.5, 0.03
 # A mean over n visits absorbs 1/n of a row's activity: 5% at the first limit and 25% at the second.
 VISITS = Limit(20, 4)
 UNSEEN_ROWS = Limit(0.0, 0.1)  # the share of rows; any such row is a guess
+# Between fixed rows, in diameters of a soma. `benchmarks/fixed_rows.py` shows the loss beyond each.
+ROW_SPACING = Limit(0.65, 0.95)
+GRAZED_CELLS = Limit(
+    0.0, 0.35
+)  # their share; fixed rows that suit somata still miss some dendrites
 
 # Against a truth, by the names of `nora evaluate --json`. These define a usable result.
 FIGURES = {

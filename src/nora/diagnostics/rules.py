@@ -50,6 +50,7 @@ _SCHEDULE = "Do the lines fit the schedule?"
 _MOTION = "Was motion undone?"
 _COVERAGE = "Was every row seen often enough?"
 _CROSSED = "Did lines cross every cell?"
+_SPACING = "Are the rows close enough?"
 _LIGHT = "Is there any light?"
 _OTHER = "Did the method warn?"
 _HELD_OUT = "Does it predict held-out lines?"
@@ -72,6 +73,8 @@ _DROPPED = (
 _PREDICTS = (
     "It predicts {explained:.0%} of the activity in {lines:#line} that were kept out of the fit"
 )
+_APART = "{spacing:.3g} pixels from one to the next, where a soma is about {diameter:.0f} wide"
+_CLOSER_ROWS = "scan rows at most {most:.0f} pixels apart, or a comb"
 _UNCONVERGED = "The nuclear method did not converge: "
 _SOLVER = "after {iterations} iterations, with a duality gap of {gap:.2g} where tol is {tol:g}"
 
@@ -167,6 +170,20 @@ RULES: dict[str, Rule] = {
         "give the --tilt that nora plan printed, with the other sign if each frame starts on a "
         "backward line",
     ),
+    "wrong_fixed_tilt": Rule(
+        "Do the lines bear out the tilt?",
+        "caution",
+        "The lines lie better on the reference with a tilt of about {found:.1f} rows"
+        "[{one_way} in one direction] than with {stated:.1f}, so cells at the image's sides are "
+        "misplaced",
+        "give --tilt {found:.1f}[{one_way} and --unidirectional]",
+    ),
+    "wrong_reference": Rule(
+        "Does the reference show this field?",
+        "caution",
+        "The reference does not match the lines, so it was not used",
+        "check that both show the same field and plane at the same zoom",
+    ),
     "wrong_blur": Rule(
         "Do the lines bear out the blur?",
         "caution",
@@ -217,6 +234,25 @@ RULES: dict[str, Rule] = {
         {"typical": limits.VISITS, "share": limits.UNSEEN_ROWS},
         "A typical row was scanned {typical:.0f} times, and {unseen} of {height} never",
         advice="Check the height, and that the schedule reaches every row.",
+    ),
+    "fixed_coverage": Rule(
+        _COVERAGE,
+        {"typical": limits.VISITS},
+        "Each of {rows} fixed rows, {spacing:.3g} pixels apart, was scanned {typical:.0f} times",
+        advice=MORE_DATA,
+    ),
+    "rows_far": Rule(
+        _SPACING,
+        "caution",
+        f"The rows are {_APART}, so some cells are seen only at their rims",
+        _CLOSER_ROWS,
+    ),
+    "rows_too_far": Rule(
+        _SPACING,
+        "bad",
+        f"The rows are too far apart: {_APART}, so many cells lie between them",
+        _CLOSER_ROWS,
+        f"The rows are too far apart for these cells; {_CLOSER_ROWS}.",
     ),
     # Motion
     "tracking_lost": Rule(
@@ -295,6 +331,13 @@ RULES: dict[str, Rule] = {
         {"share": limits.UNSEEN_ROWS},
         "No line crossed cells {cells}, so they have no traces and are not accepted",
         "scan rows that reach them",
+    ),
+    "cells_grazed": Rule(
+        _CROSSED,
+        {"share": limits.GRAZED_CELLS},
+        "The fixed rows miss or only graze cells {cells}, so they have no traces and are not "
+        "accepted",
+        "scan more rows to reach them",
     ),
     "cells_unseen": Rule(
         _CROSSED,

@@ -28,11 +28,12 @@ def prepare_and_check(
     the stated blur or the stated schedule says so, and the diagnostics then claim no repair.
     """
     prepared = prepare_lines(scan, **options)
+    is_given = scan.reference is not None and options.get("reference") is None
     del scan  # its lines may be freed now
     if prepared is None:
         return None, (diagnose("no_tissue"),)
     lines, troubles = prepared.lines, prepared.troubles
-    motion = _motion(troubles, repair_schedule)
+    motion = _motion(troubles, repair_schedule, is_given)
     with one_blas_thread():
         schedule = check_schedule(troubles.schedule_lag, lines)
         blur, mismatch = check_lines(lines, prepared.blur, schedule, replace_blur=repair_blur)
@@ -42,14 +43,14 @@ def prepare_and_check(
     return replace(prepared, blur=blur), (*mismatch, *motion, *_detector(troubles))
 
 
-def _motion(troubles: Troubles, repairs: bool) -> list[Diagnostic]:
+def _motion(troubles: Troubles, repairs: bool, is_reference_given: bool) -> list[Diagnostic]:
     found = [diagnose("blank_guide")] if troubles.blank_guide else []
     if troubles.dropped:
         found.append(_dropped_frames(troubles.dropped, repairs))
     if (lost := troubles.lost) is not None:
         found.append(diagnose("tracking_lost", int(lost.argmax()), share=lost.mean()))
     if troubles.unmatched:
-        found.append(diagnose("reference_unmatched"))
+        found.append(diagnose("wrong_reference" if is_reference_given else "reference_unmatched"))
     return found
 
 

@@ -12,6 +12,7 @@ from nora.core.compute.kernels import one_blas_thread
 from nora.core.scan import Scan
 from nora.preprocess.motion.fixed_pattern import find_fixed_pattern, without_pattern
 from nora.preprocess.motion.line_offset import backward_sign
+from nora.preprocess.motion.locating import with_reference
 from nora.preprocess.motion.refine import Displacement
 from nora.preprocess.motion.schedule.dropped_frames import DroppedFrames, rescheduled
 from nora.preprocess.motion.schedule.lag import find_schedule_lag
@@ -107,7 +108,8 @@ def prepare_lines(
 ) -> Prepared | None:
     """Load, clean and register a scan that fits in memory. Return None if it is dark or flat.
 
-    Motion is tracked in the scan's guide if it has one. `reference` may show either channel.
+    Motion is tracked in the scan's guide if it has one. `reference` may show either channel. By
+    default it is the scan's own.
     """
     with one_blas_thread():
         own = _load(scan)
@@ -115,6 +117,8 @@ def prepare_lines(
             return None
         guide = own if scan.guide is None else _load(scan.replace(lines=scan.guide))
         leader, schedule, blur = guide or own, scan.rows, scan.blur
+        given = None if scan.reference is None else blur.apply(scan.reference)
+        reference = given if reference is None else reference
         del scan  # its lines may be freed now
         tracking = track_motion(
             leader.screened.for_tracking(),
@@ -128,7 +132,9 @@ def prepare_lines(
         )
         if leader is not own:
             tracking = _hand_over(tracking, leader.screened.lines, own.screened.lines, reference)
-        return _register(schedule, blur, own, tracking, blank_guide=guide is None)
+        prepared = _register(schedule, blur, own, tracking, blank_guide=guide is None)
+        image = None if tracking.unmatched else reference if leader is own else given
+        return replace(prepared, lines=with_reference(prepared.lines, image, is_placed=motion))
 
 
 def build_reference(scan: Scan, earlier: Array | None = None) -> Array:
@@ -205,7 +211,8 @@ def _register(
     if pattern is not None:
         recorded = without_pattern(recorded, pattern)
         details["fixed_pattern_rms"] = float(channel.unit * pattern.std())
-    lag = 0 if dropped else find_schedule_lag(recorded, schedule, moved.frames[:, 0])
+    may_lag = not dropped and not recorded.spacing
+    lag = find_schedule_lag(recorded, schedule, moved.frames[:, 0]) if may_lag else 0
     if screened.dead is None:
         lines, kept = recorded.register_in_place(moved.lines)
     else:

@@ -9,7 +9,7 @@ from nora.core.blur import Blur
 from nora.core.records.diagnostic import Diagnostic
 from nora.diagnostics.lines.blur import check_blur
 from nora.diagnostics.lines.fields import check_fields
-from nora.diagnostics.lines.tilt import check_tilt
+from nora.diagnostics.lines.tilt import check_tilt, check_tilt_on_reference
 from nora.preprocess.placement import PlacedLines
 
 _MOST_SAMPLES = 2_000_000
@@ -33,6 +33,9 @@ def check_lines(
         return blur, list(schedule_faults)
     lines = _sample(lines)
     detail = _detail(lines)
+    if lines.spacing:
+        # The other checks compare neighbouring rows, which fixed rows do not have.
+        return blur, check_fields(detail) or check_tilt_on_reference(lines)
     found = check_fields(detail) or check_tilt(detail) or list(schedule_faults)
     return (blur, found) if found else check_blur(lines, blur, replace_blur)
 

@@ -27,6 +27,8 @@ _MOST_NET_CHANGE = 0.4
 def check_depth(registered: PlacedLines) -> list[Diagnostic]:
     """Report two stretches of the scan whose mean images are not of one plane."""
     stretches = min(len(registered) // (_LEAST_VISITS * registered.height), _MOST_STRETCHES)
+    if registered.spacing and np.ptp(registered.row[registered.order == registered.order[0]]) > 1:
+        return []  # fixed rows that have moved across the tissue show other parts of it
     if stretches < _FEWEST_STRETCHES or min(registered.height, registered.width) < _SMALLEST_SIDE:
         return []
     stretch = np.arange(len(registered)) * stretches // len(registered)

@@ -29,7 +29,7 @@ def _has_seams(lines: PlacedLines) -> bool:
     """
     bands = int(lines.order.max()) + 1
     spacing = lines.height / bands
-    if bands < 5 or spacing < 3:
+    if bands < 5 or spacing < 3 or lines.spacing:
         return False
     # A wave of activity lights the rows that are scanned just then, at one place in every band.
     totals = np.bincount(lines.frame, lines.values[:, ::8].mean(axis=1))[lines.frame]

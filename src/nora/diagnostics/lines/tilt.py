@@ -5,7 +5,7 @@ middle column and lie `d` rows apart at the sides. Where all lines run one way, 
 shears the picture, which neither shows nor harms a trace.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
@@ -13,13 +13,17 @@ from scipy import fft, ndimage
 from nora.core.arrays import Array
 from nora.core.records.diagnostic import Diagnostic
 from nora.diagnostics.rules import diagnose
-from nora.preprocess.placement import PlacedLines
+from nora.preprocess.placement import PlacedLines, upsampling_matrix
 
 _STEP_ROWS = 0.25
 _LEAST_ERROR_ROWS = 2.0  # a smaller error moves no sample by more than a row
 # The best tilt must raise Fisher's z of the correlation by this much, beyond chance.
 _LEAST_GAIN, _SIGMAS = 0.1, 4.0
 _STRIPS = 32
+# On a reference, the best tilt must raise the correlation by this factor. A tilt that is right
+# within the error above gains a few percent.
+_LEAST_RATIO = 1.08
+_VISITS = 20
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,39 @@ def check_tilt(detail: PlacedLines) -> list[Diagnostic]:
     directions = np.where(detail.order % 2, -1, 1)
     stated = float(np.mean(detail.slope * directions)) * detail.width
     return [diagnose("wrong_tilt", found=stated + fit.error, stated=stated)]
+
+
+def check_tilt_on_reference(lines: PlacedLines) -> list[Diagnostic]:
+    """Find the tilt of fixed rows by how well they then lie on their reference.
+
+    Here a shear matters too, since it moves the lines off the cells that were drawn.
+    """
+    if lines.reference is None or lines.spacing is None:
+        return []
+    detail = upsampling_matrix(lines.height) @ _edges(lines.reference)
+    tilts = lines.spacing * np.linspace(-1.2, 1.2, 25)
+    lines = lines.thinned(_VISITS * lines.height)
+    lines = lines.with_values(_edges(lines.values))
+    alternating = np.where(lines.order % 2, -1.0, 1.0)
+
+    def match(slopes: Array) -> float:
+        expected = replace(lines, slope=slopes).sample(detail)
+        norms = np.linalg.norm(expected) * np.linalg.norm(lines.values[expected != 0])
+        return float(np.vdot(expected, lines.values) / (norms + 1e-30))
+
+    trials = [(tilt, signs) for signs in (alternating, abs(alternating)) for tilt in tilts]
+    matches = [match(tilt * signs / lines.width) for tilt, signs in trials]
+    found, signs = trials[int(np.argmax(matches))]
+    error = np.abs(found * signs - lines.slope * lines.width).max()
+    if error < _LEAST_ERROR_ROWS or max(matches) < _LEAST_RATIO * max(match(lines.slope), 0.05):
+        return []
+    stated = float(np.abs(lines.slope).max()) * lines.width
+    one_way = None if signs is alternating else ""
+    return [diagnose("wrong_fixed_tilt", found=found, stated=stated, one_way=one_way)]
+
+
+def _edges(rows: Array) -> Array:
+    return np.asarray(ndimage.gaussian_filter1d(rows, 1.0, order=1, output=np.float32))
 
 
 def fit_tilt(detail: PlacedLines) -> TiltFit:

@@ -104,7 +104,15 @@ class Whitener:
                 white[span] *= part.faults == 0
 
         thread_map(whiten, lines.spans())
-        return lines.with_values(white)
+        reference = None if lines.reference is None else self.apply_to_image(lines.reference)
+        return replace(lines.with_values(white), reference=reference)
+
+    def apply_to_image(self, image: Array) -> Array:
+        """Return an image in the lines' units with each row whitened."""
+        white, same = np.empty(image.shape, np.float32), np.zeros(len(image), np.int64)
+        stable = self.stabilise(np.ascontiguousarray(image, np.float32))
+        _filter(stable, self.taps[None], same, same - _WHITENING_REACH, white)
+        return white
 
 
 def _fit_taps(placed: PlacedLines) -> Array:

@@ -32,7 +32,8 @@ _PEAK_POWER_FRACTION = 0.02
 def find_fixed_pattern(lines: PlacedLines, frame_shifts: Array) -> Array | None:
     """Return the `(height, width)` pattern, if there is a clear one beside the tissue's detail."""
     steps = np.rint(frame_shifts)
-    if not np.ptp(steps, axis=0).any() or lines.width < 3:
+    # Between fixed rows the tissue's image is a guess, and its errors would look like a pattern.
+    if not np.ptp(steps, axis=0).any() or lines.width < 3 or lines.spacing:
         return None
     sample = lines.thinned(max(_TEST_VISITS * lines.height, 500_000 / lines.width))
     edges = sample.with_values(np.diff(sample.values, axis=1, prepend=sample.values[:, :1]))
@@ -50,6 +51,8 @@ def find_fixed_pattern(lines: PlacedLines, frame_shifts: Array) -> Array | None:
 
 def without_stripes(white: PlacedLines) -> PlacedLines:
     """Remove column means and periodic patterns, which are seldom tissue, from whitened lines."""
+    if white.spacing:
+        return white  # fixed rows are themselves periodic, and too few to average the tissue away
     backward = white.order % 2
     sums = np.stack([1 - backward, backward]).astype(np.float32) @ white.values
     stripes = sums / np.maximum(np.bincount(backward, minlength=2), 1)[:, None].astype(np.float32)

@@ -5,11 +5,14 @@ only where the bands meet, and is measured by cross-correlating neighbouring row
 direction.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import fft
 
 from nora.core.arrays import Array
 from nora.preprocess.motion.filters import quick_shift
+from nora.preprocess.motion.locating import LEAST_MATCH, locate_rows
 from nora.preprocess.placement import PlacedLines
 
 # About a cell's width. A wider search could match one cell to its neighbour.
@@ -22,6 +25,7 @@ _GROUPS = 16
 # these factors. Both are strict, since a false offset would shear a correct scan.
 _PEAK_SIGMAS = 4.0
 _OFFSET_SIGMAS = 3.5
+_LEAST_OFFSET_PX = 0.3  # about the error of laying a few rows on a reference
 
 
 def backward_sign(lines: PlacedLines) -> Array:
@@ -36,7 +40,24 @@ def undo_line_offset(white: PlacedLines, offset: float) -> PlacedLines:
 
 def measure_line_offset(lines: PlacedLines) -> float:
     """Return how far whitened backward lines lie right of forward ones; 0 without evidence."""
+    if lines.spacing and lines.reference is not None:
+        return _offset_on_reference(lines, lines.reference)
+    if lines.spacing:
+        rows = lines.order.astype(np.float64)
+        lines = replace(lines, row=rows, slope=0 * rows, height=int(lines.order.max()) + 1)
     return offset_between(*lines.splat_groups(lines.order % 2, 2))
+
+
+def _offset_on_reference(lines: PlacedLines, reference: Array) -> float:
+    """Fixed rows of opposite direction share little tissue, so each is laid on the reference."""
+    reach = min(_MAX_OFFSET_PX // 2 + 1, lines.width // 8)
+    (forward, first), (backward, second) = (
+        locate_rows(lines.select(lines.order % 2 == side), reference, reach) for side in (0, 1)
+    )
+    down, across = backward - forward
+    # Both directions lie at one height, so their difference on that axis shows the error.
+    is_clear = min(first, second) > LEAST_MATCH and abs(across) > max(abs(down), _LEAST_OFFSET_PX)
+    return float(across) if is_clear else 0.0
 
 
 def offset_between(forward_splat: Array, backward_splat: Array) -> float:

@@ -95,6 +95,7 @@ def refine_shifts(
             frames[:, axis] = _fit_path(
                 np.bincount(lines.frame, weight, lines.frames),
                 np.bincount(lines.frame, information[:, axis] - weight * shift, lines.frames),
+                centred=lines.reference is None,
             )
             frames[:, axis] = remove_locked_motion(lines, frames[:, axis], frames[:, 0])
             shift += frames[lines.frame, axis]
@@ -165,7 +166,13 @@ def _fit_independent(precision: Array, information: Array) -> Array:
     return posterior_mean
 
 
-def _fit_path(precision: Array, information: Array, least_evidence: float = _MIN_EVIDENCE) -> Array:
+def _fit_path(
+    precision: Array,
+    information: Array,
+    least_evidence: float = _MIN_EVIDENCE,
+    *,
+    centred: bool = True,
+) -> Array:
     """Return the `(frames,)` posterior mean of a random walk, with its step size fitted."""
     if precision.sum() < 1:
         return np.zeros_like(information)
@@ -185,7 +192,7 @@ def _fit_path(precision: Array, information: Array, least_evidence: float = _MIN
     for _ in range(3):
         step_precision = 5 / (4.5 * _STDS_PX[best] ** 2 + np.diff(path) ** 2)
         path, _ = _smooth_walk(precision, information, step_precision)
-    return np.asarray(path - np.median(path[precision > 0]))
+    return np.asarray(path - np.median(path[precision > 0])) if centred else path
 
 
 def _smooth_walk(

@@ -182,7 +182,8 @@ def _alternate(
         shifts = np.column_stack(
             [remove_locked_motion(lines, axis, path.shifts[:, 0]) for axis in path.shifts.T]
         )
-        shifts -= np.rint(np.median(shifts[scanned], axis=0))
+        if lines.reference is None:
+            shifts -= np.rint(np.median(shifts[scanned], axis=0))
         change = np.sqrt(np.mean((shifts - previous)[scanned] ** 2))
         has_settled = change < (_SETTLED_IF_SURE_PX if is_sure else _SETTLED_PX)
         widen = out_of_reach.mean() > _WIDEN_FRACTION and radius <= max_shift
@@ -195,7 +196,10 @@ def _alternate(
             radius = min(radius + max(radius // 2, 1), max_shift + 1)
         # Misplaced frames would add a ghost image to the template.
         placed = lines.keep(~out_of_reach[lines.frame] | out_of_reach[scanned].all())
-        placed = placed.undo_shifts(np.rint(shifts)[placed.frame])
+        steps = np.rint(shifts)
+        if lines.spacing:
+            steps[:, 0] = shifts[:, 0]  # rounding would undo the small steps that enter a gap
+        placed = placed.undo_shifts(steps[placed.frame])
         # A wrong offset shears the template at each band of a comb, which frames then lock on to.
         further = measure_line_offset(placed) if fit_offset and number in _OFFSET_ROUNDS else 0
         if abs(further) > _HARMFUL_OFFSET_PX:

@@ -10,6 +10,7 @@ from scipy import fft, ndimage
 from nora.core.arrays import Array
 from nora.core.compute.kernels import thread_map
 from nora.preprocess.placement import PlacedLines, fill_mean
+from nora.preprocess.placement.interpolation import RowInterpolator
 
 # Each template keeps five sixths of the lines. The number is even, so that the folds form two
 # halves.
@@ -39,6 +40,8 @@ def fold_templates(placed: PlacedLines, *, coarse: bool = False) -> Array:
     A `coarse` template also suppresses detail that is uncorrelated between rows. That may be the
     detector's fixed pattern, which would match best at zero shift.
     """
+    if placed.spacing:
+        return _interpolated_templates(placed, placed.spacing)
     splats = placed.splat_groups(fold_of(placed), FOLDS)
     even, odd = splats[::2].sum(axis=0), splats[1::2].sum(axis=0)
     total = even + odd
@@ -54,6 +57,24 @@ def fold_templates(placed: PlacedLines, *, coarse: bool = False) -> Array:
     return np.array(
         thread_map(lambda own: fft.idctn(gain * _cosines(total - own), norm="ortho"), splats)
     )
+
+
+def _interpolated_templates(placed: PlacedLines, spacing: float) -> Array:
+    """Return the templates of fixed rows: any reference, and what the other folds add to it."""
+    fold = fold_of(placed)
+    moments = np.array(thread_map(lambda at: placed.moments(fold == at), range(FOLDS)))
+    total = moments.sum(axis=0)
+    interpolator = RowInterpolator(total, spacing, placed.reference)
+
+    def cosines(part: Array) -> Array:
+        return np.asarray(fft.dctn(interpolator.detail(part[0], part[1]), norm="ortho"))
+
+    others = np.array(thread_map(lambda own: cosines(total[:2] - own[:2]), moments))
+    # The jackknife: the scatter between the folds' templates gives the noise in each.
+    noise = smooth_power(FOLDS * others.var(axis=0))
+    power = smooth_power(np.mean(others**2, axis=0))
+    gain = np.maximum(1 - noise / (power + 1e-20), 0)
+    return np.asarray(interpolator.base + fft.idctn(gain * others, axes=(1, 2), norm="ortho"))
 
 
 def shared_power(first: Array, second: Array) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """Motion from the scanned lines themselves: the steps of the tracker, in their order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,7 @@ from nora.preprocess.motion.fixed_pattern import (
     without_stripes,
 )
 from nora.preprocess.motion.line_offset import backward_sign, measure_line_offset, undo_line_offset
+from nora.preprocess.motion.locating import LEAST_MATCH, locate_rows, moved_image
 from nora.preprocess.motion.refine import Displacement, refine_shifts
 from nora.preprocess.motion.schedule.dropped_frames import (
     DroppedFrames,
@@ -33,7 +34,6 @@ STILL_PX = 0.5  # undoing less would add more interpolation error than it remove
 _STILL_MISFIT = 0.01  # of the noise's variance; motion that explains less is lost in the noise
 _MAX_SHIFT_PX = 40  # several times the motion of a running mouse, at the usual zoom
 _LOST_SHARE = 0.05  # of the frames; the path's prior bridges fewer
-_LEAST_MATCH = 0.3  # the details of unrelated fields correlate below this at their best offset
 _NEGLIGIBLE_OFFSET_PX = 0.1  # about the precision of the alignment
 # The search needs only so many lines, unless they prove too faint to place a frame firmly.
 _SEARCH_SAMPLES_PER_FRAME = 2400
@@ -106,6 +106,11 @@ def track_motion(
     ):
         return Tracking(_displacement(lines, no_shifts, line_offset_px or 0.0))
 
+    if lines.spacing:
+        schedule = None  # every frame has the same rows, so none can be out of step
+        if reference is not None:
+            lines = replace(lines, reference=_laid_on_rows(reference, lines))
+
     def search(lines: PlacedLines) -> _Rough:
         return _search(lines, noise, max_shift if track else 0, reference, line_offset_px)
 
@@ -136,14 +141,31 @@ def align_to_reference(
 ) -> Displacement | None:
     """Return the displacement counted from `reference`, or None if that shows other tissue."""
     chosen = lines.scattered(_ALIGNING_VISITS * lines.height)
-    image = lines.keep(chosen).undo_shifts(found.lines[chosen], quick_shift).mean_image()
-    offset, match = image_offset(image, reference, min(image.shape) // 3)
-    if match < _LEAST_MATCH:
+    placed = lines.keep(chosen).undo_shifts(found.lines[chosen], quick_shift)
+    reach = min(reference.shape) // 3
+    if lines.spacing:
+        offset, match = locate_rows(placed, reference, reach)
+    else:
+        offset, match = image_offset(image := placed.mean_image(), reference, reach)
+        offset = polish_offset(image, reference, offset)
+    if match < LEAST_MATCH:
         return None
-    offset = polish_offset(image, reference, offset)
     if np.abs(offset).max() <= _NEGLIGIBLE_OFFSET_PX:
         return found
     return Displacement(found.frames + offset, found.lines + offset, found.line_offset)
+
+
+def _laid_on_rows(reference: Array, lines: PlacedLines) -> Array | None:
+    """Return the reference in the place and the units of fixed rows, unless it is blank."""
+    if np.ptp(reference) == 0:
+        return None
+    sample = lines.thinned(_ALIGNING_VISITS * lines.height)
+    offset, match = locate_rows(sample, reference, min(reference.shape) // 3)
+    moved = moved_image(reference - reference.mean(), offset * (match >= LEAST_MATCH))
+    # Motion blurs the lines' image, so only broad features can set the scale.
+    seen = sample.with_values(sample.read_pixels(moved))
+    broad, wanted = (ndimage.uniform_filter(each.mean_image(), 15) for each in (seen, sample))
+    return np.asarray((moved - broad.mean()) * (wanted.std() / (broad.std() or 1)) + wanted.mean())
 
 
 def _sample(lines: PlacedLines, times: float = 1) -> PlacedLines:
@@ -195,29 +217,21 @@ def _as_template(
     """Return the reference whitened, in the lines' place and units, and whether they match it."""
     if reference is None or np.ptp(reference) == 0:
         return None, False
+    if lines.reference is not None:
+        match = locate_rows(lines, lines.reference, 1)[1]
+        template = whitener.apply_to_image(lines.reference)
+        return ndimage.gaussian_filter(template, 0.7), match >= LEAST_MATCH
     image = lines.mean_image()
     offset, match = image_offset(image, reference, min(image.shape) // 3)
     # Within the first search's reach, the reference's own place is the better middle.
-    offset *= match >= _LEAST_MATCH and np.abs(offset).max() > FIRST_RADIUS / 2
+    offset *= match >= LEAST_MATCH and np.abs(offset).max() > FIRST_RADIUS / 2
     moved = ndimage.shift(reference - reference.mean(), np.rint(offset), order=0, mode="nearest")
     # Motion blurs the lines' image, so only broad features can set the scale.
     broad, wanted = (ndimage.uniform_filter(each, 15).std() for each in (moved, image))
-    scale = wanted / broad if match >= _LEAST_MATCH else 0.5 * lines.values.std() / moved.std()
+    scale = wanted / broad if match >= LEAST_MATCH else 0.5 * lines.values.std() / moved.std()
     values = (moved - moved.mean()) * scale + image.mean()
-    zeros = np.zeros(lines.height, np.int64)
-    rows = PlacedLines(
-        values.astype(np.float32),
-        zeros,
-        zeros,
-        np.arange(lines.height, dtype=np.float64),
-        zeros.astype(np.float64),
-        zeros,
-        zeros + lines.width,
-        1,
-        lines.height,
-    )
-    template = whitener.apply(rows).values
-    return ndimage.gaussian_filter(template - template.mean(axis=0), 0.7), match >= _LEAST_MATCH
+    template = whitener.apply_to_image(values)
+    return ndimage.gaussian_filter(template - template.mean(axis=0), 0.7), match >= LEAST_MATCH
 
 
 def _refine(

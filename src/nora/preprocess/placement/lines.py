@@ -10,6 +10,7 @@ from nora.core.compute.kernels import spans, thread_map
 from nora.core.scan import Scan
 from nora.preprocess.placement import fine, shifting
 from nora.preprocess.placement.fine import OVERSAMPLING, LinePaths, SplatImages
+from nora.preprocess.placement.interpolation import interpolated_mean
 from nora.preprocess.placement.means import plain_mean
 
 MISSING, CLIPPED = 1, 2
@@ -36,6 +37,9 @@ class PlacedLines:
         first, last: The line saw only columns `first` to `last - 1`.
         frames, height: The size of the movie.
         faults: `(lines, width)` uint8: 0, `MISSING` or `CLIPPED`. None if no sample has any.
+        spacing: How far apart the rows lie if they are fixed, and otherwise None.
+        reference: For fixed rows, a `(height, width)` image in any units that shows what lies
+            between them.
     """
 
     values: Array
@@ -48,6 +52,8 @@ class PlacedLines:
     frames: int
     height: int
     faults: Array | None = None
+    spacing: float | None = None
+    reference: Array | None = None
 
     @classmethod
     def from_scan(cls, scan: Scan, lines: Array, present: Array) -> "PlacedLines":
@@ -66,6 +72,7 @@ class PlacedLines:
             np.full(len(frame), scan.width, np.int64),
             scan.frames,
             scan.height,
+            spacing=scan.row_spacing,
         )
 
     def __len__(self) -> int:
@@ -228,5 +235,7 @@ class PlacedLines:
         return replace(self, faults=None).sample(repeated).astype(image.dtype, copy=False)
 
     def mean_image(self) -> Array:
-        """Return the plain `(height, width)` mean of the lines."""
+        """Return the plain `(height, width)` mean of the lines, interpolated between fixed rows."""
+        if self.spacing:
+            return interpolated_mean(self.moments(), self.spacing, self.reference)
         return plain_mean(*self.splat(1))

@@ -4,6 +4,8 @@ It minimises `Σ (sample - (B x) at the sample)² / variance + xᵀ S⁻¹ x`, w
 `S` is the same in every direction and fitted to the data. The fast axis is not blurred, so it shows
 how much fine detail there is to restore along the slow one. Detail is allowed in proportion to the
 local brightness, which keeps bright cells from ringing into dark surroundings.
+
+Fixed rows leave too few pixels seen for that spectrum, and are interpolated instead.
 """
 
 import numpy as np
@@ -13,6 +15,7 @@ from nora.core.arrays import Array
 from nora.core.blur import Blur
 from nora.preprocess.noise import NoiseModel
 from nora.preprocess.placement import OVERSAMPLING, PlacedLines, plain_mean, upsampling_matrix
+from nora.preprocess.placement.interpolation import interpolated_mean
 from nora.preprocess.statistics.spectra import conjugate_gradients, frequencies, whitened_gain
 
 # Rings of spatial frequency, each with its own prior power. They are evenly spaced in the root of
@@ -31,7 +34,9 @@ def fit_mean_image(
 
     The kernel of `blur` must sum to 1.
     """
-    sums, counts, squares = lines.moments(used)
+    sums, counts, squares = moments = lines.moments(used)
+    if lines.spacing:
+        return _deblurred(interpolated_mean(moments, lines.spacing, lines.reference), blur)
     visits, upsampling = _by_whole_row(counts), upsampling_matrix(lines.height)
     rough = plain_mean(_by_whole_row(sums), visits)
     level, fine = float(rough.mean()), upsampling @ rough
@@ -77,6 +82,26 @@ def fit_mean_image(
         tolerance=1e-3,
     )
     return np.asarray(envelope * fft.idctn(prior_std * cosines, norm="ortho") + level)
+
+
+def _deblurred(image: Array, blur: Blur) -> Array:
+    """Undo the blur of an interpolated image, whose spectrum says nothing of the noise.
+
+    This is Tikhonov's solution, with a ridge that bounds the gain.
+    """
+    if blur.is_identity:
+        return image
+    ridge = np.float32(0.25 / _MAX_GAIN**2)
+    change = conjugate_gradients(
+        lambda change: blur.adjoint(blur.apply(change)) + ridge * change,
+        blur.adjoint(image - blur.apply(image)),
+        None,
+        np.ones_like(image),
+        inner=np.vdot,
+        steps=40,
+        tolerance=1e-3,
+    )
+    return np.asarray(image + change)
 
 
 def _bound_gain(snr: Array, response: Array) -> Array:

@@ -21,6 +21,8 @@ def remove_locked_motion(lines: PlacedLines, path: Array, down: Array) -> Array:
 
     `down` is the `(frames,)` path across rows, which maps scanned rows to tissue rows.
     """
+    if lines.spacing:
+        return path  # which rows of the tissue fixed rows meet is itself the motion
     rows = np.rint(lines.row - down[lines.frame])
     _, row, visits = np.unique(rows, return_inverse=True, return_counts=True)
     lines_in_frame = np.maximum(np.bincount(lines.frame, minlength=lines.frames), 1)
