@@ -24,6 +24,7 @@ class Estimate:
     Attributes:
         arrays: Small named arrays, which only the estimator that made them reads.
         series: `(cells, frames)` tables by name. They stay on disk once they are stored.
+        images: `(height, width)` images by name, read as `image[:, :]`. They stay on disk too.
         shifts: `(frames, 2)`, how far the tissue lay from its place in the result, as (rows,
             columns) in pixels. None if motion was not tracked.
         check: The held-out check, where one was made.
@@ -36,6 +37,7 @@ class Estimate:
 
     arrays: Mapping[str, Array] = field(default_factory=dict)
     series: Mapping[str, Any] = field(default_factory=dict)
+    images: Mapping[str, Any] = field(default_factory=dict)
     shifts: Array | None = None
     check: HeldOutCheck | None = None
     details: dict[str, Any] = field(default_factory=dict)

@@ -24,6 +24,12 @@ To add one, add a row here and a field of `CellRecord` that defaults to None, wh
 older files. Every writer follows this table, and the format version stays.
 """
 
+IMAGES = {
+    "correlation_image": "How the activity just left of each pixel correlates with that just right",
+    "max_image": "The largest rise of each pixel above its mean, in the lines' units",
+}
+"""The images of activity by which cells are judged, with the descriptions that files store."""
+
 _BLOCK_VALUES = 2**22
 
 
@@ -48,6 +54,8 @@ class CellRecord:
     Attributes:
         profiles: Sparse `(cells, height * width)` weights, lying on `mean_image`.
         mean_image: `(height, width)`, registered and deblurred, in the lines' units.
+        correlation_image, max_image: `(height, width)`, as `IMAGES` describes them. They come from
+            the lines, whatever cells were found, and are None in the files of earlier releases.
         ids: `(cells,)` whole numbers. Given cells keep theirs.
         accepted: `(cells,)`, which of the sources count as cells.
         probability: `(cells,)`, the chance that a source is a cell.
@@ -75,6 +83,8 @@ class CellRecord:
     snr: Array
     decay_frames: Array
     series: Mapping[str, Table]
+    correlation_image: Array | None = None
+    max_image: Array | None = None
     polarity: int = 1
     shifts: Array | None = None
     flagged: Array | None = None
@@ -116,6 +126,11 @@ class CellRecord:
 def measures_of(record: CellRecord) -> dict[str, Array]:
     """Return each `(cells,)` measure that the cells have, by its name."""
     return {name: values for name in MEASURES if (values := getattr(record, name)) is not None}
+
+
+def images_of(record: CellRecord) -> dict[str, Array]:
+    """Return each of the `IMAGES` that the cells have, by its name."""
+    return {name: image for name in IMAGES if (image := getattr(record, name)) is not None}
 
 
 def is_optional(measure: str) -> bool:

@@ -24,6 +24,7 @@ from nora.diagnostics.rules import diagnose
 from nora.diagnostics.scan import prepare_and_check
 from nora.estimators.cells.detection.learning import Learner
 from nora.estimators.cells.model import CellModel
+from nora.estimators.cells.tracing.summary_images import PARTS, join_summaries
 from nora.estimators.cells.tracing.tracer import Tracer
 from nora.estimators.interface import BatchFitter, Estimate, Estimator, Training
 from nora.io.profiles import Profiles
@@ -69,7 +70,8 @@ class CellEstimator(Estimator):
 
     def stored_bytes(self, scan: Scan, frames: int, model: Estimate | None) -> int:
         series = 1 + sum(each.join is not None for each in SERIES.values())  # and the precision
-        return 0 if model is None else 4 * frames * series * len(model.arrays["ids"])
+        images = len(PARTS) * scan.height * scan.width
+        return 0 if model is None else 4 * (frames * series * len(model.arrays["ids"]) + images)
 
     def fingerprint(self, scan: Scan) -> list[Any]:
         parts: list[Any] = ["cells", scan.pixel_size_um, self.motion, self.dimming]
@@ -173,6 +175,7 @@ class CellEstimator(Estimator):
                 ),
             },
             series=traced.series,
+            images=traced.images,
             check=traced.checked.check,
             diagnostics=(*faults, *traced.checked.diagnostics),
         )
@@ -231,6 +234,7 @@ def describe_cells(
     fields = {
         "profiles": model.profiles,
         "mean_image": np.asarray(model.origin + model.unit * model.sharp_mean, np.float32),
+        **join_summaries(each.images for each in batches),
         "ids": model.ids,
         "accepted": model.accepted,
         "probability": model.probability,

@@ -13,7 +13,7 @@ from nora.core.checks import check_count, check_number
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_FRAME_PIXELS, MAX_FRAMES
 from nora.core.progress import Progress
-from nora.core.records.cells import KINDS, MEASURES, CellRecord, is_optional
+from nora.core.records.cells import IMAGES, KINDS, MEASURES, CellRecord, images_of, is_optional
 from nora.core.records.series import (
     SERIES,
     LazyTable,
@@ -66,6 +66,8 @@ def write_hdf5(record: CellRecord, path: Path, progress: Progress) -> None:
         for name in ("mean_image", "ids", "accepted", *MEASURES, "shifts", "flagged", "times"):
             if (values := getattr(record, name)) is not None:
                 write_checked_array(file, name, values)
+        for name, image in images_of(record).items():
+            write_checked_array(file, name, image)
         file["times"].attrs["unit"] = np.bytes_("seconds" if record.frame_rate_hz else "frames")
         write_checked_array(file, "kinds", np.asarray(record.kinds, np.bytes_))
         profiles = sparse.csr_array(record.profiles)
@@ -151,6 +153,7 @@ def _read_record(file: Any, version: int) -> CellRecord:
     return CellRecord(
         profiles=_read_profiles(file, cells, mean_image.size),
         mean_image=mean_image[()],
+        **{name: _dataset(file, name, *mean_image.shape)[()] for name in IMAGES if name in file},
         ids=_dataset(file, "ids", cells)[()],
         accepted=_dataset(file, "accepted", cells)[()].astype(bool),
         kinds=kinds,

@@ -14,7 +14,7 @@ from scipy import sparse
 
 from nora.core.arrays import Array
 from nora.core.progress import Progress
-from nora.core.records.cells import CellRecord, measures_of
+from nora.core.records.cells import CellRecord, images_of, measures_of
 from nora.core.records.series import series_of
 from nora.io.access.shielded_file import shielded_file
 from nora.io.cells.content import provenance_text, stream, tidy_profiles
@@ -44,6 +44,7 @@ def _variables(record: CellRecord) -> dict[str, Any]:
         **numbers,
         "profiles": sparse.csc_array(tidy_profiles(record), dtype=np.float64)[:, down_columns],
         "mean_image": np.asarray(record.mean_image, np.float32),
+        **images_of(record),
         "accepted": np.asarray(record.accepted, bool).reshape(-1, 1),
         "kinds": np.array([f"{kind:7}" for kind in record.kinds], str),
         "times": record.times[None],

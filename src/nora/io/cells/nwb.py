@@ -8,7 +8,7 @@ import numpy as np
 
 from nora.core.errors import import_extra
 from nora.core.progress import Progress
-from nora.core.records.cells import MEASURES, CellRecord, measures_of
+from nora.core.records.cells import IMAGES, MEASURES, CellRecord, images_of, measures_of
 from nora.core.records.series import series_of
 from nora.core.records.session import Session
 from nora.io.cells.content import chunk_shape, provenance_text, stream, tidy_profiles
@@ -29,7 +29,13 @@ def write_nwb(record: CellRecord, path: Path, progress: Progress) -> None:
     mean = pynwb.image.GrayscaleImage(
         name="mean", data=record.mean_image.T, description="The image that the profiles lie on"
     )
-    module.add(pynwb.base.Images(name="SegmentationImages", images=[mean], description="As (x, y)"))
+    images = [mean] + [
+        pynwb.image.GrayscaleImage(
+            name=name.removesuffix("_image"), data=image.T, description=IMAGES[name]
+        )
+        for name, image in images_of(record).items()
+    ]
+    module.add(pynwb.base.Images(name="SegmentationImages", images=images, description="As (x, y)"))
     start = float(record.times[0]) if record.frame_rate_hz and record.frames else 0.0
     timing = {"rate": plane.imaging_rate, "starting_time": start}
     homes = {series: series.nwb_container for series in series_of(record.series)}

@@ -170,16 +170,20 @@ def _settings(record: CellRecord, stat: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
+def _snr_map(record: CellRecord) -> Array:
+    """Map how clearly each source is active, for older cells that have no correlation image."""
+    peaks = (
+        np.maximum(tidy_profiles(record).max(axis=1).toarray().ravel(), 1e-30) if len(record) else 1
+    )
+    return np.asarray(record.profiles.T @ (np.nan_to_num(record.snr, posinf=0) / peaks))
+
+
 def _recording(record: CellRecord) -> dict[str, Any]:
     mean = np.asarray(record.mean_image, np.float32)
     height, width = mean.shape
     # Stands in for Suite2p's enhanced mean image: a high-pass, shown to ± 3 standard deviations.
     detail = mean - ndimage.gaussian_filter(mean, 5)
-    # Where Suite2p maps correlations, this maps how clearly each source is active.
-    peaks = (
-        np.maximum(tidy_profiles(record).max(axis=1).toarray().ravel(), 1e-30) if len(record) else 1
-    )
-    activity = record.profiles.T @ (np.nan_to_num(record.snr, posinf=0) / peaks)
+    activity = _snr_map(record) if record.correlation_image is None else record.correlation_image
     content = {
         "Ly": height,
         "Lx": width,
@@ -193,6 +197,8 @@ def _recording(record: CellRecord) -> dict[str, Any]:
         "Vcorr": np.asarray(activity, np.float32).reshape(height, width),
         _PROVENANCE_KEY: provenance_text(record),
     }
+    if record.max_image is not None:
+        content["max_proj"] = np.asarray(record.max_image, np.float32)
     if record.shifts is not None:
         content["yoff"], content["xoff"] = np.array(record.shifts.T, np.float32)
     if record.flagged is not None:

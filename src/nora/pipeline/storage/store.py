@@ -89,7 +89,7 @@ class Checkpoint:
             _flush(draft)
 
     def load(self) -> Estimate:
-        """Return the estimate. Its movie and its series stay on disk."""
+        """Return the estimate. Its movie, series and images stay on disk."""
         if not self.path.exists():
             raise NoraError(
                 f"Finished work has gone from {self.path.parent}; leave that folder alone during "
@@ -99,7 +99,10 @@ class Checkpoint:
             record = json.loads(file["record"][()].tobytes())
             fields: dict[str, Any] = {
                 "arrays": {name: np.asarray(each[()]) for name, each in file["arrays"].items()},
-                "series": {name: _StoredSeries(self, name) for name in record["series"]},
+                "series": {name: _StoredTable(self, "series", name) for name in record["series"]},
+                "images": {
+                    name: _StoredTable(self, "images", name) for name in file.get("images", ())
+                },
                 "check": record["check"] and HeldOutCheck(**record["check"]),
                 "details": record["details"],
                 "diagnostics": tuple(map(Diagnostic.from_record, record["diagnostics"])),
@@ -122,19 +125,20 @@ class _StoredMovie(StoredBatch):
 
 
 @dataclass(frozen=True)
-class _StoredSeries:
+class _StoredTable:
     checkpoint: Checkpoint
+    group: str
     name: str
 
     def __getitem__(self, key: tuple[slice, slice]) -> Array:
         with open_hdf5(self.checkpoint.path, _KIND) as file:
-            return np.asarray(file["series"][self.name][key])
+            return np.asarray(file[self.group][self.name][key])
 
 
 def _write(estimate: Estimate, file: Any) -> None:
-    for group, arrays in (("arrays", estimate.arrays), ("series", estimate.series)):
+    for group in ("arrays", "series", "images"):
         stored = file.create_group(group)
-        for name, values in arrays.items():
+        for name, values in getattr(estimate, group).items():
             stored[name] = values
     for name in ("shifts", "flagged"):
         if (values := getattr(estimate, name)) is not None:

@@ -57,7 +57,7 @@ def write_cells_report(
     """
     check_report_output(path, overwrite=overwrite)
     verdict, plotted = judge_cells(record, scores), plots.sample_cells(record, scores)
-    raster = plots.Raster.of(record, progress) if len(plotted) else None
+    raster = plots.CellRaster.of(record, progress) if len(plotted) else None
     progress(STAGE, 0, 1)
     accepted = int(np.count_nonzero(record.accepted))
     shown = {finding.answer for finding in verdict.findings}
@@ -137,7 +137,7 @@ def _draw_map(
     return figure
 
 
-def _draw_raster(record: CellRecord, raster: plots.Raster, *, narrow: bool) -> Figure:
+def _draw_raster(record: CellRecord, raster: plots.CellRaster, *, narrow: bool) -> Figure:
     figure = new_figure(float(np.clip(1.4 + 0.06 * len(raster.cells), 2.2, 6)), narrow)
     plots.plot_raster(figure.subplots(), record, raster)
     return figure

@@ -86,7 +86,7 @@ def plot_profiles(axes: Axes, record: CellRecord) -> None:
 
 
 @dataclass(frozen=True, eq=False)
-class Raster:
+class CellRaster:
     """The peak of each accepted cell's activity in each `step` frames, as `(cells, columns)`."""
 
     cells: Array
@@ -94,7 +94,7 @@ class Raster:
     step: int
 
     @classmethod
-    def of(cls, record: CellRecord, progress: Progress = silent) -> "Raster":
+    def of(cls, record: CellRecord, progress: Progress = silent) -> "CellRaster":
         """Read ΔF/F once, a few frames at a time."""
         cells, step = ranked_cells(record), max(1, -(-record.frames // _RASTER_COLUMNS))
         peaks = np.full((len(cells), -(-record.frames // step)), np.nan, np.float32)
@@ -107,9 +107,9 @@ class Raster:
         return cls(cells, np.nan_to_num(record.polarity * peaks, posinf=0, neginf=0), step)
 
 
-def plot_raster(axes: Axes, record: CellRecord, raster: Raster | None = None) -> AxesImage:
+def plot_raster(axes: Axes, record: CellRecord, raster: CellRaster | None = None) -> AxesImage:
     """Draw every accepted cell's ΔF/F as a row, the clearest first, with a colour bar."""
-    raster = raster or Raster.of(record)
+    raster = raster or CellRaster.of(record)
     values = raster.values if raster.values.size else np.zeros((1, 1))
     edges = np.array([0, values.shape[1] * raster.step, record.frames]) + record.first_frame - 0.5
     left, right, end = time_axis(axes, edges, record.frame_rate_hz)

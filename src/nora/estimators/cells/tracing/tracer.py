@@ -1,6 +1,6 @@
 """The cells' activity in one batch of lines, given the model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from nora.estimators.cells.tracing.regression import remove_mean, splat
 from nora.estimators.cells.tracing.samples import Samples, rescaling
 from nora.estimators.cells.tracing.series import mark_unseen, read_series, resting_series
 from nora.estimators.cells.tracing.solver import TraceSolver
+from nora.estimators.cells.tracing.summary_images import summarise_batch
 from nora.preprocess.preparation import Prepared
 
 # Sweeps without and then with the held-out lines. The first must get past the Gaussian start of the
@@ -40,6 +41,7 @@ class Traced:
             though the frame showed tissue.
         is_crossed: `(cells,)`, whether any line crossed it.
         brightness: `(frames,)`, the field's over that of the mean image. NaN without lines.
+        images: The batch's part of the correlation and maximum images. Empty without lines.
     """
 
     series: dict[str, Array]
@@ -49,6 +51,7 @@ class Traced:
     unseen: Array
     is_crossed: Array
     brightness: Array
+    images: dict[str, Array] = field(default_factory=dict)
 
 
 class Tracer:
@@ -85,6 +88,8 @@ class Tracer:
         variance = model.unit**2 * float(np.mean(model.noise_std**2))
         checked = check_fit(prepared, samples.values, predicted, used, variance)
         packed.update_rhs(samples, equations)
+        usual_decay = float(np.median(model.dynamics["prior_decay"]))
+        images = summarise_batch(samples, model.diameter_px, usual_decay, model.unit)
         del samples
         solver.sweep(equations, posterior, _FINAL_SWEEPS)
         series, snr = read_series(
@@ -97,7 +102,14 @@ class Tracer:
         mark_unseen(model, series, crossed, share)
         is_crossed, unseen = np.asarray(crossed.any(axis=1)), (share > _AFTER_ONE_DECAY) & has_lines
         return Traced(
-            series, snr * is_crossed, posterior.dynamics, checked, unseen, is_crossed, brightness
+            series,
+            snr * is_crossed,
+            posterior.dynamics,
+            checked,
+            unseen,
+            is_crossed,
+            brightness,
+            images,
         )
 
     def trace_nothing(self, frames: int) -> Traced:
