@@ -108,11 +108,18 @@ def log_evidence(values: Array, precision: Array, kinetics: Kinetics) -> float:
     return float(logs.sum(dtype=np.float64) + exponents.sum(dtype=np.float64))
 
 
+def transient_information(precision: Array, kinetics: Kinetics) -> Array:
+    """Return `(cells, 1)`, the inverse variance with which one isolated input is measured."""
+    transient = kinetics.transient
+    mean = precision.mean(axis=1, keepdims=True, dtype=np.float64)
+    return np.asarray(mean * (transient @ transient))
+
+
 def _solved(values: Array, precision: Array, kinetics: Kinetics) -> tuple[Array, Array]:
     """Return the rows of work after the last round, and the `(cells, 1)` unit of the inputs."""
     cells, frames = values.shape
     values, transient = np.where(precision > 0, values, 0), kinetics.transient
-    information = precision.mean(axis=1, keepdims=True, dtype=np.float64) * (transient @ transient)
+    information = transient_information(precision, kinetics)
     unit = np.divide(1, np.sqrt(information), np.zeros((cells, 1)), where=information > 0)
     unit = np.maximum(unit, values.max(axis=1, keepdims=True) / (_LARGEST * transient.max()))
     work = lane_array(_ROWS, frames)
