@@ -1,4 +1,4 @@
-"""Ask from how many planes on NORA would beat an ordinary scan on your rig.
+"""Ask from how many planes on fixed rows or a comb would beat an ordinary scan on your rig.
 
 python forecast.py [SECONDS [PLANES ...]]
 """

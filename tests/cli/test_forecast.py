@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import nora
+from nora.evaluation.forecast.rig import Rig, ScanChoice, plan_command
 from nora.evaluation.forecast.trial import Bench
 
 # At 2 Hz an ordinary scan steps over most of jGCaMP8m's transients. Coarse pixels keep it quick.
@@ -42,16 +43,32 @@ def asked(monkeypatch, tmp_path):
     return trials
 
 
-def test_nora_wins_on_many_fields_and_its_command_plans_that_scan(result, run_nora, asked):
-    ordinary, cropped, plain, lenses = result.to_dict()["choices"]
-    assert (result.recommended, plain["standing"]) == ("NORA 4x", "wins")
-    assert plain["true_r"]["mean"] > ordinary["true_r"]["mean"] + 0.1
-    assert plain["timing_ms"]["mean"] < ordinary["timing_ms"]["mean"]
+def test_fixed_rows_match_the_comb_on_many_fields_and_the_command_plans_them(
+    result, run_nora, asked
+):
+    ordinary, cropped, plain, lenses, fixed = result.to_dict()["choices"]
+    assert (fixed["name"], fixed["standing"], plain["standing"]) == (
+        "fixed rows 4x",
+        "wins",
+        "wins",
+    )
+    assert result.recommended == "fixed rows 4x"
+    for faster in (plain, fixed):
+        assert faster["true_r"]["mean"] > ordinary["true_r"]["mean"] + 0.1
+        assert faster["spike_r"]["mean"] > ordinary["spike_r"]["mean"]
+        assert faster["timing_ms"]["mean"] < ordinary["timing_ms"]["mean"]
     assert plain["true_r"]["mean"] > lenses["true_r"]["mean"]
     assert 0 < cropped["cells_recovered"]["mean"] <= 1 / 4
     plan = json.loads(run_nora(*shlex.split(result.command)[1:], "--json").out)
-    assert plan["frame_rate"] == plain["frame_rate"] == cropped["frame_rate"]
+    assert plan["pattern"] == "fixed"
+    assert plan["frame_rate"] == fixed["frame_rate"] == plain["frame_rate"] == cropped["frame_rate"]
     assert plan["conventional_frame_rate"] / 32 == pytest.approx(ordinary["frame_rate"])
+
+
+def test_a_combs_command_plans_it(run_nora, asked):
+    command = plan_command(Rig(fields=4), ScanChoice("nora", 8))
+    plan = json.loads(run_nora(*shlex.split(command)[1:], "--json").out)
+    assert (plan["pattern"], plan["mirror"], plan["frame_rate"]) == ("comb", "ramp", 49.5)
 
 
 def test_the_command_gives_the_same_from_kept_scans_and_keeps_old_plots(
@@ -59,7 +76,7 @@ def test_the_command_gives_the_same_from_kept_scans_and_keeps_old_plots(
 ):
     arguments = "forecast", *FLAGS.split(), "--folder", folder, "--workers", 1
     ran = run_nora(*arguments)
-    assert ran.out.strip() == str(result) and "Simulating scans: 8/8" in ran.err
+    assert ran.out.strip() == str(result) and "Simulating scans: 10/10" in ran.err
     record = json.loads(run_nora(*arguments, "--json").out)
     assert record == result.to_dict() | {"plot": "forecast-2.png"}
     assert not asked
@@ -72,7 +89,7 @@ def test_a_pilot_sets_the_field_and_the_photons(run_nora, asked):
     np.save("pilot.npy", 30 * rng.poisson(light, (60, 96, 64)))
     ran = run_nora("forecast", "--pilot", "pilot.npy", "--axes", "tyx", "--workers", 1)
     rig = asked[0].rig
-    assert (rig.height, rig.width, len(asked)) == (96, 64, 24)
+    assert (rig.height, rig.width, len(asked)) == (96, 64, 33)
     assert rig.photons == pytest.approx(1.23 * 4, rel=0.1)
     assert "No choice works" in ran.out and "nora plan" not in ran.out
 
@@ -93,6 +110,7 @@ def test_the_example_advises_on_each_number_of_planes(asked, monkeypatch, capsys
         ("--speedups 1,4", "speedup must be above 1"),
         ("--speedups 64", "at most 40"),
         ("--speedups fast", "numbers with commas"),
+        ("--motion 9", "at most 4"),
         ("--seeds 1", "at least 2"),
         ("--height 32", "too few cells"),
         ("--fields 100 --seconds 10", "takes 3 frames in 10 s"),

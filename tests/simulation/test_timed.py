@@ -10,7 +10,7 @@ SETTINGS |= {"burst_rate_hz": 8, "equal": "power", "thickness_um": 40}
 
 @pytest.fixture(scope="module")
 def timed():
-    return TimedSpecimen(**SETTINGS)
+    return TimedSpecimen(**SETTINGS, motion=0)
 
 
 @pytest.mark.parametrize("oblong", [False, True])
@@ -24,6 +24,18 @@ def test_each_line_is_that_of_a_whole_scan_at_its_own_moment(timed, noiseless, o
     counts = photons * 100 * (1500 / 120) ** 2 * (100 / 0.533)
     np.testing.assert_allclose(counts, movie[ticks, rows], rtol=0.02)
     assert not np.allclose(counts, movie[ticks - 1, rows], rtol=0.05)
+
+
+def test_tilted_lines_on_moving_tissue_are_those_of_the_plain_simulator(noiseless):
+    rigid = {"motion": 1, "line_motion": 0, "shear_motion": 0}
+    plain = nora.Specimen(**SETTINGS).simulate(
+        speedup=4, ramp=True, **noiseless | rigid | {"axial_motion": 0}
+    )
+    scan, times = plain.scan, np.arange(1, 101)[:, None] / 200 + 1e-4 * np.arange(8)
+    photons = TimedSpecimen(**SETTINGS).photons(scan.rows, times, oblong=True, tilt=scan.tilt)
+    assert np.ptp(plain.truth.motion) > 2
+    counts = photons * 100 * (1500 / 120) ** 2 * (100 / 0.533)
+    np.testing.assert_allclose(counts, scan.lines[:], rtol=0.02)
 
 
 def test_spike_times_are_those_that_the_truth_counts(timed):

@@ -28,6 +28,7 @@ def run(
     photons: float | None = None,
     pilot: Path | None = None,
     burst_rate: float = 0.5,
+    motion: float = 1.0,
     speedups: str = "4,8,16",
     given_cells: bool = False,
     seconds: float | None = None,
@@ -41,11 +42,12 @@ def run(
     scanner: ScannerOptions | None = None,
     reading: MovieOptions | None = None,
 ) -> None:
-    """Compare NORA with an ordinary scan on your own rig, and recommend one.
+    """Compare an ordinary scan, fixed rows and a comb on your own rig, and recommend one.
 
-    It simulates the ordinary scan, a crop of it, and NORA at several speedups with and without the
-    lenses, all at the same lines per second and laser power. Only a small patch is simulated, with
-    the timing of the whole rig. Allow three minutes on two cores.
+    It simulates the ordinary scan, a crop of it, and at several speedups both fixed rows and the
+    comb, with and without the lenses. All have the same lines per second and laser power. Among
+    choices that tie, it recommends the one that changes the microscope least. Only a small patch is
+    simulated, with the timing of the whole rig. Allow five minutes on two cores.
 
     Example: nora forecast --indicator jgcamp8m --fields 4 --photons 3 -o forecast.png
 
@@ -62,6 +64,7 @@ def run(
         photons: The mean photons in a pixel of the ordinary scan, in place of --power.
         pilot: A raw, ordinary recording from this rig, in which to measure the photons.
         burst_rate: Bursts a second in the average cell. A burst has about two spikes.
+        motion: Scales the tissue's walk of up to 5 um in the plane. 0 gives still tissue.
         speedups: The speedups to try, with commas between them.
         given_cells: Take the outlines of the somata as known, in place of finding them.
         seconds: The length of each simulated recording. By default 8 to 60, longer at low rates.
@@ -94,6 +97,7 @@ def run(
         "power_mw": power,
         "photons": photons,
         "burst_rate_hz": burst_rate,
+        "motion": motion,
     }
     with show_progress() as progress:
         result = forecast(

@@ -6,11 +6,12 @@ import pytest
 from scipy import signal
 
 import nora
+from nora.acquisition.schedules import nearest_rows
 from nora.core.movie import ArrayMovie
 from nora.evaluation.forecast.light import measure_photons
 from nora.evaluation.forecast.patch import Patch, plan_sweep
 from nora.evaluation.forecast.rig import ORDINARY, Rig, ScanChoice
-from nora.evaluation.forecast.trial import score
+from nora.evaluation.forecast.trial import Bench, Trial, score
 
 RIG = Rig(height=256, width=256, pixel_size_um=2, fields=4, burst_rate_hz=1)
 
@@ -32,7 +33,7 @@ def test_every_row_gets_its_share_of_the_lines_less_the_flyback(mirror, speedup)
     rig, choice = Rig(mirror=mirror), ScanChoice("nora", speedup)
     lines = choice.lines(rig)
     sweep = plan_sweep(rig, choice, 60, seed=0)
-    light = np.bincount(sweep.rows.ravel()) * sweep.exposure / 60
+    light = np.bincount(nearest_rows(sweep.rows, 80).ravel()) * sweep.exposure / 60
     scanning = lines / (lines + lines % 2 + 16)
     np.testing.assert_allclose(light, 15840 * scanning / 512, rtol=0.02)
     # The beam takes as long over the patch as its share of the frame's lines does.
@@ -41,14 +42,27 @@ def test_every_row_gets_its_share_of_the_lines_less_the_flyback(mirror, speedup)
     assert first == pytest.approx(3 / rig.frame_rate_hz(lines))
 
 
-def test_a_ramp_pairs_the_lines_and_a_crop_keeps_them_adjacent():
-    def gaps(choice, **rig):
-        return np.unique(np.diff(plan_sweep(Rig(**rig), choice, 1, 0).rows)).tolist()
+def test_a_ramp_tilts_the_lines_and_a_crop_keeps_them_adjacent():
+    def layout(choice, **rig):
+        sweep = plan_sweep(Rig(**rig), choice, 1, 0)
+        gaps = np.unique((np.diff(sweep.rows) % 80).round(6)).tolist()
+        return gaps, round(sweep.tilt, 2), bool(np.ptp(sweep.rows, axis=0).any())
 
-    assert gaps(ScanChoice("nora", 8), mirror="staircase") == [8]
-    assert gaps(ScanChoice("nora", 8), mirror="ramp") == [5, 6, 10, 11]  # 8 × (1 ± 0.713 / 2)
-    assert gaps(ScanChoice("cropped", 8)) == [1]
+    assert layout(ScanChoice("nora", 8), mirror="staircase") == ([8], 0, True)
+    assert layout(ScanChoice("nora", 8), mirror="ramp") == ([8], 5.7, True)  # 8 × 0.713
+    assert layout(ScanChoice("fixed", 8), mirror="staircase") == ([8], 5.7, False)
+    assert layout(ScanChoice("cropped", 8)) == ([1], 0, False)
     assert plan_sweep(Rig(), ScanChoice("cropped", 16), 1, 0).rows.shape == (330, 32)
+
+
+def test_the_tissue_moves_and_its_guide_holds_the_whole_fields_light(patch):
+    scan = patch.scan(plan_sweep(RIG, ORDINARY, 6, 0), lenses=False, photons=5)
+    assert scan.guide[:].mean() / 100 == pytest.approx(5 * (256 / 40) ** 2, rel=0.03)
+    still = Patch(replace(RIG, motion=0), 6, seed=1)
+    resting = still.scan(plan_sweep(RIG, ORDINARY, 6, 0), lenses=False, photons=5)
+    reference = patch.reference(5).ravel()
+    sharp, smeared = (np.corrcoef(s.lines.mean().ravel(), reference)[0, 1] for s in (resting, scan))
+    assert resting.guide is None and sharp > 0.95 > 0.9 > smeared
 
 
 def test_the_photons_are_those_asked_for_and_lenses_keep_a_quarter(patch):
@@ -69,8 +83,14 @@ def perfect_cells(patch, sweep, kept):
     traces = np.array(
         [np.interp(t, ticks, y) for t, y in zip(times, patch.truth.traces, strict=True)]
     )
-    profiles = patch.truth.profiles
-    return SimpleNamespace(profiles=profiles, accepted=kept, traces=traces, errors=1 + 0 * traces)
+    before = [np.searchsorted(patch.specimen.spike_times(c), t) for c, t in enumerate(times)]
+    return SimpleNamespace(
+        profiles=patch.truth.profiles,
+        accepted=kept,
+        traces=traces,
+        errors=1 + 0 * traces,
+        series={"spikes": 10.0 * np.diff(before, prepend=0)},
+    )
 
 
 def test_perfect_samples_score_by_their_rate_and_a_lost_cell_counts(patch):
@@ -79,11 +99,20 @@ def test_perfect_samples_score_by_their_rate_and_a_lost_cell_counts(patch):
     best, sparse = (score(patch, s, perfect_cells(patch, s, kept), 0.1) for s in (fast, slow))
     assert best["true_r"] > 0.99 > 0.95 > sparse["true_r"]
     assert best["spikes_found"] == best["cells_recovered"] == 1
-    assert best["timing_ms"] < 2 < 15 < sparse["timing_ms"]
+    assert best["spike_r"] > 0.99 > 0.95 > sparse["spike_r"]
+    assert best["timing_ms"] < 3 < 15 < sparse["timing_ms"]
     kept[active[0]] = False
     lost = score(patch, fast, perfect_cells(patch, fast, kept), 0.1)
     assert lost["true_r"] == pytest.approx(1 - 1 / len(active), abs=0.01)
     assert lost["spikes_found"] == 1 - len(patch.specimen.spike_times(active[0])) / best["spikes"]
+
+
+@pytest.mark.parametrize(("kind", "share"), [("cropped", 1 / 8), ("fixed", 1)])
+def test_given_cells_are_traced_on_moving_tissue(kind, share):
+    rig = replace(RIG, fields=8, photons=20)
+    speedup = {"cropped": 8, "fixed": 2}[kind]
+    record = Bench().measure(Trial(rig, ScanChoice(kind, speedup), 6, 1, given_cells=True))
+    assert record["true_r"] > 0.7 and share / 2 < record["cells_recovered"] <= share
 
 
 @pytest.mark.parametrize(("photons", "smoothing"), [(0.5, 0), (4, 0), (40, 0), (4, 0.4)])

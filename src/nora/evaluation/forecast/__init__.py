@@ -1,1 +1,1 @@
-"""NORA against an ordinary scan, on one rig, at equal lines per second and laser power."""
+"""An ordinary scan, fixed rows and a comb on one rig, at equal lines per second and laser power."""

@@ -12,18 +12,28 @@ from nora.evaluation.forecast.rig import ScanChoice
 
 Standing: TypeAlias = Literal["wins", "ties", "loses", "neither works"]
 
-FIGURES = "cells_recovered", "true_r", "spikes_found", "timing_ms", "pair_error"
-GAINS = "spikes_found", "true_r", "cells_recovered"
+FIGURES = (
+    "cells_recovered",
+    "true_r",
+    "spike_r",
+    "spikes_found",
+    "spikes_false",
+    "timing_ms",
+    "pair_error",
+)
+# Spikes are judged by `spike_r`, since a share found means little without the share that is false.
+GAINS = "spike_r", "true_r", "cells_recovered"
 
 # The least difference that is worth changing a microscope for, negative where less is better.
 _MARGINS = {
-    "spikes_found": 0.05,
+    "spike_r": 0.05,
     "true_r": 0.03,
     "cells_recovered": 0.1,
     "timing_ms": -2.0,
     "pair_error": -limits.FIGURES["pair_error"].good / 2,
 }
 _LEAST_USEFUL = 0.25  # of the cells or the spikes; a scan that gives less serves no experiment
+_MOST_FALSE = 0.5  # of the detections; with more, the spikes that they find may be found by chance
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +47,10 @@ class Outlook:
             - `cells_recovered`: The share of the *whole* field's cells that are found, with a
               trace that correlates at 0.7 or more with the truth on the fine clock.
             - `true_r`: The mean of that correlation, in which a lost cell counts as 0.
-            - `spikes_found`: Their share, when one detection in ten may be false.
+            - `spike_r`: The mean correlation of `cells.spikes` with the true spikes, both smoothed,
+              in which a lost cell counts as 0.
+            - `spikes_found`: The share of spikes near a detection, a peak in `cells.spikes`.
+            - `spikes_false`: The share of detections with no spike near.
             - `timing_ms`: The median time from a found spike to its detection.
             - `pair_error`: The RMS error of the correlation between two found cells.
     """
@@ -65,8 +78,10 @@ class Outlook:
     @property
     def works(self) -> bool:
         """Whether it gives a quarter of the spikes or of the cells."""
-        shares = (self.mean(name) or 0 for name in ("spikes_found", "cells_recovered"))
-        return max(shares) >= _LEAST_USEFUL
+        found, false, cells = (
+            self.mean(name) or 0 for name in ("spikes_found", "spikes_false", "cells_recovered")
+        )
+        return cells >= _LEAST_USEFUL or (found >= _LEAST_USEFUL and false <= _MOST_FALSE)
 
     def better_at(self, other: "Outlook", names: Sequence[str] = GAINS) -> list[str]:
         """Return the figures in which this is clearly ahead.
@@ -99,26 +114,37 @@ class Outlook:
         return np.asarray(self.by_seed[name][np.isfinite(self.by_seed[name])])
 
 
-def best_nora(ordinary: Outlook, outlooks: Sequence[Outlook]) -> Outlook:
-    """Return the NORA choice that stands best against the ordinary scan.
+def champions(ordinary: Outlook, outlooks: Sequence[Outlook]) -> list[Outlook]:
+    """Return the best speedup of fixed rows, of the comb, and of the comb with lenses, in turn.
 
-    Among equals it is the one with the best sum of gains, but lenses must beat doing without.
+    The best is the one that stands best against the ordinary scan, and then has the largest gains.
     """
     order: tuple[Standing, ...] = "wins", "ties", "loses", "neither works"
-    nora = [each for each in outlooks if each.choice.kind == "nora"]
-    standing = min((each.against(ordinary) for each in nora), key=order.index)
-    equals = [each for each in nora if each.against(ordinary) == standing]
-    equals.sort(key=lambda each: -sum(each.mean(name) or 0 for name in GAINS))
-    plain = next((each for each in equals if not each.choice.lenses), equals[0])
-    return equals[0] if equals[0].beats(plain) else plain
+
+    def rank(outlook: Outlook) -> tuple[int, float]:
+        gains = sum(outlook.mean(name) or 0 for name in GAINS)
+        return order.index(outlook.against(ordinary)), -gains
+
+    best: dict[int, Outlook] = {}
+    for outlook in sorted((each for each in outlooks if each.choice.is_sparse), key=rank):
+        best.setdefault(outlook.choice.change, outlook)
+    return [best[change] for change in sorted(best)]
+
+
+def best_sparse(ordinary: Outlook, outlooks: Sequence[Outlook]) -> Outlook:
+    """Return the champion that changes the microscope least, of those that nothing else beats."""
+    rivals = champions(ordinary, outlooks)
+    working = [each for each in rivals if each.works] or rivals
+    sound = [each for each in working if not ordinary.beats(each)] or working
+    return next((one for one in sound if not any(each.beats(one) for each in sound)), sound[0])
 
 
 def recommend(ordinary: Outlook, outlooks: Sequence[Outlook]) -> Outlook | None:
-    """Return the choice to take, or None if none works. In a tie, nothing need change."""
-    nora = best_nora(ordinary, outlooks)
-    if nora.against(ordinary) == "wins":
-        return nora
+    """Return the choice to take, or None if none works. A tie goes to the least change."""
+    sparse = best_sparse(ordinary, outlooks)
+    if any(each.against(ordinary) == "wins" for each in champions(ordinary, outlooks)):
+        return sparse
     if ordinary.works:
         return ordinary
     cropped = [each for each in outlooks if each.choice.kind == "cropped"]
-    return next((each for each in (*cropped, nora) if each.works), None)
+    return next((each for each in (*cropped, sparse) if each.works), None)

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from nora.acquisition.schedules import comb_positions
+from nora.acquisition.schedules import comb_positions, count_lines, fixed_positions, make_schedule
 from nora.core.arrays import Array
 from nora.core.checks import check_number
 from nora.core.compute.kernels import spans
@@ -39,6 +39,8 @@ _FEWEST_CELLS = 3
 _ATTEMPTS = 6
 # The random stream of the detector's noise, apart from those of the simulator's stages.
 _NOISE_STREAM = 200
+# The ordinary frames that a lab averages for the reference of fixed rows: some seconds' worth.
+_REFERENCE_FRAMES = 100
 
 
 def patch_side(rig: Rig) -> int:
@@ -78,6 +80,8 @@ class Sweep:
         rows: `(frames, lines)`, counted from the top of the patch, of which `height` are covered.
         row_period_s: The time that the slow mirror takes from one image row to the next.
         exposure: A factor on the light, which corrects for rounding the patch's count of lines.
+        tilt: Rows that a line crosses.
+        field_rows: The rows that the choice covers in the whole field.
     """
 
     rows: Array
@@ -85,6 +89,11 @@ class Sweep:
     frame_rate_hz: float
     row_period_s: float
     exposure: float
+    tilt: float
+    field_rows: int
+
+    def is_same(self, other: "Sweep") -> bool:
+        return all(map(np.array_equal, vars(self).values(), vars(other).values()))
 
     def times_s(self, rows: Array) -> Array:
         """Return when each frame passes `rows`, which are `(frames, n)` or `(n,)`."""
@@ -93,32 +102,37 @@ class Sweep:
 
 
 def plan_sweep(rig: Rig, choice: ScanChoice, seconds: float, seed: int) -> Sweep:
-    """Return a choice's sweep of a patch halfway between the field's middle and its side."""
+    """Return a choice's sweep of the patch.
+
+    A ramp's lines tilt as far across the patch as they do across the field. The patch thus holds
+    both the field's middle, where the lines are evenly spaced, and its sides, where they pair up.
+    """
     lines, covered = choice.lines(rig), choice.rows_covered(rig)
     share = _CROPPED_SHARE if choice.kind == "cropped" else 1
     height, rate_hz = min(round(share * patch_side(rig)), covered), rig.frame_rate_hz(lines)
     frames, spacing = int(seconds * rate_hz), covered / lines
-    if choice.kind != "nora":
+    count = count_lines(height, spacing)
+    ramps = choice.kind == "fixed" or (choice.kind == "nora" and rig.mirror == "ramp")
+    rows: Array
+    if not choice.is_sparse:
         rows = np.broadcast_to(np.arange(height), (frames, height))
+    elif choice.kind == "fixed":
+        rows = np.broadcast_to(fixed_positions(height, count), (frames, count))
+    elif not ramps:
+        rows = make_schedule(height, frames, spacing, "comb", seed)
     else:
-        zigzag = rig.mirror == "ramp" and rig.bidirectional
-        positions = comb_positions(height, frames, spacing, seed, zigzag=zigzag) + 0.5
-        if zigzag:
-            # `comb_positions` shrinks a zigzag's spacing to fit a whole field. A patch is periodic,
-            # so restore the spacing. The tilt shifts alternate lines up and down, and with an odd
-            # count of lines its sign must also alternate between frames, or rows are covered
-            # unevenly.
-            count = positions.shape[1]
-            turns = np.arange(count) + count * np.arange(frames)[:, None]
-            positions *= (count + 1) / count
-            positions += (-1) ** turns * rig.scanner.fill * height / count / 4
-        rows = np.sort(np.floor(positions).astype(np.int32) % height, axis=1)
-    exposure = height / (spacing * rows.shape[1])
-    return Sweep(rows, height, rate_hz, 1 / (spacing * rig.line_rate_hz), exposure)
+        rows = comb_positions(height, frames, spacing, seed, zigzag=rig.bidirectional)
+        if rig.bidirectional:
+            # `comb_positions` shrinks a zigzag's spacing to fit a whole field, whose ends then get
+            # fewer visits. A patch has no such ends, so the last line wraps around to the top.
+            rows = (rows + 0.5) * (count + 1) / count % height - 0.5
+    tilt = ramps * rig.scanner.fill * height / count
+    exposure = height / (spacing * count)
+    return Sweep(rows, height, rate_hz, 1 / (spacing * rig.line_rate_hz), exposure, tilt, covered)
 
 
 class Patch:
-    """Still tissue and its activity, which every choice scans in turn.
+    """Tissue with its activity and its motion, which every choice scans in turn.
 
     Attributes:
         clock_hz: The rate of the fine clock on which `truth` runs.
@@ -129,6 +143,7 @@ class Patch:
         self.side, self.response = patch_side(rig), Response(rig.indicator)
         self.clock_hz = self.response.clock_hz
         self._rig, self._seconds, self._seed = rig, seconds, seed
+        self._light: tuple[Sweep, bool, Array] | None = None
         # By chance, a patch may lie on a vessel, or between cells.
         for attempt in range(_ATTEMPTS):
             self._grow(seed + attempt * 2**32)
@@ -153,6 +168,7 @@ class Patch:
             power_mw=rig.power_mw,
             dwell_us=rig.dwell_us,
             equal="power",
+            motion=rig.motion,
         )
         self.truth = self.specimen.truth
         profiles, places = self.truth.profiles, np.indices((self.side,) * 2).reshape(2, -1).T
@@ -175,19 +191,56 @@ class Patch:
         return np.flatnonzero(self.truth.visible & spiking & inside.all(axis=1))
 
     def scan(self, sweep: Sweep, *, lenses: bool, photons: float | None) -> Scan:
-        """Record a sweep. `photons` replaces the brightness that follows from power and depth."""
-        light = self.specimen.photons(sweep.rows, sweep.times_s(sweep.rows), oblong=lenses)
-        light *= sweep.exposure * (1 if photons is None else photons / self.photons)
+        """Record a sweep. `photons` replaces the brightness that follows from power and depth.
+
+        A lab tracks motion in all lines of its field. So that the patch has as much to go by, a
+        moving one gets a guide channel that holds the whole field's photons.
+        """
+        rig = self._rig
+        light = self._expected(sweep, lenses) * (sweep.exposure * self._brightness(photons))
         rng = np.random.default_rng([self._seed, _NOISE_STREAM, sweep.rows.size, lenses])
-        lines, rig = light.reshape(-1, self.side), self._rig
-        for part in spans(len(lines), 4096):
-            lines[part] = Detector().record(lines[part], rng, rig.bidirectional)
+        guide = None
+        if rig.motion:
+            patches = rig.width / self.side * sweep.field_rows / sweep.height
+            guide = self._record(light * patches, rng)
         return Scan(
-            light,
+            self._record(light, rng),
             sweep.rows,
             sweep.height,
             blur_between(OpticsSettings(), rig.pixel_size_um) if lenses else 0.0,
+            tilt=sweep.tilt,
             bidirectional=rig.bidirectional,
             frame_rate_hz=sweep.frame_rate_hz,
             pixel_size_um=rig.pixel_size_um,
+            guide=guide,
         )
+
+    def reference(self, photons: float | None) -> Array:
+        """Return the registered mean of a short ordinary recording, as fixed rows need."""
+        light = self.specimen.mean_photons() * self._brightness(photons)
+        rng = np.random.default_rng([self._seed, _NOISE_STREAM])
+        return np.asarray(self._record(np.tile(light, (_REFERENCE_FRAMES, 1, 1)), rng).mean(axis=0))
+
+    def _brightness(self, photons: float | None) -> float:
+        return 1.0 if photons is None else photons / self.photons
+
+    def _expected(self, sweep: Sweep, lenses: bool) -> Array:
+        """Return the sweep's photons, which are kept for a trial that differs only in its light."""
+        last = self._light
+        if not (last and last[1] == lenses and last[0].is_same(sweep)):
+            self._light = None
+            light = self.specimen.photons(
+                sweep.rows,
+                sweep.times_s(sweep.rows),
+                oblong=lenses,
+                tilt=sweep.tilt,
+                bidirectional=self._rig.bidirectional,
+            )
+            self._light = last = sweep, lenses, light
+        return last[2]
+
+    def _record(self, light: Array, rng: np.random.Generator) -> Array:
+        lines = light.reshape(-1, self.side).astype(np.float32)
+        for part in spans(len(lines), 4096):
+            lines[part] = Detector().record(lines[part], rng, self._rig.bidirectional)
+        return lines.reshape(light.shape)

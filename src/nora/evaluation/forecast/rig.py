@@ -7,13 +7,14 @@ from typing import Any, Literal, TypeAlias
 
 from nora.acquisition.plan import Mirror
 from nora.acquisition.schedules import count_lines
+from nora.acquisition.software import count_allowed_lines
 from nora.acquisition.timing import MAX_FIELDS, Scanner
 from nora.core.checks import check_count, check_flag, check_number
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_SIDE
-from nora.simulation.settings import ActivitySettings, OpticsSettings
+from nora.simulation.settings import ActivitySettings, MotionSettings, OpticsSettings
 
-Kind: TypeAlias = Literal["ordinary", "cropped", "nora"]
+Kind: TypeAlias = Literal["ordinary", "cropped", "fixed", "nora"]
 
 # Three times the spacing of somata. A narrower field holds too few to score.
 _NARROWEST_FIELD_UM = 48.0
@@ -38,6 +39,7 @@ class Rig:
     power_mw: float = 80.0
     photons: float | None = None
     burst_rate_hz: float = 0.5
+    motion: float = 1.0
 
     def __post_init__(self) -> None:
         activity = ActivitySettings(indicator=self.indicator, burst_rate_hz=self.burst_rate_hz)
@@ -61,6 +63,7 @@ class Rig:
                 f"A field of {side_um:g} µm holds too few cells to compare; give the whole field's "
                 f"height and width, of at least {_NARROWEST_FIELD_UM:g} µm."
             )
+        MotionSettings(self.motion)
         OpticsSettings(self.depth_um, self.power_mw, self.dwell_us)
 
     @classmethod
@@ -90,7 +93,10 @@ class Rig:
 
 @dataclass(frozen=True)
 class ScanChoice:
-    """One use of the rig's lines. A cropped scan takes as many as NORA does at its `speedup`."""
+    """One use of the rig's lines.
+
+    The kind `nora` is a comb. A crop and fixed rows take as many lines as it does at `speedup`.
+    """
 
     kind: Kind
     speedup: float = 1.0
@@ -98,13 +104,27 @@ class ScanChoice:
 
     def lines(self, rig: Rig) -> int:
         """Return the lines in one frame of one field."""
+        if self.kind == "fixed":
+            return count_allowed_lines("scanimage", rig.height, self.speedup)
         return count_lines(rig.height, self.speedup)
 
     def rows_covered(self, rig: Rig) -> int:
         return self.lines(rig) if self.kind == "cropped" else rig.height
 
     @property
+    def change(self) -> int:
+        """How much the microscope must change: nothing, a setting, the slow mirror, the optics."""
+        return {"ordinary": 0, "cropped": 1, "fixed": 1, "nora": 2 + self.lenses}[self.kind]
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it spreads fewer lines over the whole field."""
+        return self.kind in ("fixed", "nora")
+
+    @property
     def name(self) -> str:
+        if self.kind == "fixed":
+            return f"fixed rows {self.speedup:g}x"
         if self.kind == "nora":
             return f"NORA {self.speedup:g}x" + (" with lenses" if self.lenses else "")
         return "Ordinary" if self.kind == "ordinary" else f"Cropped to 1/{self.speedup:g}"
@@ -114,16 +134,17 @@ ORDINARY = ScanChoice("ordinary")
 
 
 def list_choices(speedups: Sequence[float]) -> list[ScanChoice]:
-    """Return the ordinary scan, its crop at the middle speedup, and each of NORA's choices."""
+    """Return the ordinary scan, its crop at the middle speedup, the combs and the fixed rows."""
     rising = sorted({check_number("A speedup", speedup, above=1) for speedup in speedups})
     if not rising:
         raise NoraError("A forecast needs a speedup to try; give some, such as 4, 8 and 16.")
     nora = [ScanChoice("nora", speedup, lenses) for lenses in (False, True) for speedup in rising]
-    return [ORDINARY, ScanChoice("cropped", rising[len(rising) // 2]), *nora]
+    fixed = [ScanChoice("fixed", speedup) for speedup in rising]
+    return [ORDINARY, ScanChoice("cropped", rising[len(rising) // 2]), *nora, *fixed]
 
 
 def plan_command(rig: Rig, choice: ScanChoice) -> str:
-    """Return the `nora plan` command that lays out one of NORA's choices."""
+    """Return the `nora plan` command that lays out fixed rows or a comb."""
     flags: dict[str, float | None] = {
         "height": rig.height,
         "speedup": choice.speedup,
@@ -134,7 +155,9 @@ def plan_command(rig: Rig, choice: ScanChoice) -> str:
         "dead-time-us": rig.dead_time_us,
     }
     words = [f"--{flag} {value:.10g}" for flag, value in flags.items() if value is not None]
-    words += [f"--mirror {rig.mirror}"]
+    words += ["--pattern fixed" if choice.kind == "fixed" else f"--mirror {rig.mirror}"]
     words += [] if rig.bidirectional else ["--unidirectional"]
+    if choice.kind == "fixed":
+        return " ".join(["nora plan", *words])
     words += [] if choice.lenses else ["--blur 0"]
     return " ".join(["nora plan", *words, "-o rows.csv"])

@@ -14,12 +14,11 @@ from nora.core.scan import Scan
 from nora.evaluation.cell_scores import RECOVERED_R, match_profiles
 from nora.evaluation.forecast.patch import Patch, Sweep, plan_sweep
 from nora.evaluation.forecast.rig import Rig, ScanChoice
-from nora.evaluation.forecast.spikes import SampledTrace, find_spikes
+from nora.evaluation.forecast.spikes import SampledSpikes, score_spikes
 from nora.evaluation.metrics import correlate_rows, pair_correlations
 from nora.pipeline.cells import find_cells
 
 _OUTLINE_LEVEL = 0.3  # of a profile's peak, which is about where a person draws the outline
-_FEWEST_TIMED = 5  # spikes; fewer give no usable timing error
 _FEWEST_ROWS = 8  # the least that find_cells takes
 
 
@@ -51,7 +50,11 @@ class Bench:
         if sweep.height < _FEWEST_ROWS or not len(patch.active_cells(sweep.height)):
             return {"cells": 0}  # a crop too narrow to hold one
         scan = patch.scan(sweep, lenses=trial.choice.lenses, photons=rig.photons)
-        record = score(patch, sweep, _find(scan, patch, trial.given_cells), tolerance_s(rig, patch))
+        # A lab records an ordinary image to draw cells on, or to see between fixed rows.
+        has_image = trial.given_cells or trial.choice.kind == "fixed"
+        reference = patch.reference(rig.photons)[: sweep.height] if has_image else None
+        cells = _find(scan, patch, reference, given=trial.given_cells, moving=rig.motion > 0)
+        record = score(patch, sweep, cells, tolerance_s(rig, patch))
         record["cells_recovered"] *= trial.choice.rows_covered(rig) / rig.height
         return record | {"photons": rig.photons or patch.photons}
 
@@ -76,39 +79,41 @@ def score(patch: Patch, sweep: Sweep, cells: CellRecord, tolerance: float) -> di
     partners = match_profiles(sparse.csr_array(cells.profiles)[accepted], true_profiles, shape)
     seen = partners[active] >= 0
     # A trace is timed by when the beam crossed its cell, which any lab can work out.
-    times = sweep.times_s(patch.centres[active[seen], 0]).T
+    times = sweep.times_s(patch.centres[active, 0]).T
     ticks = np.arange(1, truth.traces.shape[1] + 1) / patch.clock_hz
-    fine, sampled = np.zeros((seen.sum(), len(ticks))), []
-    for index, cell in enumerate(active[seen]):
-        ours = accepted[partners[cell]]
-        trace, noise = cells.traces[ours].astype(np.float64), np.median(cells.errors[ours])
-        fine[index] = np.interp(ticks, times[index], trace)
-        sampled.append(
-            SampledTrace(trace / (noise or 1), times[index], patch.specimen.spike_times(cell))
-        )
-    true = truth.traces[active[seen]]
+    fine, heights = np.zeros((len(active), len(ticks))), np.zeros(times.shape)
+    for index in np.flatnonzero(seen):
+        ours = accepted[partners[active[index]]]
+        fine[index] = np.interp(ticks, times[index], cells.traces[ours])
+        heights[index] = cells.series["spikes"][ours] / (np.median(cells.errors[ours]) or 1)
+    fine, true = fine[seen], truth.traces[active[seen]]
     r, pair_errors = correlate_rows(fine, true), pair_correlations(fine) - pair_correlations(true)
-    errors_s = find_spikes(sampled, patch.response, tolerance)
-    spikes = sum(len(patch.specimen.spike_times(cell)) for cell in active)
+    spikes = [patch.specimen.spike_times(cell) for cell in active]
+    sampled = list(map(SampledSpikes, heights, times, spikes))
     return {
         "cells": len(active),
-        "spikes": spikes,
+        "spikes": sum(map(len, spikes)),
         "cells_matched": float(seen.mean()),
         "cells_recovered": float(np.sum(r >= RECOVERED_R) / len(active)),
         "true_r": float(r.sum() / len(active)),
-        "spikes_found": len(errors_s) / spikes,
-        "timing_ms": 1e3 * float(np.median(errors_s)) if len(errors_s) >= _FEWEST_TIMED else None,
+        **score_spikes(sampled, patch.response, ticks[-1], tolerance),
         "pair_error": float(np.sqrt(np.mean(pair_errors**2))) if len(pair_errors) else None,
     }
 
 
-def _find(scan: Scan, patch: Patch, given: bool) -> CellRecord:
+def _find(
+    scan: Scan, patch: Patch, reference: Array | None, *, given: bool, moving: bool
+) -> CellRecord:
     outlines = _outlines(patch, scan.height) if given else None
     with warnings.catch_warnings():
         # What they warn of shows in the figures, and the user made none of these scans.
         warnings.simplefilter("ignore", NoraWarning)
         return find_cells(
-            scan, profiles=outlines, motion=False, dimming=patch.response.polarity < 0
+            scan,
+            profiles=outlines,
+            reference=reference,
+            motion=moving,
+            dimming=patch.response.polarity < 0,
         )
 
 

@@ -7,24 +7,27 @@ from matplotlib.figure import Figure
 
 from nora.evaluation.forecast.comparison import Outlook
 from nora.evaluation.forecast.rig import ScanChoice
-from nora.report.forecast.text import COLUMNS
+from nora.report.forecast.text import COLUMNS, by_change
 from nora.report.style import COLOURS, INK, MUTED, WIDTH_IN, report_style
 
+FIXED_COLOUR = "#2f9e73"
 _TITLES = {
     "cells_recovered": "Cells recovered\n% of the whole field's",
     "true_r": "Traces\ntrue_r",
-    "spikes_found": "Spikes found\n%",
+    "spike_r": "Spikes\nspike_r",
     "timing_ms": "Timing error\nms; less is better",
 }
 
 
 def draw_forecast(title: str, outlooks: Sequence[Outlook], best: Outlook | None) -> Figure:
     """Draw a bar for each choice and figure, with a dot for each seed."""
+    outlooks = by_change(outlooks)
     with report_style():
         figure = Figure(figsize=(WIDTH_IN, 1.5 + 0.32 * len(outlooks)))
         figure.suptitle(title, x=0.01, ha="left", fontweight="bold")
-        panels = figure.subplots(1, len(COLUMNS), sharey=True)
-        for panel, (name, (_, scale, _)) in zip(panels, COLUMNS.items(), strict=True):
+        panels = figure.subplots(1, len(_TITLES), sharey=True)
+        for panel, name in zip(panels, _TITLES, strict=True):
+            scale = COLUMNS[name][1]
             for place, outlook in enumerate(outlooks):
                 values = scale * outlook.by_seed[name]
                 if (mean := outlook.mean(name)) is None:
@@ -53,6 +56,8 @@ def draw_forecast(title: str, outlooks: Sequence[Outlook], best: Outlook | None)
 
 
 def _colour(choice: ScanChoice) -> str:
+    if choice.kind == "fixed":
+        return FIXED_COLOUR
     if choice.kind == "nora":
         return "#8fc1f0" if choice.lenses else COLOURS["reconstruction"]
     return COLOURS["conventional" if choice.kind == "ordinary" else "interpolation"]

@@ -49,9 +49,9 @@ class Forecast:
 
     @property
     def command(self) -> str | None:
-        """The `nora plan` command for the recommended choice, if that is one of NORA's."""
+        """The `nora plan` command for the recommended choice, if that is fixed rows or a comb."""
         best = self._best
-        return plan_command(self._rig, best.choice) if best and best.choice.kind == "nora" else None
+        return plan_command(self._rig, best.choice) if best and best.choice.is_sparse else None
 
     def to_dict(self) -> dict[str, Any]:
         """Return everything as values that JSON can hold."""
@@ -84,7 +84,7 @@ class Forecast:
         choice = outlook.choice
         entry = {"name": choice.name} | asdict(choice)
         entry |= {"lines_per_frame": choice.lines(self._rig), "frame_rate": outlook.frame_rate_hz}
-        entry["standing"] = outlook.against(self._outlooks[0]) if choice.kind == "nora" else None
+        entry["standing"] = outlook.against(self._outlooks[0]) if choice.is_sparse else None
         for name in FIGURES:
             by_seed = [float(x) if np.isfinite(x) else None for x in outlook.by_seed[name]]
             entry[name] = {"mean": outlook.mean(name), "sd": outlook.std(name), "seeds": by_seed}
@@ -105,7 +105,7 @@ def forecast(
     progress: Progress = silent,
     **rig: Any,
 ) -> Forecast:
-    """Compare NORA with an ordinary scan on one rig, at equal lines per second and laser power.
+    """Compare an ordinary scan, fixed rows and a comb, at equal lines per second and laser power.
 
     Print the result for a table and advice. It also has `recommended`, `advice`, `command`,
     `to_dict()` and `plot(path)`.
@@ -114,7 +114,7 @@ def forecast(
         indicator: One of the simulator's, such as `gcamp6f`, `jgcamp8m`, `glutamate` or `voltage`.
         pilot: An ordinary recording from the rig. It sets the photons, and the field's size unless
             that is given.
-        speedups: NORA is tried at each, with and without the lenses.
+        speedups: Fixed rows and the comb are tried at each, the comb also with the lenses.
         given_cells: Take the somata's outlines as known, in place of finding them.
         seconds: The length of each recording. By default 8 to 60, as the frame rate allows.
         seeds, seed: How many tissues to simulate, and the seed of the first.
@@ -124,7 +124,8 @@ def forecast(
             fields or planes. `line_rate_hz` (15840), `flyback_ms` (1), `fly_to_ms`, `dead_time_us`,
             `bidirectional` (True) and `mirror` (`ramp`), as in `nora plan`. `depth_um` (200) and
             `power_mw` (80), or `photons`, the mean in a pixel of the ordinary scan. `burst_rate_hz`
-            (0.5), which gives about one spike a second.
+            (0.5), which gives about one spike a second. `motion` (1), which scales a walk of up to
+            5 µm in the plane; 0 gives still tissue.
     """
     given_cells = check_flag("given_cells", given_cells)
     first = check_count("The seed", seed, at_least=0, at_most=2**31)
