@@ -335,8 +335,7 @@ RULES: dict[str, Rule] = {
     "cells_grazed": Rule(
         _CROSSED,
         {"share": limits.GRAZED_CELLS},
-        "The fixed rows miss or only graze cells {cells}, so they have no traces and are not "
-        "accepted",
+        "The fixed rows miss or only graze cells {cells} in most frames, so they are not accepted",
         "scan more rows to reach them",
     ),
     "cells_unseen": Rule(

@@ -101,9 +101,13 @@ def _cells(outcome: RunOutcome, estimator: CellEstimator, baseline_s: float | No
     scan, model, batches = outcome.plan.scan, outcome.model, outcome.batches
     assert model is not None
     found = join_findings(batches, range(scan.frames))
-    fields, details = describe_cells(model, [estimate for _, estimate in batches])
+    fields, details = describe_cells(model, [estimate for _, estimate in batches], scan.row_spacing)
     whole = join_series(outcome, fields, baseline_frames(scan, baseline_s))
-    diagnostics = *model.diagnostics, *found.diagnostics, *check_crossings(model, batches)
+    diagnostics = (
+        *model.diagnostics,
+        *found.diagnostics,
+        *check_crossings(model, batches, scan.row_spacing),
+    )
     diagnostics += tuple(whole.diagnostics)
     provenance = {
         "method": "Cells",

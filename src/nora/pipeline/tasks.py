@@ -12,12 +12,14 @@ from nora.core.errors import NoraError
 from nora.core.movie import ArrayMovie, Movie
 from nora.core.progress import Progress, silent
 from nora.core.scan import Scan, present_lines
-from nora.diagnostics.coverage import check_unscanned_rows
+from nora.diagnostics.coverage import check_row_spacing, check_unscanned_rows
 from nora.diagnostics.light import check_light, light_range
 from nora.estimators.interface import BatchFitter, Estimate, Estimator, Fit
 from nora.pipeline.execution.runners import Staged
 from nora.pipeline.result import describe_scan
 from nora.pipeline.storage.store import Checkpoint, digest_of
+
+_IMAGE_FRAMES = 16  # of a denoised movie, which show its somata clearly
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ def begin_fit(scan: Scan, estimator: Estimator, fitter: BatchFitter) -> Callable
     if not present.any():
         blank = estimator.blank(scan)
         return fitter(scan) if blank is None else lambda: blank
-    rest, blur = fitter(scan), scan.blur
+    rest, blur, spacing, pixel_um = fitter(scan), scan.blur, scan.row_spacing, scan.pixel_size_um
     light = light_range(lines, present)
     # Where most samples count no photon, a line of zeros is dark tissue and not missing data.
     unscanned = check_unscanned_rows(scan, present | (light.zero_share > 0.5))
@@ -106,6 +108,8 @@ def begin_fit(scan: Scan, estimator: Estimator, fitter: BatchFitter) -> Callable
         found = estimate.diagnostics
         if isinstance(estimate, Fit):
             found += tuple(check_light(estimate.movie, light, blur))
+            if spacing:
+                found += tuple(check_row_spacing(spacing, _soma_px(estimate.movie, pixel_um)))
         # The nuclear method says itself what such rows mean for its movie.
         is_said = any(each.code == "unscanned_rows_dark" for each in found)
         return replace(estimate, diagnostics=found if is_said else (*unscanned, *found))
@@ -136,6 +140,12 @@ def store_model(
     """Store what the estimator learns from the training batches of a stretch."""
     scans = map(BatchInput.load, training)
     target.save(estimator.learn(scans, _image(reference), wanted=wanted, progress=progress))
+
+
+def _soma_px(movie: Movie, pixel_size_um: float | None) -> float:
+    from nora.estimators.cells.detection.scene import soma_diameter
+
+    return soma_diameter(np.mean(movie[:: 1 + len(movie) // _IMAGE_FRAMES], axis=0), pixel_size_um)
 
 
 def _image(reference: Checkpoint | None) -> Array | None:

@@ -17,6 +17,7 @@ MEASURES = {
     "probability": "The chance that it is a cell",
     "snr": "The height of its large transients over their standard error",
     "decay_frames": "The time constant with which a transient fades",
+    "crossed_share": "The share of the frames in which a line crossed it",
 }
 """The numbers that each cell has, with the descriptions that files store.
 
@@ -62,6 +63,8 @@ class CellRecord:
         kinds: `(cells,)` text, each `soma` or `process`.
         snr: `(cells,)`, the height of a cell's large transients over their standard error.
         decay_frames: `(cells,)`, the time constant of a transient's decay.
+        crossed_share: `(cells,)`, the share of the frames with tissue in which a line crossed a
+            cell. None for files that are older than this measure.
         series: A table for each series of `series.SERIES`, except those that are newer than
             the cells' file. The attribute of the same name loads it whole.
         polarity: 1 if activity brightens the indicator, and -1 if it dims it.
@@ -85,6 +88,7 @@ class CellRecord:
     series: Mapping[str, Table]
     correlation_image: Array | None = None
     max_image: Array | None = None
+    crossed_share: Array | None = None
     polarity: int = 1
     shifts: Array | None = None
     flagged: Array | None = None

@@ -20,10 +20,12 @@ from nora.core.records.diagnostic import Diagnostic
 from nora.core.records.series import SERIES
 from nora.core.scan import Scan
 from nora.core.wording import listed
+from nora.diagnostics.coverage import check_row_spacing
 from nora.diagnostics.rules import diagnose
 from nora.diagnostics.scan import prepare_and_check
 from nora.estimators.cells.detection.learning import Learner
 from nora.estimators.cells.model import CellModel
+from nora.estimators.cells.tracing.crossings import is_crossed_enough
 from nora.estimators.cells.tracing.summary_images import PARTS, join_summaries
 from nora.estimators.cells.tracing.tracer import Tracer
 from nora.estimators.interface import BatchFitter, Estimate, Estimator, Training
@@ -168,6 +170,10 @@ class CellEstimator(Estimator):
                 "snr": traced.snr,
                 "dynamics": traced.dynamics,
                 "is_crossed": traced.is_crossed,
+                "crossings": traced.crossings,
+                "frames_seen": np.array(
+                    0 if prepared is None else len(np.unique(prepared.lines.frame))
+                ),
                 "brightness": traced.brightness,
                 "blank": np.full(shape[0], prepared is None),
                 "first_unseen": np.where(
@@ -190,18 +196,16 @@ class CellEstimator(Estimator):
 
 
 def check_crossings(
-    learned: Estimate, batches: Sequence[tuple[Batch, Estimate]]
+    learned: Estimate, batches: Sequence[tuple[Batch, Estimate]], spacing: float | None
 ) -> list[Diagnostic]:
-    """Name the accepted cells that no line crossed, at all or for a time."""
+    """Name the accepted cells that lines missed, and judge the `spacing` of any fixed rows."""
     ids, accepted = learned.arrays["ids"], learned.arrays["accepted"]
-    is_crossed = _is_crossed([each for _, each in batches])
-    found = []
+    share = _crossed_share([each for _, each in batches])
+    is_crossed = is_crossed_enough(share, fixed=bool(spacing))
+    found = check_row_spacing(spacing, float(learned.arrays["diameter_px"])) if spacing else []
     if (never := accepted & ~is_crossed).any():
-        found.append(
-            diagnose(
-                "cells_uncrossed", cells=listed(ids[never]), share=never.sum() / accepted.sum()
-            )
-        )
+        code = "cells_grazed" if spacing else "cells_uncrossed"
+        found.append(diagnose(code, cells=listed(ids[never]), share=never.sum() / accepted.sum()))
     firsts = np.array([each.arrays["first_unseen"] for _, each in batches])
     starts = np.array([[batch.frames.start] for batch, _ in batches])
     if (unseen := (firsts >= 0) & accepted & is_crossed).any():
@@ -210,12 +214,17 @@ def check_crossings(
     return found
 
 
-def _is_crossed(batches: Sequence[Estimate]) -> Array:
-    return np.asarray(np.any([each.arrays["is_crossed"] for each in batches], axis=0))
+def _crossed_share(batches: Sequence[Estimate]) -> Array:
+    """Return for each cell the share of the frames with tissue in which a line crossed it."""
+    crossings, frames = (
+        np.sum([each.arrays[name] for each in batches], axis=0)
+        for name in ("crossings", "frames_seen")
+    )
+    return np.asarray(crossings / max(frames, 1))
 
 
 def describe_cells(
-    learned: Estimate, batches: Sequence[Estimate]
+    learned: Estimate, batches: Sequence[Estimate], spacing: float | None
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the fields of `Cells` that hold for the whole recording, and the model's details."""
     model = CellModel.from_arrays(learned.arrays)
@@ -224,7 +233,9 @@ def describe_cells(
     dynamics = model.dynamics.copy()
     for name in _REFITTED:
         dynamics[name] = np.mean([each.arrays["dynamics"][name] for each in batches], axis=0)
-    model = replace(model, dynamics=dynamics, accepted=model.accepted & _is_crossed(batches))
+    share = _crossed_share(batches)
+    accepted = model.accepted & is_crossed_enough(share, fixed=bool(spacing))
+    model = replace(model, dynamics=dynamics, accepted=accepted)
     decays = dynamics["decay"][model.cell_rows]
     details = learned.details | {
         "sources": len(model.sources),
@@ -241,6 +252,7 @@ def describe_cells(
         "kinds": np.where(model.is_soma, *KINDS),
         "snr": np.sqrt(np.mean([each.arrays["snr"] ** 2 for each in batches], axis=0)),
         "decay_frames": decays,
+        "crossed_share": share,
         "polarity": model.polarity,
         "model": model.to_arrays(),
     }

@@ -165,11 +165,13 @@ def _draw_motion(record: CellRecord, *, narrow: bool) -> Figure:
 
 
 def _listing(record: CellRecord) -> Iterator[list[str]]:
+    shares = record.crossed_share
     for cell in plots.ranked_cells(record)[:_MOST_LISTED]:
         decay = record.decay_frames[cell] / (record.frame_rate_hz or 1)
         measures = (
             f"{record.probability[cell]:.2f}",
             f"{record.snr[cell]:.1f}",
             plain_number(decay, 2),
+            "" if shares is None else f"{shares[cell]:.0%}",
         )
         yield [str(record.ids[cell]), str(record.kinds[cell]), *measures]

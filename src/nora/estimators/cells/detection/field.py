@@ -11,6 +11,7 @@ from nora.estimators.cells.components import SOURCES, Component, Components
 from nora.estimators.cells.detection.source import LearnedSource, reshape_sources
 from nora.estimators.cells.detection.stacks import BoxStack, boxes_around, in_stacks
 from nora.estimators.cells.footprint import Footprint, to_matrix
+from nora.estimators.cells.tracing.crossings import bound_grazed
 from nora.estimators.cells.tracing.posterior import SourcePosterior, new_dynamics
 from nora.estimators.cells.tracing.projection import PackedFootprints
 from nora.estimators.cells.tracing.regression import remove_mean, splat, subtract_image
@@ -97,6 +98,7 @@ class FieldFit:
             components.footprints, samples.shape, samples.steepest, workspace=self._workspace
         )
         equations = packed.project(samples)
+        bound_grazed(equations.gram[rows], components.footprints[rows], samples, self._coverage)
         shots = [source.footprint.mean_of(self.shot, 2) for source in self.sources]
         self.posterior.dynamics["shot"][rows] = shots
         TraceSolver(packed, self._workspace).sweep(equations, self.posterior, sweeps)

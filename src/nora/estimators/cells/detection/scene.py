@@ -64,7 +64,6 @@ def survey_scene(prepared: Prepared, lines: PlacedLines, pixel_size_um: float | 
     scales = measure_scales(whitening.residual(sharp), blur, noise)
     low_frequency_power = noise.spectrum(lines.width)[int(SMOOTH_SHARE * lines.width)]
     dark = _dark_level(mean, noise, -prepared.origin / prepared.unit)
-    diameter = _SOMA_UM / pixel_size_um if pixel_size_um else measure_diameter(sharp - dark)
     return Scene(
         blur=blur,
         sharp_mean=sharp,
@@ -72,9 +71,15 @@ def survey_scene(prepared: Prepared, lines: PlacedLines, pixel_size_um: float | 
         noise_std=np.asarray(whitening.image_spread * np.sqrt(low_frequency_power), np.float32),
         shot=np.asarray(noise.gain / noise.variance(mean), np.float32),
         dark=dark,
-        diameter_px=float(np.clip(diameter, *_DIAMETERS_PX)),
+        diameter_px=soma_diameter(sharp - dark, pixel_size_um),
         decays=tuple(term.decay_frames for term in scales.terms),
     )
+
+
+def soma_diameter(light: Array, pixel_size_um: float | None) -> float:
+    """Return a soma's diameter in pixels, from their size or else from the mean `light`."""
+    diameter = _SOMA_UM / pixel_size_um if pixel_size_um else measure_diameter(light)
+    return float(np.clip(diameter, *_DIAMETERS_PX))
 
 
 def _dark_level(mean: Array, noise: NoiseModel, zero: float) -> float:

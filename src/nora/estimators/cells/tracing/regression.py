@@ -41,7 +41,8 @@ def remove_mean(samples: Samples, residual: Array, coverage: Array, *others: Sam
     """
     image = splat(samples, residual, samples.weights)
     # The ridge keeps pixels that few lines visit from taking on their noise.
-    image /= coverage + 0.05 * np.median(coverage) + 1e-30
+    usual = coverage.mean() if samples.spacing else np.median(coverage)
+    image /= coverage + 0.05 * usual + 1e-30
     for each in (samples, *others):
         subtract_image(each, image, each.values)
     return np.asarray(image)

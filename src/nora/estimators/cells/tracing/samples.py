@@ -36,7 +36,7 @@ class Samples:
     Attributes:
         values: `(lines, padded width)`, each sample's excess over the mean image times its weight.
         weights: The inverse of each sample's standard deviation, or 0 if it was not seen.
-        frame, row, slope: As in `PlacedLines`.
+        frame, row, slope, spacing: As in `PlacedLines`.
     """
 
     values: Array
@@ -46,6 +46,7 @@ class Samples:
     slope: Array
     frames: int
     shape: tuple[int, int]
+    spacing: float | None = None
 
     @classmethod
     def of(
@@ -67,7 +68,8 @@ class Samples:
         if extra := -lines.width % BLOCK:
             values, weights = (np.pad(part, [(0, 0), (0, extra)]) for part in (values, weights))
         shape = lines.height, lines.width
-        return cls(values, weights, lines.frame, lines.row, lines.slope, lines.frames, shape)
+        paths = lines.frame, lines.row, lines.slope
+        return cls(values, weights, *paths, lines.frames, shape, lines.spacing)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -123,7 +125,8 @@ class Samples:
         values, weights = np.zeros((2, len(first), self.values.shape[1]), np.float32)
         _pool(self.values, self.weights, pool, values, weights)
         rows = np.bincount(pool, self.row) / sizes
-        return Samples(values, weights, frame[first], rows, self.slope[first], count, self.shape)
+        paths = frame[first], rows, self.slope[first]
+        return Samples(values, weights, *paths, count, self.shape, self.spacing)
 
 
 def rescaling(prepared: Prepared, origin: float, unit: float) -> tuple[float, float]:

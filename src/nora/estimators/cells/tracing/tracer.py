@@ -7,10 +7,16 @@ import numpy as np
 from nora.core.arrays import Array
 from nora.core.compute.lanes import Workspace
 from nora.diagnostics.held_out import choose_used
+from nora.estimators.cells.components import SOURCES
 from nora.estimators.cells.model import CellModel
 from nora.estimators.cells.tracing.bleaching import remove_bleaching
 from nora.estimators.cells.tracing.checking import Checked, check_fit
-from nora.estimators.cells.tracing.crossings import crossed_frames, unseen_share
+from nora.estimators.cells.tracing.crossings import (
+    bound_grazed,
+    crossed_frames,
+    is_crossed_enough,
+    unseen_share,
+)
 from nora.estimators.cells.tracing.posterior import SourcePosterior
 from nora.estimators.cells.tracing.projection import PackedFootprints
 from nora.estimators.cells.tracing.regression import remove_mean, splat
@@ -39,7 +45,8 @@ class Traced:
         dynamics: `(footprints,)`, as refitted to this batch.
         unseen: `(cells, frames)` bool, where no line has crossed a cell for over a decay time,
             though the frame showed tissue.
-        is_crossed: `(cells,)`, whether any line crossed it.
+        is_crossed: `(cells,)`, whether lines crossed it often enough for a trace.
+        crossings: `(cells,)`, the frames in which a line crossed it.
         brightness: `(frames,)`, the field's over that of the mean image. NaN without lines.
         images: The batch's part of the correlation and maximum images. Empty without lines.
     """
@@ -50,6 +57,7 @@ class Traced:
     checked: Checked
     unseen: Array
     is_crossed: Array
+    crossings: Array
     brightness: Array
     images: dict[str, Array] = field(default_factory=dict)
 
@@ -78,9 +86,12 @@ class Tracer:
         packed, solver = self._solver_for(samples.steepest)
         posterior = SourcePosterior.start(model.dynamics, samples.frames)
         equations = packed.project(samples)
+        coverage = splat(samples, samples.weights, samples.weights)
+        bound_grazed(
+            equations.gram[model.components.rows(SOURCES)], model.sources, samples, coverage
+        )
         solver.sweep(equations, posterior, _TRIAL_SWEEPS, skip_neuropil=True)
         # The tissue changes slowly, so each batch corrects the mean image.
-        coverage = splat(samples, samples.weights, samples.weights)
         remove_mean(samples, packed.residual(samples, posterior.mean), coverage, held_out)
         predicted = held_out.values - packed.residual(held_out, posterior.mean)
         packed.project(held_out, onto=equations)
@@ -95,8 +106,10 @@ class Tracer:
         series, snr = read_series(
             model, posterior, gain_change, solver, equations, self._event_threshold
         )
-        crossed = crossed_frames(model, equations.gram)
-        has_lines = np.bincount(lines.frame, minlength=lines.frames) > 0
+        has_lines, fixed = np.bincount(lines.frame, minlength=lines.frames) > 0, bool(lines.spacing)
+        crossed = crossed_frames(model, equations.gram, fixed=fixed)
+        crossings = crossed.sum(axis=1)
+        crossed[~is_crossed_enough(crossings / has_lines.sum(), fixed=fixed)] = False
         usual_gap = _USUAL_GAP * lines.height * has_lines.sum() / len(lines)
         share = unseen_share(crossed, posterior.dynamics["decay"][model.cell_rows], usual_gap)
         mark_unseen(model, series, crossed, share)
@@ -108,6 +121,7 @@ class Tracer:
             checked,
             unseen,
             is_crossed,
+            crossings,
             brightness,
             images,
         )
@@ -118,7 +132,9 @@ class Tracer:
         series, snr = resting_series(model, frames), np.zeros(len(model.ids))
         nowhere = np.zeros((len(model.ids), frames), bool)
         checked, unlit = Checked(None, {}, []), np.full(frames, np.nan, np.float32)
-        return Traced(series, snr, model.dynamics, checked, nowhere, nowhere[:, 0], unlit)
+        return Traced(
+            series, snr, model.dynamics, checked, nowhere, nowhere[:, 0], nowhere.sum(axis=1), unlit
+        )
 
     def _solver_for(self, slope: float) -> tuple[PackedFootprints, TraceSolver]:
         if slope not in self._solvers:
