@@ -28,7 +28,7 @@ from nora.io.profiles.record import Profiles, check_size, usable_image
 from nora.io.profiles.suite2p import read_suite2p_profiles
 from nora.io.recording import Recording, Request
 
-__all__ = ["Profiles", "as_profiles", "profiles_shape", "read_reference"]
+__all__ = ["Profiles", "as_profiles", "open_reference", "profiles_shape", "read_reference"]
 
 _KINDS = (
     "a label image, masks, RoiSet.zip, Cellpose's _seg.npy, a Suite2p folder, CaImAn's HDF5 or "
@@ -91,13 +91,9 @@ def read_reference(source: Any, shape: tuple[int, int] | None = None) -> Array:
     `source` is an image or a movie, as an array or a path, or cells that carry their mean image. A
     movie is averaged over at most 500 frames, spread evenly.
     """
-    name = "The reference"
+    name, images = "The reference", open_reference(source)
     if isinstance(source, str | os.PathLike):
-        name, source = f"The reference {os.fspath(source)}", _read_reference(existing_path(source))
-    if isinstance(source, CellRecord):
-        source = source.mean_image
-    source = getattr(source, "movie", source)  # a reconstruction's
-    images = source if isinstance(source, Movie) else as_numbers(source, "The reference")
+        name = f"The reference {os.fspath(source)}"
     if images.ndim not in (2, 3) or 0 in images.shape:
         raise NoraError(f"{name} has shape {images.shape}; give an image or a movie of the field.")
     if shape is not None and images.shape[-2:] != tuple(shape):
@@ -108,6 +104,16 @@ def read_reference(source: Any, shape: tuple[int, int] | None = None) -> Array:
     if (image := usable_image(_average(images), images.shape[-2:])) is None:
         raise NoraError(f"{name} is blank; give the image that the cells were drawn on.")
     return image
+
+
+def open_reference(source: Any) -> Array | Movie:
+    """Return what `read_reference` averages, without loading a movie."""
+    if isinstance(source, str | os.PathLike):
+        source = _read_reference(existing_path(source))
+    if isinstance(source, CellRecord):
+        source = source.mean_image
+    source = getattr(source, "movie", source)  # a reconstruction's
+    return source if isinstance(source, Movie) else as_numbers(source, "The reference")
 
 
 def _convert(source: Any, shape: tuple[int, int], name: str) -> Profiles:

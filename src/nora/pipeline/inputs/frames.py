@@ -18,7 +18,7 @@ from nora.core.raster import Raster
 from nora.core.scan import Scan
 from nora.io.files.scan import is_scan_file, open_scan
 from nora.io.movies import open_selection
-from nora.io.profiles import Profiles, as_profiles, profiles_shape, read_reference
+from nora.io.profiles import Profiles, as_profiles, open_reference, profiles_shape, read_reference
 from nora.io.recording import Request
 from nora.pipeline.inputs.roi_comb import comb_of, scans_of_comb
 
@@ -27,6 +27,8 @@ from nora.pipeline.inputs.roi_comb import comb_of, scans_of_comb
 _LEAST_ASPECT = 1.4
 # A reference's own pixels may be off square by this factor.
 _ASPECT_SLACK = 1.2
+# What is registered of a reference recording: enough for a clear image, in a few seconds.
+_REFERENCE_SAMPLES, _REFERENCE_FRAMES = 32_000_000, (16, 500)
 _SETTINGS = "blur", "tilt", "bidirectional", "frame_rate_hz", "pixel_size_um"
 
 
@@ -37,14 +39,19 @@ class KnownField:
     Attributes:
         profiles: Cells, in any form that `as_profiles` takes.
         image: The reference.
+        frames: The recording of which that is the plain mean, if it is one.
     """
 
     profiles: Any = None
     image: Array | None = None
+    frames: Array | Movie | None = None
 
     @classmethod
     def read(cls, profiles: Any = None, reference: Any = None) -> "KnownField":
-        return cls(profiles, None if reference is None else read_reference(reference))
+        if reference is None:
+            return cls(profiles)
+        image, images = read_reference(reference), open_reference(reference)
+        return cls(profiles, image, images if images.ndim == 3 else None)
 
     def shape(self, default: tuple[int, int]) -> tuple[int, int] | None:
         """Return the field's size, where outlines that have none of their own get the `default`."""
@@ -60,10 +67,23 @@ class KnownField:
         shape, image, given = scan.movie_shape[1:], self.image, None
         if image is not None:
             image = read_reference(image, shape)
+            if scan.row_spacing and self.frames is not None:
+                image = _registered_mean(self.frames, image)
         if self.profiles is not None:
             given = as_profiles(self.profiles, shape).drawn_on(image)
             image = given.reference if scan.row_spacing else None
         return (scan if image is None else scan.replace(reference=image)), given
+
+
+def _registered_mean(frames: Array | Movie, plain: Array) -> Array:
+    """Return a recording's mean without the blur of its motion, lying on its `plain` mean."""
+    from nora.preprocess.preparation import build_reference
+
+    if len(frames) < _REFERENCE_FRAMES[0]:
+        return plain
+    count = int(np.clip(_REFERENCE_SAMPLES // plain.size, *_REFERENCE_FRAMES))
+    chosen = as_movie(frames[:: -(-len(frames) // count)])
+    return build_reference(scan_of_rows(chosen, len(plain)), plain)
 
 
 def as_scan(source: Any, known: KnownField | None = None) -> Scan:
@@ -118,7 +138,7 @@ def scan_of_frames(
     if "pixel_aspect" in stated:
         check_number("The pixel aspect", aspect, at_least=1, at_most=MAX_SIDE / lines)
     is_tall = aspect >= _LEAST_ASPECT
-    shape = known and known.shape((round(aspect * lines) if is_tall else lines, width))
+    shape = known and known.shape((lines, width))
     if shape and shape[1] == width and shape[0] >= _LEAST_ASPECT * lines:
         height = shape[0]
         _check_aspect(name, aspect, lines, height)

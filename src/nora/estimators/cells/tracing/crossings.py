@@ -14,9 +14,9 @@ from nora.estimators.cells.tracing.samples import Samples
 # one's, and it sees only the footprint's rim, where the footprint is least certain.
 _GRAZING = 0.02
 # A comb's next frames correct what a line makes of a rim, but fixed rows stay on that rim.
-_GRAZING_IF_FIXED = 0.1
+_GRAZING_IF_FIXED = 0.07
 # Of the frames. Simulated cells that fixed rows crossed less often correlated with their truth at
-# about 0.3, and some came out several times too large.
+# about 0.2, and most kept under half of their transients' height.
 _LEAST_SHARE_IF_FIXED = 0.5
 
 
@@ -47,7 +47,7 @@ def bound_grazed(
     if not samples.spacing:
         return
     has_lines = np.bincount(samples.frame, minlength=samples.frames) > 0
-    nearby = ndimage.uniform_filter1d(coverage, 2 * round(samples.spacing) + 1, axis=0)
+    nearby = ndimage.uniform_filter1d(coverage, round(2 * samples.spacing), axis=0)
     weights = nearby * np.float32(samples.spacing / has_lines.sum())
     for precision, footprint in zip(gram, footprints, strict=True):
         best = np.sum(footprint.values**2 * weights[footprint.box], axis=1).max()
