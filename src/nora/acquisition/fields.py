@@ -67,6 +67,7 @@ class _Field(Movie):
             frame_rate_hz=None if page_rate is None else page_rate / self._stride,
             pixel_size_um=lines.pixel_size_um,
         )
+        self.dark_level = lines.dark_level
 
     def read(self, start: int, stop: int) -> Array:
         first, step = self._first_page, self._stride

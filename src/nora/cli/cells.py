@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _WIDEST_FRAME = 4.5  # width over height; ordinary fields are seldom wider than 4 to 1
 _KNOWN = Parameter(group="Cells that are known already")
-_SERIES = Parameter(group="Baseline and events")
+_SERIES = Parameter(group="dF/F and events")
 _LONG = Parameter(group="Long recordings")
 
 
@@ -39,6 +39,7 @@ def run(
     overwrite: bool = False,
     profiles: Annotated[list[Path] | None, _KNOWN] = None,
     reference: Annotated[list[Path] | None, _KNOWN] = None,
+    dark_level: Annotated[float | None, _SERIES] = None,
     baseline_s: Annotated[float | None, _SERIES] = None,
     event_threshold: Annotated[float | None, _SERIES] = None,
     describing: ScanOptions | None = None,
@@ -73,6 +74,8 @@ def run(
         reference: An image, a recording or a cells file of the field at full resolution. It lays
             the profiles on the scan, and fixed rows are tracked against it. By default the image
             that the profiles' file carries. Repeat it for each field.
+        dark_level: What a pixel reads with the shutter closed. dF/F divides by the light above it.
+            By default it comes from dark frames or the header, or else it is estimated.
         baseline_s: The window of the running baseline in seconds, 60 by default. It must be
             longer than the longest response.
         event_threshold: The least size of an event, in standard errors. By default 5 to 8.
@@ -93,6 +96,10 @@ def run(
     opener = _ScansOrRecording(**vars(describing))
     first = KnownField.read(profiles[0] if profiles else None, reference[0] if reference else None)
     by_channel = channels.open(scan, opener, replace(reading, frames=None), first)
+    if dark_level is not None and len(by_channel) > 1:
+        raise NoraError(
+            "Each channel has a dark level of its own; with --dark-level, trace one at a time."
+        )
     fields = len(by_channel[reading.channel])
     names = {
         channel: [channels.paths(path, channel, fields) for path in (*output, report)]
@@ -136,6 +143,7 @@ def run(
                 known,
                 motion=motion,
                 dimming=dimming,
+                dark_level=dark_level,
                 baseline_s=baseline_s,
                 event_threshold=event_threshold,
                 batch_frames=batch_frames,

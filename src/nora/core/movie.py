@@ -25,6 +25,7 @@ class Movie(ABC):
 
     ndim = 3
     raster: Raster | None = None  # from a microscope's header
+    dark_level: float | None = None  # what darkness reads, likewise
 
     def __init__(
         self,
@@ -156,7 +157,7 @@ class _Window(Movie):
         )
         self._movie = movie
         self._start = start
-        self.raster = movie.raster
+        self.raster, self.dark_level = movie.raster, movie.dark_level
 
     def read(self, start: int, stop: int) -> Array:
         return self._movie.read(self._start + start, self._start + stop)

@@ -36,6 +36,7 @@ class Scan:
         guide: The lines of another channel of the same recording, in which the motion is tracked.
         reference: `(height, width)`, an image of the field at full resolution and without the blur.
             The lines are registered to it, and it shows what lies between fixed rows.
+        dark_level: What darkness reads, as the microscope has it. It defaults to that of `lines`.
     """
 
     def __init__(
@@ -51,6 +52,7 @@ class Scan:
         pixel_size_um: float | None = None,
         guide: "Scan | Movie | ArrayLike | None" = None,
         reference: ArrayLike | None = None,
+        dark_level: float | None = None,
     ) -> None:
         self.lines = as_movie(lines, "The array of lines")
         self.height = check_count("The height", height, at_most=MAX_SIDE)
@@ -64,6 +66,8 @@ class Scan:
         self.pixel_size_um = _known("The pixel size", pixel_size_um, self.lines.pixel_size_um)
         self.guide = None if guide is None else _checked_guide(guide, self.lines.shape)
         self.reference = None if reference is None else _checked_image(reference, self.movie_shape)
+        dark = self.lines.dark_level if dark_level is None else dark_level
+        self.dark_level = None if dark is None else check_number("The dark level", dark)
 
     @property
     def frames(self) -> int:

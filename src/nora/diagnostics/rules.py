@@ -52,6 +52,7 @@ _COVERAGE = "Was every row seen often enough?"
 _CROSSED = "Did lines cross every cell?"
 _SPACING = "Are the rows close enough?"
 _LIGHT = "Is there any light?"
+_DARKNESS = "Is the dark level known?"
 _OTHER = "Did the method warn?"
 _HELD_OUT = "Does it predict held-out lines?"
 _TRUTH = "Is the truth this movie's?"
@@ -62,6 +63,7 @@ _BASELINE = "Does it beat plain interpolation?"
 _ENOUGH = "Is there enough to go by?"
 _THERE = "Are the active cells there?"
 
+_GIVE_DARK_LEVEL = "give what a pixel reads with the shutter closed as --dark-level"
 _MORE_ACTIVITY = "Use a longer recording with clearly active cells."
 _CHECK_NEUROPIL = "Compare each response with that of the cell's neuropil."
 _RIGHT_TRUTH = "Give the recording or simulation that the scan was made from"
@@ -344,6 +346,34 @@ RULES: dict[str, Rule] = {
         "Lines missed cells {cells} for a time, first at frame {0}, as when a cell drifts out of "
         "the field",
         "leave out the frames in which their errors are large",
+    ),
+    "dark_level_estimated": Rule(
+        _DARKNESS,
+        "good",
+        "Darkness seems to read about {level:.4g} and not 0, but that is an estimate, and the size "
+        "of ΔF/F depends on it",
+        _GIVE_DARK_LEVEL,
+    ),
+    "dark_level_doubtful": Rule(
+        _DARKNESS,
+        "good",
+        "Darkness is taken to read {level:.4g}, but no sample reads much below {lowest:.4g}, so "
+        "the digitiser may add an offset, which would make ΔF/F too small",
+        _GIVE_DARK_LEVEL,
+    ),
+    "dark_level_too_high": Rule(
+        _DARKNESS,
+        "caution",
+        "The dark level is {level:.4g}, but parts of the field read only {dim:.4g}, so ΔF/F is too "
+        "large",
+        _GIVE_DARK_LEVEL,
+    ),
+    "dark_frames_differ": Rule(
+        _DARKNESS,
+        "caution",
+        "The dark level is {level:.4g}, but the dark frames read {read:.4g}, and the size of ΔF/F "
+        "depends on it",
+        "give --dark-level {read:.4g} if the shutter was closed in those",
     ),
     "brightness_steps": Rule(
         "Did the brightness hold?",

@@ -52,7 +52,10 @@ class Source(Protocol):
 
 @dataclass(frozen=True)
 class Metadata:
-    """What a file says of its pixels. A stored value stands for `value * scale + offset`."""
+    """What a file says of its pixels. A stored value stands for `value * scale + offset`.
+
+    `dark_levels` is what darkness reads in each channel, or None where that was not measured.
+    """
 
     frame_rate_hz: float | None = None
     pixel_size_um: float | None = None
@@ -60,6 +63,7 @@ class Metadata:
     offset: float = 0.0
     provenance: Provenance = field(default_factory=dict)
     raster: Raster | None = None
+    dark_levels: tuple[float | None, ...] = ()
 
     @property
     def is_scaled(self) -> bool:
@@ -68,7 +72,7 @@ class Metadata:
     def to_attributes(self) -> dict[str, Any]:
         """Return the strings and numbers that NORA stores with a movie, in every format."""
         attributes = {**vars(self), "axes": "tyx", "provenance": encode_provenance(self.provenance)}
-        del attributes["raster"]
+        del attributes["raster"], attributes["dark_levels"]
         return {name: value for name, value in attributes.items() if value is not None}
 
     @classmethod
@@ -172,6 +176,8 @@ class _RecordedMovie(Movie):
             pixel_size_um=metadata.pixel_size_um,
         )
         self.provenance, self.raster = metadata.provenance, metadata.raster
+        if len(metadata.dark_levels) == recording.source.sizes.channels:
+            self.dark_level = metadata.dark_levels[channel]
         self._recording, self._plane, self._channel = recording, plane, channel
 
     def read(self, start: int, stop: int) -> Array:

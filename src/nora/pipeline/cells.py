@@ -14,10 +14,12 @@ from nora.core.scan import Scan
 from nora.diagnostics.coverage import check_coverage
 from nora.diagnostics.record import describe_diagnostics
 from nora.estimators.cells.estimator import CellEstimator, check_crossings, describe_cells
+from nora.estimators.cells.model import CellModel
 from nora.estimators.cells.result import Cells
 from nora.estimators.cells.tracing.events import check_event_threshold
 from nora.io.access.reading import AnyPath
 from nora.pipeline.activity import baseline_frames, join_series
+from nora.pipeline.darkness import Darkness, check_darkness, survey_darkness
 from nora.pipeline.driver import RunOutcome, is_fields, run
 from nora.pipeline.inputs.frames import KnownField, as_scan
 from nora.pipeline.joining import join_findings
@@ -38,6 +40,7 @@ def find_cells(  # type: ignore[misc]
     reference: ArrayLike | AnyPath | None = None,
     motion: bool = True,
     dimming: bool | None = None,
+    dark_level: float | None = None,
     baseline_s: float | None = None,
     event_threshold: float | None = None,
     batch_frames: int | None = None,
@@ -60,6 +63,8 @@ def find_cells(  # type: ignore[misc]
             tracked against it, and a recording of its width with fewer rows is taken for them.
         motion: Whether to track and undo motion.
         dimming: Whether activity dims the indicator. By default the lines decide.
+        dark_level: What a pixel reads with the shutter closed. ΔF/F divides by the light above it.
+            By default it comes from dark frames or the scan's header, or else it is estimated.
         baseline_s: The window of the running baseline in seconds, 60 by default. It must be
             longer than the longest response.
         event_threshold: The least size of an event, in standard errors. By default 5 to 8, which
@@ -85,19 +90,23 @@ def find_cells(  # type: ignore[misc]
     )
     for each in scans:
         baseline_frames(each, baseline_s)
-    plans = [
-        settings.plan(each, replace(estimator, given=cells))
-        for each, cells in zip(scans, given, strict=True)
+    darkness = [survey_darkness(each, dark_level) for each in scans]
+    estimators = [
+        replace(estimator, given=cells, dark_level=dark.level)
+        for cells, dark in zip(given, darkness, strict=True)
     ]
+    plans = list(map(settings.plan, scans, estimators))
     found = []
-    for outcome, cells in zip(run(plans, settings, checkpoints, progress), given, strict=True):
-        found.append(_cells(outcome, replace(estimator, given=cells), baseline_s))
+    for field, outcome in enumerate(run(plans, settings, checkpoints, progress)):
+        found.append(_cells(outcome, estimators[field], darkness[field], baseline_s))
         for message in found[-1].warnings:
             warn(outcome.label + message)
     return found if is_fields(scan) else found[0]
 
 
-def _cells(outcome: RunOutcome, estimator: CellEstimator, baseline_s: float | None) -> Cells:
+def _cells(
+    outcome: RunOutcome, estimator: CellEstimator, darkness: Darkness, baseline_s: float | None
+) -> Cells:
     scan, model, batches = outcome.plan.scan, outcome.model, outcome.batches
     assert model is not None
     found = join_findings(batches, range(scan.frames))
@@ -107,19 +116,21 @@ def _cells(outcome: RunOutcome, estimator: CellEstimator, baseline_s: float | No
         *model.diagnostics,
         *found.diagnostics,
         *check_crossings(model, batches, scan.row_spacing),
+        *check_darkness(darkness, CellModel.from_arrays(model.arrays), batches),
+        *whole.diagnostics,
     )
-    diagnostics += tuple(whole.diagnostics)
     provenance = {
         "method": "Cells",
         "settings": {
             "motion": estimator.motion,
             "dimming": estimator.dimming,
+            "dark_level": darkness.level if darkness.source == "given" else None,
             "baseline_s": baseline_s,
             "event_threshold": estimator.event_threshold,
             "given_cells": estimator.given is not None,
         },
         "scan": describe_scan(scan),
-        "details": found.details | details | whole.details,
+        "details": found.details | details | whole.details | {"dark_level_from": darkness.source},
         "check": None if found.check is None else vars(found.check),
         "coverage": vars(check_coverage(scan)),
         "flagged": describe_flags(found.flagged),

@@ -28,10 +28,12 @@ def run(
     cells: Path | None = None,
     publish: str | None = None,
     focus: bool = False,
+    event_threshold: float | None = None,
     overwrite: bool = False,
     learn: Annotated[float | None, _LEARNING] = None,
     profiles: Annotated[Path | None, _LEARNING] = None,
     reference: Annotated[Path | None, _LEARNING] = None,
+    dark_level: Annotated[float | None, _LEARNING] = None,
     frames: Annotated[int | None, _ENDING] = None,
     timeout: Annotated[float | None, _ENDING] = None,
     describing: ScanOptions | None = None,
@@ -48,19 +50,23 @@ def run(
 
     Args:
         source: A raw file that grows, or the tcp:// address on which to listen for frames.
-        output: The CSV file of traces. Files of dF/F, events and motion are written beside it.
+        output: The CSV file of traces. Files of dF/F, events, spikes and motion go beside it.
         cells: The file from nora cells. Without it, cells are learned from the first frames.
         publish: Publish values and pictures over ZeroMQ, on this port of this computer alone.
             Other computers are let in only by an address such as tcp://0.0.0.0:5556.
         focus: Publish only the running picture, and trace no cells.
+        event_threshold: The least size of an event, in standard errors. By default the one that
+            the cells were found with, or else 5.
         overwrite: Replace outputs that exist.
         learn: The seconds to learn from, 20 by default. The cells are saved beside the output.
         profiles: Trace these outlines, in any form that nora cells takes.
         reference: An image of the field at full resolution, such as they were drawn on.
+        dark_level: What a pixel reads with the shutter closed. dF/F divides by the light above it.
         frames: Stop after this many frames.
         timeout: Stop once frames have come, and then none for this many seconds.
     """
     from nora.estimators.cells.result import open_cells
+    from nora.estimators.cells.tracing.events import check_event_threshold
     from nora.io.access.atomic import check_outputs
     from nora.io.live.publishing import Publisher
     from nora.io.live.tables import live_files
@@ -71,14 +77,18 @@ def run(
 
     describing, reading = describing or ScanOptions(), reading or FrameOptions()
     learning: dict[str, object] = {"learn": learn, "profiles": profiles, "reference": reference}
+    learning["dark_level"] = dark_level
+    tracing = {"event_threshold": check_event_threshold(event_threshold)}
     if focus:
-        _refuse("focus", learning | {"cells": cells, "output": output})
+        _refuse("focus", learning | tracing | {"cells": cells, "output": output})
     elif cells is not None:
         _refuse("cells", learning)
     if output is None and publish is None:
         raise NoraError(f"Nothing would come of this; give --publish{'' if focus else ' or -o'}.")
     if frames is not None:
         check_count("--frames", frames)
+    if dark_level is not None:
+        check_number("--dark-level", dark_level)
     if timeout is not None:
         check_number("--timeout", timeout, above=0)
     found = None if cells is None else open_cells(cells)
@@ -92,8 +102,8 @@ def run(
     check_outputs([*files, *([saved] if saved else [])], inputs=inputs, overwrite=overwrite)
     blank, given = known.laid_on(setup.blank_scan())
     setup = replace(setup, settings=setup.settings | {"reference": blank.reference})
-    learner = LiveLearner(setup, wanted, given, saved)
-    options = vars(describing) | vars(reading) | learning | {"cells": cells or saved}
+    learner = LiveLearner(setup, wanted, given, saved, dark_level)
+    options = vars(describing) | vars(reading) | learning | tracing | {"cells": cells or saved}
     record = {"command": "live", "input": source, "options": options}
 
     with ExitStack() as stack:
@@ -113,10 +123,12 @@ def run(
         if found is None and (found := follower.learn(learner)) is None:
             terminal.announce("Stopped before the cells were learned, so nothing was written.")
             return
-        follower.trace(found, cells or saved, output, record)
+        follower.trace(found, cells or saved, output, record, event_threshold)
         terminal.announce(str(status.tally) + (f" Wrote {output}." if output else ""))
 
 
 def _refuse(flag: str, others: dict[str, object]) -> None:
     if given := [name for name, value in others.items() if value is not None]:
-        raise NoraError(f"--{given[0]} has no use with --{flag}; leave one of them out.")
+        raise NoraError(
+            f"--{given[0].replace('_', '-')} has no use with --{flag}; leave one of them out."
+        )

@@ -58,6 +58,7 @@ class CellEstimator(Estimator):
     motion: bool = True
     dimming: bool | None = None
     event_threshold: float | None = None
+    dark_level: float | None = None
 
     def check_scan(self, scan: Scan) -> None:
         if scan.frames < _FEWEST_FRAMES or min(scan.movie_shape[1:]) < _SMALLEST_SIDE:
@@ -77,7 +78,7 @@ class CellEstimator(Estimator):
 
     def fingerprint(self, scan: Scan) -> list[Any]:
         parts: list[Any] = ["cells", scan.pixel_size_um, self.motion, self.dimming]
-        parts.append(self.event_threshold)
+        parts += self.event_threshold, self.dark_level
         if (given := self.given) is None:
             return parts
         weights = given.weights.data, given.weights.indices, given.weights.indptr
@@ -131,7 +132,15 @@ class CellEstimator(Estimator):
                 last = prepared, faults
                 if learner is None:
                     given, dimming = self.given, self.dimming
-                    learner = Learner(prepared, template, given, pixel_um, dimming, progress)
+                    learner = Learner(
+                        prepared,
+                        template,
+                        given,
+                        pixel_um,
+                        dimming,
+                        progress,
+                        dark_level=self.dark_level,
+                    )
                 else:
                     learner.extend(prepared)
                 if wanted > 1:

@@ -76,6 +76,7 @@ def open_scan(path: AnyPath) -> Scan:
                 frame_rate_hz=attrs.get("frame_rate_hz"),
                 pixel_size_um=attrs.get("pixel_size_um"),
                 reference=reference,
+                dark_level=attrs.get("dark_level"),
             )
         except NoraError as error:
             raise NoraError(f"In {path}: {error}") from error
@@ -141,6 +142,7 @@ def write_scan(
         "bidirectional": int(scan.bidirectional),
         "frame_rate_hz": scan.frame_rate_hz,
         "pixel_size_um": scan.pixel_size_um,
+        "dark_level": scan.dark_level,
         "provenance": np.bytes_(encode_provenance(provenance)),
     }
     group.attrs.update({name: value for name, value in attrs.items() if value is not None})

@@ -6,6 +6,7 @@ may add tags, keys of `INFO` and bits of the flags, but changes nothing that is 
     INFO  UTF-8 JSON with the fields of `Info`
     VALS  uint32 cells, uint64 frame, float64 arrival, float32 shift[2], uint32 flags, 4 spare
           bytes, then float32 traces[cells], dff[cells] and events[cells]
+    SPKS  uint32 cells, uint64 frame, then float32 spikes[cells]; just before that frame's VALS
     PICT  uint16 height, uint16 width, uint64 frame, float32 low, float32 step, then
           uint16 pixels[height][width], each of which stands for `low + step * pixel`
     LINE  uint16 lines, uint16 width, uint64 frame, then samples[lines][width]; sent to `nora live`
@@ -24,8 +25,10 @@ from nora.core.errors import NoraError
 
 VERSION = 1
 INFO, VALUES, PICTURE, LINES, STOP = b"INFO", b"VALS", b"PICT", b"LINE", b"STOP"
+SPIKES = b"SPKS"
 _FLAGS = {"lost": 1, "dark": 2, "late": 4}
 _VALUES = struct.Struct("<4sIQdffI4x")
+_SPIKES = struct.Struct("<4sIQ")
 _PICTURE = struct.Struct("<4sHHQff")
 _LINES = struct.Struct("<4sHHQ")
 
@@ -55,6 +58,7 @@ class Values:
     Attributes:
         arrival: When the frame was read, in seconds since 1970.
         late: The frame had waited for a while, so a closed loop should not act on it.
+        spikes: None if they did not come, as from an earlier release.
     """
 
     frame: int
@@ -66,6 +70,15 @@ class Values:
     lost: bool = False
     dark: bool = False
     late: bool = False
+    spikes: Array | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class FrameSpikes:
+    """A frame's `(cells,)` spikes. They travel apart, since the length of `VALS` is fixed."""
+
+    frame: int
+    spikes: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +97,10 @@ class Stop:
 Message: TypeAlias = Info | Values | Picture | Stop
 
 
-def encode(message: Message) -> bytes:
+def encode(message: Message | FrameSpikes) -> bytes:
+    if isinstance(message, FrameSpikes):
+        spikes = np.asarray(message.spikes, "<f4")
+        return _SPIKES.pack(SPIKES, len(spikes), message.frame) + spikes.tobytes()
     if isinstance(message, Values):
         flags = sum(bit for name, bit in _FLAGS.items() if getattr(message, name))
         header = len(message.traces), message.frame, message.arrival, *message.shift, flags
@@ -100,7 +116,7 @@ def encode(message: Message) -> bytes:
     return STOP
 
 
-def decode(data: bytes) -> Message | None:
+def decode(data: bytes) -> Message | FrameSpikes | None:
     """Undo `encode`. Return None for a tag that this version does not know."""
     try:
         if data.startswith(VALUES):
@@ -113,7 +129,13 @@ def decode(data: bytes) -> Message | None:
                 dff=dff,
                 events=events,
                 shift=np.array(shift),
+                spikes=None,
                 **{name: bool(flags & bit) for name, bit in _FLAGS.items()},
+            )
+        if data.startswith(SPIKES):
+            _, cells, frame = _SPIKES.unpack_from(data)
+            return FrameSpikes(
+                frame, np.frombuffer(data, "<f4", offset=_SPIKES.size).reshape(cells)
             )
         if data.startswith(PICTURE):
             _, height, width, frame, low, step = _PICTURE.unpack_from(data)

@@ -2,13 +2,16 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Self
 
 from nora.io.live.messages import (
     INFO,
     PICTURE,
+    SPIKES,
     STOP,
     VALUES,
+    FrameSpikes,
     Info,
     Message,
     Picture,
@@ -19,7 +22,7 @@ from nora.io.live.messages import (
 )
 from nora.io.live.sockets import Socket
 
-_QUEUED_MESSAGES = 500
+_QUEUED_MESSAGES = 1000  # two for each frame
 _LINGER_MS = 500
 _LONGEST_SUBSCRIPTION = 256
 
@@ -40,6 +43,8 @@ class Publisher(Socket):
     def send(self, message: Message) -> None:
         """Publish a message. The latest `Info` also goes to everyone who subscribes later."""
         self.greet()
+        if isinstance(message, Values) and message.spikes is not None:
+            self._socket.send(encode(FrameSpikes(message.frame, message.spikes)))
         data = encode(message)
         if isinstance(message, Info):
             self._info = data
@@ -74,18 +79,23 @@ class Subscriber(Socket):
     def __init__(self, address: str | int, *, values: bool = True, pictures: bool = False) -> None:
         super().__init__("SUB", address, bind=False, rcvhwm=_QUEUED_MESSAGES)
         # Those who have the `Info` are sure to get all that follows it, so it is asked for last.
-        for tag, wanted in {VALUES: values, PICTURE: pictures, STOP: True, INFO: True}.items():
+        tags = {SPIKES: values, VALUES: values, PICTURE: pictures, STOP: True, INFO: True}
+        for tag, wanted in tags.items():
             if wanted:
                 self._socket.subscribe(tag)
         self.info: Info | None = None
         self.missed = 0
         self._last_frame: int | None = None
+        self._spikes: FrameSpikes | None = None
 
     def receive(self, timeout_s: float | None = None) -> Message | None:
         """Return the next message, or None if none comes in time. `Info` comes when it changes."""
         deadline = None if timeout_s is None else time.monotonic() + timeout_s
         while (data := self._take(deadline and deadline - time.monotonic())) is not None:
             message = decode(data)
+            if isinstance(message, FrameSpikes):
+                self._spikes = message
+                continue
             if isinstance(message, Info):
                 if message == self.info:
                     continue
@@ -93,7 +103,9 @@ class Subscriber(Socket):
             elif isinstance(message, Values):
                 if self._last_frame is not None:
                     self.missed += max(message.frame - self._last_frame - 1, 0)
-                self._last_frame = message.frame
+                self._last_frame, before, self._spikes = message.frame, self._spikes, None
+                if before is not None and before.frame == message.frame:
+                    message = replace(message, spikes=before.spikes)
             if message is not None:
                 return message
         return None

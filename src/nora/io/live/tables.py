@@ -13,11 +13,11 @@ from nora.io.live.messages import Values
 from nora.io.provenance import encode_provenance
 
 _FLUSH_S = 0.2
-_SERIES = ("traces", "dff", "events")
+_SERIES = ("traces", "dff", "events", "spikes")
 
 
 def live_files(path: Path) -> list[Path]:
-    """Return `path` for the traces, then the files of ΔF/F, events and frames, and the record."""
+    """Return `path` for the traces, then the other series' files, the frames' and the record."""
     if path.suffix.lower() != ".csv":
         raise NoraError(
             f"Live traces are written as CSV, which survives a crash; end {path} in .csv, and "

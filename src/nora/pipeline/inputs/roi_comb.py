@@ -84,6 +84,7 @@ class _Frames(Movie):
             frame_rate_hz=pages.frame_rate_hz and pages.frame_rate_hz * per_page,
             pixel_size_um=pages.pixel_size_um,
         )
+        self.dark_level = pages.dark_level
         self._pages, self._per_page = pages, per_page
 
     def read(self, start: int, stop: int) -> Array:

@@ -50,13 +50,16 @@ def subsample(
     rows = make_schedule(height, frames, speedup, pattern, seed)
     kernel = Blur(blur)
     kernel.check_fits(height, width)
+    dark = source.dark_level and source.dark_level * float(kernel.kernel.sum())
     if line_offset_px is None:
         line_offset_px = measure_row_offset(source)
     if offset := check_count("line_offset_px", line_offset_px, at_least=-width, at_most=width):
         source = _AlignedRows(source, offset)
     if kernel.is_identity:
-        return Scan(_RecordedLines(source, rows), rows, height, kernel)
-    return Scan(_BlurredLines(source, rows, kernel, int(seed)), rows, height, kernel)
+        return Scan(_RecordedLines(source, rows), rows, height, kernel, dark_level=dark)
+    return Scan(
+        _BlurredLines(source, rows, kernel, int(seed)), rows, height, kernel, dark_level=dark
+    )
 
 
 def measure_row_offset(movie: Movie) -> int:

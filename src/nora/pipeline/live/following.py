@@ -94,13 +94,22 @@ class Follower:
         return None
 
     def trace(
-        self, cells: Cells, cells_file: Path | None, output: Path | None, record: Mapping[str, Any]
+        self,
+        cells: Cells,
+        cells_file: Path | None,
+        output: Path | None,
+        record: Mapping[str, Any],
+        event_threshold: float | None = None,
     ) -> None:
         """Publish and write the accepted cells' values. The output's files are replaced."""
         setup, status = self._setup, self._status
         tilt, bidirectional = setup.slant
         live = Live(
-            cells, frame_rate_hz=setup.frame_rate_hz, tilt=tilt, bidirectional=bidirectional
+            cells,
+            frame_rate_hz=setup.frame_rate_hz,
+            tilt=tilt,
+            bidirectional=bidirectional,
+            event_threshold=event_threshold,
         )
         shown = np.flatnonzero(cells.accepted)
         if not len(shown):
@@ -144,6 +153,7 @@ class Follower:
             traces=reading.traces[shown],
             dff=reading.dff[shown],
             events=reading.events[shown],
+            spikes=reading.spikes[shown],
             shift=reading.shift,
             lost=reading.lost,
             dark=reading.dark,

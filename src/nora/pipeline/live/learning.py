@@ -22,11 +22,18 @@ class LiveLearner:
     Args:
         profiles: Cells that are known already, of which only the model is then learned.
         path: Where to save the cells, if anywhere. It is replaced.
+        dark_level: What darkness reads, if the user knows.
     """
 
     def __init__(
-        self, setup: Setup, frames: int, profiles: Profiles | None, path: Path | None
+        self,
+        setup: Setup,
+        frames: int,
+        profiles: Profiles | None,
+        path: Path | None,
+        dark_level: float | None = None,
     ) -> None:
+        self._dark_level = dark_level
         self.frames, self.path, self._setup, self._profiles = frames, path, setup, profiles
         self._gathered: list[Frame] = []
         self.outcome: Future[Cells] | None = None
@@ -58,7 +65,8 @@ class LiveLearner:
             frame = self._gathered.pop()
             lines[frame.number - first.number] = frame.lines
         scan = Scan(lines, self._setup.rows_of(numbers), **self._setup.settings)
-        cells = replace(find_cells(scan, self._profiles), first_frame=first.number)
+        found = find_cells(scan, self._profiles, dark_level=self._dark_level)
+        cells = replace(found, first_frame=first.number)
         if self.path is not None:
             cells.save(self.path, overwrite=True, provenance={"command": "live"})
         return cells

@@ -47,10 +47,17 @@ class Screened:
         return np.asarray(np.any(list(self.flags.values()), axis=0))
 
     @property
+    def dark_level(self) -> float | None:
+        """What the dark frames read. Frames of zeros hold no data, and so do not count."""
+        levels = self.dark_levels[np.nan_to_num(self.dark_levels) != 0]
+        return float(np.median(levels)) if len(levels) else None
+
+    @property
     def details(self) -> dict[str, Any]:
         troubles = {f"{reason}_lines": int(flags.sum()) for reason, flags in self.flags.items()}
         found = troubles | {
             "dead_pixels": self.dead and int(self.dead.dead.sum()),
+            "dark_frames_level": self.dark_level,
             "saturated_share": self.clipped_share,
             "ripple_periods_px": list(self.ripple_periods_px),
         }

@@ -59,6 +59,7 @@ class Learner:
         pixel_size_um: float | None,
         dimming: bool | None,
         progress: Progress = silent,
+        dark_level: float | None = None,
     ) -> None:
         progress("Finding cells", 0, len(_FIRST_ROUNDS))
         self._origin, self._unit, self._template = prepared.origin, prepared.unit, template
@@ -67,7 +68,7 @@ class Learner:
         lines = prepared.lines.including_clipped()
         # The lines that tracing holds out must not be in the mean image either.
         lines = lines.select(choose_used(len(lines)))
-        self._scene = scene = survey_scene(prepared, lines, pixel_size_um)
+        self._scene = scene = survey_scene(prepared, lines, pixel_size_um, dark_level)
         self._light = scene.sharp_mean - scene.dark
         self._rings = find_rings(self._light, scene.diameter_px)
         self._neuropil = neuropil.first_image(scene.mean - scene.dark, scene.diameter_px)

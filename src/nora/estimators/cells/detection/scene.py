@@ -51,7 +51,9 @@ class Scene:
         )
 
 
-def survey_scene(prepared: Prepared, lines: PlacedLines, pixel_size_um: float | None) -> Scene:
+def survey_scene(
+    prepared: Prepared, lines: PlacedLines, pixel_size_um: float | None, dark_level: float | None
+) -> Scene:
     """Measure the mean image, the noise and the scales of those prepared `lines` that count."""
     blur = Blur(prepared.blur.kernel / prepared.blur.kernel.sum())
     sharp = fit_mean_image(lines, blur, bounded(prepared.noise)).astype(np.float32)
@@ -63,7 +65,10 @@ def survey_scene(prepared: Prepared, lines: PlacedLines, pixel_size_um: float | 
     whitening = Whitening(lines, sharp, blur, noise)
     scales = measure_scales(whitening.residual(sharp), blur, noise)
     low_frequency_power = noise.spectrum(lines.width)[int(SMOOTH_SHARE * lines.width)]
-    dark = _dark_level(mean, noise, -prepared.origin / prepared.unit)
+    if dark_level is None:
+        dark = _dark_level(mean, noise, -prepared.origin / prepared.unit)
+    else:
+        dark = (dark_level - prepared.origin) / prepared.unit
     return Scene(
         blur=blur,
         sharp_mean=sharp,

@@ -21,6 +21,7 @@ from nora.estimators.cells.online.readout import Readout
 from nora.estimators.cells.online.shear import ShearedField
 from nora.estimators.cells.online.training import TrainingStatistics
 from nora.estimators.cells.result import open_cells
+from nora.estimators.cells.tracing.events import check_event_threshold
 from nora.io.access.reading import AnyPath
 
 _LARGEST = 1e38  # that float32 holds
@@ -33,6 +34,8 @@ class Reading:
     Attributes:
         traces, dff, events: `(cells,)` float32, in the order and units of `Cells`. An event comes
             in the frame in which a rise first stands out, with its size so far.
+        spikes: `(cells,)` float32, how much each trace has risen in this frame, with no threshold.
+            A slow indicator's spike is spread over its rise, since no later frame is known.
         shift: `(2,)`, how far the tissue lies from its place in the mean image, as (rows, columns).
         lost: The lines do not match the tissue. They are not used, and the traces fade to rest.
         dark: The same, since the lines are dark, missing or flooded with light.
@@ -41,6 +44,7 @@ class Reading:
     traces: Array
     dff: Array
     events: Array
+    spikes: Array
     shift: Array
     lost: bool
     dark: bool
@@ -52,6 +56,8 @@ class Live:
     Args:
         cells: What `find_cells` gave for an earlier scan of this field, or the path of its file.
         frame_rate_hz, tilt, bidirectional: As for `Scan`, where they differ from that scan's.
+        event_threshold: The least size of an event, in standard errors. By default the one that
+            `find_cells` was given, or else 5.
     """
 
     def __init__(
@@ -61,6 +67,7 @@ class Live:
         frame_rate_hz: float | None = None,
         tilt: float | None = None,
         bidirectional: bool | None = None,
+        event_threshold: float | None = None,
     ) -> None:
         record = open_cells(cells) if isinstance(cells, str | os.PathLike) else cells
         if not isinstance(record, CellRecord):
@@ -81,14 +88,17 @@ class Live:
         tilt = check_number("The tilt", tilt, at_least=-height, at_most=height)
         shear = ShearedField.of(model.shape, tilt, check_flag("bidirectional", both))
         share = scanned.get("lines_per_frame", height) / height / rate_ratio
-        track = record.provenance.get("settings", {}).get("motion", True)
+        settings = record.provenance.get("settings", {})
+        track = settings.get("motion", True)
+        if event_threshold is None:
+            event_threshold = settings.get("event_threshold")
 
         self._polarity, training = model.polarity, TrainingStatistics.of(record, model)
         self._placer = Placer(model, shear)
         self._brightness = BrightnessTracker(model, training, rate_ratio)
         self._tracker = OnlineTracker(model, shear, training, rate_ratio, track=track)
         self._filter = OnlineFilter(model, shear, training.resting_levels, share, rate_ratio)
-        self._readout = Readout(model, self._filter.states)
+        self._readout = Readout(model, self._filter.states, check_event_threshold(event_threshold))
         self._unseen = 0
         # Kernels load on first use, which must not hold up the first real frame.
         copy.deepcopy(self).update(model.origin + model.unit * model.mean, np.arange(height))
@@ -119,6 +129,7 @@ class Live:
             traces=values[0],
             dff=values[1],
             events=values[2],
+            spikes=values[3],
             shift=tracker.shift.copy(),
             lost=tracker.lost,
             dark=dark,

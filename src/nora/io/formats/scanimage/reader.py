@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -48,7 +49,7 @@ def open_scanimage(files: Sequence[TiffPages], dataset: str | None) -> Recording
         )
     sizes = {str(field.number): [field.height, field.width] for plane in fields for field in plane}
     raster = Raster(0.0, comb=comb) if comb else _raster(header, lone_aspect(fields, dataset))
-    metadata = Metadata(metadata.frame_rate_hz, pixel_size, raster=raster)
+    metadata = replace(metadata, pixel_size_um=pixel_size, raster=raster)
     return Recording("ScanImage TIFF", source, metadata, names, crops, {"fields": sizes})
 
 
@@ -72,7 +73,25 @@ def _metadata(header: Header, file: TiffPages, rate_hz: float | None) -> Metadat
     aspect = positive(across and down / height * width / across)
     if header.number("hRoiManager.mroiEnable"):
         aspect = None  # the corners are not those of the page
-    return Metadata(rate_hz, size, raster=_raster(header, aspect))
+    return Metadata(rate_hz, size, raster=_raster(header, aspect), dark_levels=_dark_levels(header))
+
+
+def _dark_levels(header: Header) -> tuple[float | None, ...]:
+    """ScanImage reads each channel's offset in the dark, and subtracts it if it is asked to."""
+    channels = range(1, _MAX_CHANNELS + 1)
+    offsets = header.numbers("hChannels.channelOffset", "hScan2D.channelOffsets") or [
+        header.number(f"acq.pmtOffsetChannel{number}") for number in channels
+    ]
+    subtracted = header.numbers(
+        "hChannels.channelSubtractOffset", "hScan2D.channelsSubtractOffsets"
+    ) or [header.number(f"acq.pmtOffsetAutoSubtractChannel{number}") for number in channels]
+    # An offset of exactly zero has never been read.
+    levels: dict[float, float] = {
+        number: 0.0 if is_subtracted else offset
+        for number, (offset, is_subtracted) in enumerate(zip(offsets, subtracted, strict=False), 1)
+        if offset and math.isfinite(offset)
+    }
+    return tuple(levels.get(number) for number in _saved_channels(header))
 
 
 def _sides(corners: list[float]) -> tuple[float, float]:
@@ -148,14 +167,17 @@ def _common_header(files: Sequence[TiffPages]) -> Header:
 
 
 def _channel_names(header: Header) -> list[str]:
-    """Name the saved channels. The header lists their numbers, so `2` is one channel."""
+    return [f"Channel {number:g}" for number in _saved_channels(header)]
+
+
+def _saved_channels(header: Header) -> Sequence[float]:
+    """The header lists the saved channels' numbers, so `2` is one channel."""
     saved = header.numbers("hChannels.channelSave", "channelsSave") or [
         number
         for number in range(1, _MAX_CHANNELS + 1)
         if header.number(f"acq.savingChannel{number}")
     ]
-    saved = saved or list(range(1, int(header.number("acq.numberOfChannelsSave", default=1)) + 1))
-    return [f"Channel {number:g}" for number in saved]
+    return saved or list(range(1, int(header.number("acq.numberOfChannelsSave", default=1)) + 1))
 
 
 def _count_channels(header: Header, files: Sequence[TiffPages]) -> int:
