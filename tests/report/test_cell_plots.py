@@ -58,3 +58,11 @@ def test_no_cells_still_get_an_honest_page(cells, tmp_path):
     assert nora.write_report(tmp_path / "cells.html", record).level == "unknown"
     assert "No cell was found." in (tmp_path / "cells.html").read_text("utf-8")
     assert plots.draw_overview(record).axes[2].get_title() == "No cell was accepted"
+
+
+def test_the_page_shows_the_images_of_activity_if_the_cells_have_them(cells, tissue, tmp_path):
+    images = {"correlation_image": tissue.masks.any(axis=0) * 0.8, "max_image": tissue.clean.max(0)}
+    for name, record in {"old.html": cells, "new.html": replace(cells, **images)}.items():
+        write_cells_report(tmp_path / name, record)
+        page = (tmp_path / name).read_text("utf-8")
+        assert ("on the correlation and maximum images" in page) == (record is not cells)

@@ -55,6 +55,17 @@ def test_saving_refits_merged_and_drawn_cells_and_keeps_the_rest(curation, files
     assert curation.path.name == "cells_edit2.h5"
 
 
+def test_a_refit_keeps_the_settings_that_the_user_chose(files, tissue):
+    cells = nora.find_cells(
+        files.scan, tissue.masks, motion=False, baseline_s=5, event_threshold=900
+    )
+    refitted = work.refit(
+        Curation(cells, files.cells).state, files.cells, open_path(files.scan), silent
+    )
+    assert refitted.fitted.provenance["settings"]["baseline_s"] == 5
+    assert not refitted.fitted.events.any()
+
+
 def test_judging_needs_no_scan_and_no_file_is_replaced(curation, files):
     files.scan.unlink()
     curation.step(-1)

@@ -165,7 +165,13 @@ def test_a_dropped_file_shows_its_cells_and_a_click_their_trace(user, files):
             user.handle, kind(place, Qt.DropAction.CopyAction, dropped, LEFT, PLAIN)
         )
     user.wait()
-    assert [layer.name for layer in user.viewer.layers] == ["cells mean", "cells outlines"]
+    assert {layer.name.removeprefix("cells "): layer.visible for layer in user.viewer.layers} == {
+        "mean": True,
+        "correlation": False,
+        "maximum": False,
+        "outlines": True,
+        "ids": False,
+    }
     user.viewer.reset_view()
     user.click(user.on_canvas(36, 56))
 
@@ -219,6 +225,82 @@ def test_cells_are_mended_with_the_mouse_and_the_keys(user, files, tissue, ring)
     saved = nora.open_cells(files.folder / "cells_edit1.h5")
     assert saved.ids[saved.accepted].tolist() == [10, 2, 3, 4, 7, 8, 11]
     assert files.cells.read_bytes() == before
+
+
+def test_the_map_hides_filters_and_numbers_cells_on_the_chosen_image(user, files):
+    user.open(files.cells)
+    display, layers, cells = user.editor.display, user.viewer.layers, nora.open_cells(files.cells)
+
+    def numbered():
+        ids = layers["cells ids"]
+        assert ids.text.values.tolist() == [str(number) for number in ids.features["id"]]
+        return ids.features["id"].tolist()
+
+    def is_outlined(row, column):
+        return (np.hypot(*(layers["cells outlines"].data[:, 0] - (row, column)).T) < 8).any()
+
+    for key, image in (("correlation", cells.correlation_image), ("maximum", cells.max_image)):
+        user.press("B")
+        shown = [layer for layer in layers if layer.visible]
+        assert shown[-2].name == f"cells {key}"
+        np.testing.assert_array_equal(shown[-2].data, image)
+    user.press("B")
+    assert [layer.name for layer in layers if layer.visible] == ["cells mean", "cells outlines"]
+
+    user.press("I")
+    assert layers["cells ids"].visible and numbered() == list(range(1, 10))
+    np.testing.assert_allclose(layers["cells ids"].data[4], (36, 36))
+    user.click(user.on_canvas(36, 36))
+    user.press("R")
+    user.press("N")
+    assert 5 not in numbered() and not is_outlined(36, 36)
+    assert "1 hidden" in user.editor.summary.text()
+    user.click(display.rejected)
+    assert 5 in numbered() and is_outlined(36, 36)
+
+    user.type(display.limits["least_area"], "250")
+    user.press("Return")
+    assert numbered() == list(range(2, 9)) and not is_outlined(16, 16)
+    user.click(user.editor.buttons["Reject filtered"])
+    assert user.told == "Rejected 1, 9."
+    user.type(display.limits["least_snr"], "900")
+    user.press("Return")
+    user.click(user.on_canvas(26, 26))
+    assert numbered() == [] and not len(layers["cells outlines"].data)
+    user.type(display.limits["least_snr"], "0")
+    user.press("Return")
+    user.press("H")
+    assert numbered() == [2, 3, 4, 6, 7, 8]
+
+
+def test_a_duplicate_is_listed_and_merged(user, files):
+    user.open(files.cells)
+    listed = user.editor.duplicates
+    user.press("L")
+    user.finish()
+    assert listed.count() == 1 and listed.item(0).text().startswith("1 and 9: r = ")
+    user.click(user.on_canvas(36, 36))
+    middle = listed.visualItemRect(listed.item(0)).center()
+    user.click(listed.viewport().mapTo(user.bench.window, middle))
+    assert "With cell 9" in user.bench.trace_plot.heading.text()
+    user.press("M")
+    assert user.told == "Merged 1, 9 into 10." and listed.count() == 0
+    user.press("L")
+    assert user.told.startswith("No two cells")
+    user.press("Z", CONTROL)
+    assert listed.count() == 1
+
+
+def test_a_refit_gives_the_images_to_cells_from_an_earlier_release(user, files):
+    older = replace(nora.open_cells(files.cells), correlation_image=None, max_image=None)
+    older.save(files.folder / "older.h5")
+    user.open(files.folder / "older.h5")
+    user.press("B")
+    assert user.editor.display.image.count() == 1
+    user.press("F")
+    user.finish()
+    user.press("B")
+    assert user.viewer.layers["older correlation"].visible
 
 
 def test_closing_asks_before_edits_are_lost(user, files):
@@ -353,7 +435,8 @@ def test_the_command_opens_a_window_that_saves_as_it_closes(bench, files, run_no
     user.focus()
     assert user.bench is not bench
     names = [layer.name for layer in user.viewer.layers]
-    assert names == ["cells mean", "scan lines", "cells outlines"]
+    assert names[:3] == ["cells mean", "cells correlation", "cells maximum"]
+    assert names[3:] == ["scan lines", "cells outlines", "cells ids"]
     user.press("N")
     user.press("R")
     assert user.answering(Answer.Save, user.handle.close)

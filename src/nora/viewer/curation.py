@@ -1,6 +1,7 @@
 """Accepting, rejecting, merging and drawing cells, with undo."""
 
 import itertools
+import math
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -17,6 +18,7 @@ from nora.core.errors import NoraError
 from nora.estimators.cells.result import Cells
 from nora.io.cells.content import tidy_profiles
 from nora.io.cells.outlines import Body, bodies
+from nora.viewer.duplicates import Duplicate
 
 _FEWEST_PIXELS = 4  # a smaller outline is a stray click
 
@@ -31,6 +33,10 @@ class Shape:
     @cached_property
     def body(self) -> Body:
         return next(bodies(self.weights, self.width, np.zeros(1, int)))
+
+    @cached_property
+    def pixels(self) -> int:
+        return int(self.body.mask.sum())
 
     @cached_property
     def segments(self) -> Array:
@@ -48,12 +54,50 @@ class Shape:
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """`row` is the cell's place in the last fit, or None if it has been made since."""
+    """`row` is the cell's place in the last fit, or None if it has been made since.
+
+    `merged` holds the rows of the fitted cells that it was merged from.
+    """
 
     id: int
     accepted: bool
     shape: Shape
     row: int | None
+    merged: tuple[int, ...] = ()
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """The rows of the last fit that it stands for."""
+        return self.merged if self.row is None else (self.row,)
+
+
+@dataclass(frozen=True)
+class CellFilter:
+    """Which cells are shown. Areas are in µm², or in pixels if their size is unknown."""
+
+    rejected: bool = False
+    least_snr: float = 0.0
+    least_probability: float = 0.0
+    least_area: float = 0.0
+    most_area: float = math.inf
+
+    def is_within_limits(self, cell: Cell, fitted: Cells) -> bool:
+        """Whether a cell passes, accepted or not. A new one does, until it has been measured."""
+        if cell.row is None:
+            return True
+        # A limit of 0 is off, and passes a measure that is NaN too.
+        return bool(
+            (not self.least_snr or fitted.snr[cell.row] >= self.least_snr)
+            and (
+                not self.least_probability or fitted.probability[cell.row] >= self.least_probability
+            )
+            and self.least_area <= area_of(cell, fitted) <= self.most_area
+        )
+
+
+def area_of(cell: Cell, fitted: Cells) -> float:
+    """Return the area within a cell's outline, in µm² or else in pixels."""
+    return cell.shape.pixels * (fitted.pixel_size_um or 1.0) ** 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,12 +142,15 @@ class Curation:
     Attributes:
         path: The file that they were opened from or last saved in.
         selected: Ids, in the order in which they were chosen.
+        filter: Which cells are shown. The others cannot be picked, and are saved all the same.
     """
 
     def __init__(self, cells: Cells, path: Path) -> None:
         self.path = path
         self.state = self._saved = State.of(cells)
         self.selected: list[int] = []
+        self.filter = CellFilter()
+        self._duplicates: tuple[Cells, list[Duplicate]] | None = None
         self._past: list[State] = []
         self._future: list[State] = []
         # A new cell never takes the id of one that is gone, which notes may still name.
@@ -119,13 +166,39 @@ class Curation:
         return [by_id[number] for number in self.selected]
 
     @property
+    def shown(self) -> list[Cell]:
+        """The cells that pass the filter, and the selected ones, so that an edit stays in view."""
+        return [cell for cell in self.cells if cell.id in self.selected or self._passes(cell)]
+
+    @property
+    def duplicates(self) -> list[tuple[int, int, float]] | None:
+        """Likely duplicates as two ids and a correlation, or None if this fit has no list yet.
+
+        Both cells pass the filter, and one or both are accepted.
+        A merged cell stands for its parts.
+        """
+        if self._duplicates is None or self._duplicates[0] is not self.state.fitted:
+            return None
+        cell_of = {row: cell for cell in filter(self._passes, self.cells) for row in cell.rows}
+        pairs: dict[frozenset[int], tuple[int, int, float]] = {}
+        for *rows, r in self._duplicates[1]:
+            one, other = (cell_of.get(int(row)) for row in rows)
+            if one and other and one is not other and (one.accepted or other.accepted):
+                pairs.setdefault(frozenset((one.id, other.id)), (one.id, other.id, r))
+        return list(pairs.values())
+
+    def note_duplicates(self, fitted: Cells, duplicates: list[Duplicate]) -> None:
+        """Keep what `find_duplicates` found in a fit."""
+        self._duplicates = fitted, duplicates
+
+    @property
     def is_unsaved(self) -> bool:
         return self.state is not self._saved
 
     def pick(self, row: float, column: float, *, add: bool = False) -> None:
         """Select the cell at a point. Where several overlap, each pick gives the next."""
-        under = [cell for cell in self.cells if cell.shape.covers(round(row), round(column))]
-        under.sort(key=lambda cell: (not cell.accepted, int(cell.shape.body.mask.sum())))
+        under = [cell for cell in self.shown if cell.shape.covers(round(row), round(column))]
+        under.sort(key=lambda cell: (not cell.accepted, cell.shape.pixels))
         ids = [cell.id for cell in under]
         if not add:
             is_again = len(self.selected) == 1 and self.selected[0] in ids
@@ -138,8 +211,8 @@ class Curation:
             self.selected = [number for number in self.selected if number not in ids]
 
     def step(self, by: int) -> None:
-        """Select the next cell, or with -1 the one before."""
-        if ids := [cell.id for cell in self.cells]:
+        """Select the next cell that is shown, or with -1 the one before."""
+        if ids := [cell.id for cell in self.shown]:
             place = ids.index(self.selected[-1]) + by if self.selected else min(by, 0)
             self.selected = [ids[place % len(ids)]]
 
@@ -153,13 +226,25 @@ class Curation:
             cells = (replace(c, accepted=accepted) if c.id in changed else c for c in self.cells)
             self._edit(cells, f"{'accepted' if accepted else 'rejected'} {_all(changed)}")
 
+    def reject_filtered(self) -> None:
+        """Reject the accepted cells that lie outside the filter's limits."""
+        fitted, passes = self.state.fitted, self.filter.is_within_limits
+        failing = [cell.id for cell in self.cells if cell.accepted and not passes(cell, fitted)]
+        if not failing:
+            raise NoraError(
+                "No accepted cell lies outside the limits; limit the SNR, probability or area."
+            )
+        rejected = set(failing)
+        cells = (replace(c, accepted=False) if c.id in rejected else c for c in self.cells)
+        self._edit(cells, f"rejected {_all(failing)}")
+
     def merge(self) -> None:
         """Put one new cell in place of the selected ones."""
         parts = [cell for cell in self.chosen if cell.shape.body.mask.any()]
         if len(parts) < 2:
             raise NoraError("Merging takes two cells or more; hold Shift and click another.")
         weights = sum(cell.shape.weights / cell.shape.weights.max() for cell in parts)
-        merged = self._new_cell(weights)
+        merged = replace(self._new_cell(weights), merged=sum((cell.rows for cell in parts), ()))
         cells = (merged if c is parts[0] else c for c in self.cells if c not in parts[1:])
         self._edit(cells, f"merged {_all(cell.id for cell in parts)} into {merged.id}")
         self.selected = [merged.id]
@@ -214,6 +299,10 @@ class Curation:
 
     def mark_saved(self, path: Path) -> None:
         self.path, self._saved = path, self.state
+
+    def _passes(self, cell: Cell) -> bool:
+        is_wanted = cell.accepted or self.filter.rejected
+        return is_wanted and self.filter.is_within_limits(cell, self.state.fitted)
 
     def _new_cell(self, weights: Any) -> Cell:
         shape = Shape(sparse.csr_array(weights), self.state.fitted.mean_image.shape[1])

@@ -16,8 +16,12 @@ from nora.viewer.opening import Opened
 
 LayerData: TypeAlias = tuple[Any, dict[str, Any], str]
 
-OPENED, CURATION = "nora", "nora_curation"
-"""Keys of a layer's metadata."""
+OPENED, CURATION, PART = "nora", "nora_curation", "nora_part"
+"""Keys of a layer's metadata. `PART` names a layer that comes with the cells, hidden at first."""
+
+IDS = "ids"
+ACTIVITY_IMAGES = {"correlation": "correlation_image", "maximum": "max_image"}
+"""The parts that are images, and the attribute of the cells that each shows."""
 
 ACCEPTED, REJECTED, UNFITTED, SELECTED = (
     (1.0, 0.82, 0.25, 1.0),
@@ -25,6 +29,9 @@ ACCEPTED, REJECTED, UNFITTED, SELECTED = (
     (1.0, 0.35, 0.35, 1.0),
     (0.2, 0.95, 1.0, 1.0),
 )
+_ID_COLOUR = "#ff2e93"  # legible on white cells and on a black ground
+# A few cells are far more active than the rest, and would leave those black.
+_ACTIVITY_GAMMA = 0.7
 _SAMPLED_FRAMES = 5
 _MOST_BYTES_AT_ONCE = 2**31
 
@@ -80,7 +87,7 @@ class LinesInPlace(Movie):
 
 
 def layers_of(opened: Opened) -> list[LayerData]:
-    """Return a movie, a scan's lines, or cells' mean image with their outlines."""
+    """Return a movie, a scan's lines, or cells' images with their ids and outlines."""
     content = opened.content
     if isinstance(content, Scan):
         lines = LinesInPlace(content, opened.first_frame)
@@ -90,12 +97,41 @@ def layers_of(opened: Opened) -> list[LayerData]:
     # Repeated for each frame, so that cells alone have a slider for the trace's cursor.
     mean = ArrayMovie(np.broadcast_to(content.mean_image, opened.shape))
     curation = Curation(content, opened.path)
-    segments, colours = outlines(curation.cells)
+    segments, colours = outlines(curation.shown)
     settings = line_style(f"{opened.name} outlines") | _axes(opened, 2)
     settings["metadata"] = {OPENED: opened, CURATION: curation}
     if len(segments):
         settings["edge_color"] = colours
-    return [_image(opened, mean, f"{opened.name} mean"), (segments, settings, "vectors")]
+    places, features = id_points(curation.shown)
+    text = {"string": "{id}", "color": _ID_COLOUR, "size": 8, "anchor": "center"}
+    unmarked = {"face_color": "transparent", "border_color": "transparent", "size": 1}
+    ids = {"features": features, "text": text, "ndim": 2} | unmarked
+    return [
+        _image(opened, mean, f"{opened.name} mean"),
+        *activity_layers(opened, content),
+        (places, _part(opened, IDS) | ids, "points"),
+        (segments, settings, "vectors"),
+    ]
+
+
+def activity_layers(opened: Opened, cells: Cells) -> list[LayerData]:
+    """Return those of the `ACTIVITY_IMAGES` that the cells have."""
+    layers: list[LayerData] = []
+    for name, attribute in ACTIVITY_IMAGES.items():
+        if (image := getattr(cells, attribute)) is not None:
+            style = {"rgb": False, "multiscale": False, "gamma": _ACTIVITY_GAMMA}
+            limits = contrast_limits(np.maximum(image, 0))
+            layers.append(
+                (image, _part(opened, name) | style | {"contrast_limits": limits}, "image")
+            )
+    return layers
+
+
+def id_points(cells: Sequence[Cell]) -> tuple[Array, dict[str, Array]]:
+    """Return the `(cells, 2)` centres of those that have an outline, and their ids as features."""
+    drawn = [cell for cell in cells if cell.shape.pixels]
+    centres = np.reshape([cell.shape.body.centre for cell in drawn], (-1, 2))
+    return centres, {"id": np.array([cell.id for cell in drawn], np.int64)}
 
 
 def line_style(name: str) -> dict[str, Any]:
@@ -139,6 +175,13 @@ def _image(opened: Opened, movie: Movie, name: str, **style: Any) -> LayerData:
         "metadata": {OPENED: opened},
     }
     return MovieLayerData(movie), settings | _axes(opened, 3) | style, "image"
+
+
+def _part(opened: Opened, name: str) -> dict[str, Any]:
+    metadata = {OPENED: opened, PART: name}
+    return {"name": f"{opened.name} {name}", "visible": False, "metadata": metadata} | _axes(
+        opened, 2
+    )
 
 
 def _axes(opened: Opened, count: int) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """The long work behind the panel's buttons. A `progress` that raises cancels any of it."""
 
+import inspect
 import itertools
 from collections.abc import Sequence
 from dataclasses import replace
@@ -124,6 +125,7 @@ def refit(state: State, path: Path, at_hand: Sequence[Opened], progress: Progres
         motion=motion,
         dimming=earlier.polarity < 0,
         progress=progress,
+        **_chosen_settings(earlier),
     )
     _check_same_recording(earlier, found, [cell.row for cell in kept])
     carried = {name: value for name, value in earlier.provenance.items() if name != "nora_version"}
@@ -146,6 +148,15 @@ def save(
         state = refit(state, path, at_hand, progress)
     state.to_cells().save(output, progress=progress)
     return state
+
+
+def _chosen_settings(cells: Cells) -> dict[str, Any]:
+    """Return the numbers that the user gave `find_cells`, such as the baseline's window."""
+    known = inspect.signature(find_cells).parameters
+    settings = section(cells.provenance, "settings").items()
+    return {
+        name: value for name, value in settings if name in known and type(value) in (int, float)
+    }
 
 
 def _refuse_existing(paths: Sequence[Path]) -> None:

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from nora.core.arrays import Array
 from nora.core.progress import Progress, silent
-from nora.core.records.cells import CellRecord
+from nora.core.records.cells import CellRecord, images_of
 from nora.core.wording import counted
 from nora.diagnostics.record import section
 from nora.diagnostics.verdict import Verdict
@@ -36,6 +36,7 @@ from nora.report.tables import plain_number
 _NARROW_TRACE_FRAMES = 200
 _MOST_LISTED = 2000
 _MOST_WARNINGS = 50
+_IMAGE_TITLES = {"correlation_image": "Correlation image", "max_image": "Maximum image"}
 
 
 def write_cells_report(
@@ -71,6 +72,7 @@ def write_cells_report(
         ],
         "pictures": {
             "map": picture(_draw_map, record, plotted, scores),
+            "activity": picture(_draw_activity, record) if images_of(record) else None,
             "raster": raster and picture(_draw_raster, record, raster),
             "traces": raster and picture(_draw_traces, record, plotted, scores),
             "responses": picture(draw_responses, responses) if has_responses else None,
@@ -134,6 +136,14 @@ def _draw_map(
         )
         for line in legend.get_lines():
             line.set_linewidth(4)
+    return figure
+
+
+def _draw_activity(record: CellRecord, *, narrow: bool) -> Figure:
+    figure, panels = image_panels(record.mean_image.shape, 2, narrow)
+    for (name, image), axes in zip(images_of(record).items(), panels, strict=False):
+        plots.plot_activity_image(axes, record, image)
+        axes.set_title(_IMAGE_TITLES[name])
     return figure
 
 

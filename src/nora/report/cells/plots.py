@@ -25,6 +25,7 @@ from nora.report.style import COLOURS, INK, INVENTED, MUTED
 TRACE_FRAMES = 600
 PROCESS, REJECTED, MISSED = "#4fd8ff", "#b9a0ff", "#ff5a5a"
 _TRACE, _EVENT = COLOURS["reconstruction"], COLOURS["interpolation"]
+_ON_WHITE = "#ff8a1e"  # the usual yellow is lost on the brightest cells
 _RASTER_SERIES = "dff"
 _RASTER_COLUMNS = 1400
 _GOLDEN_TURN = 0.618034  # steps of the golden ratio keep successive hues far apart
@@ -71,6 +72,14 @@ def plot_map(
     if numbered is not None:
         for cell, body in zip(numbered, bodies(profiles, width, numbered), strict=True):
             number(axes, body, record.ids[cell])
+
+
+def plot_activity_image(axes: Axes, record: CellRecord, image: Array) -> None:
+    """Show the correlation or the maximum image, with thin outlines of the accepted cells."""
+    shown = np.maximum(np.nan_to_num(image), 0)
+    show_image(axes, shown, image_limits(shown), record.pixel_size_um)
+    accepted = bodies(tidy_profiles(record), shown.shape[1], np.flatnonzero(record.accepted))
+    outline(axes, accepted, _ON_WHITE, linewidths=0.45)
 
 
 def plot_profiles(axes: Axes, record: CellRecord) -> None:

@@ -9,7 +9,7 @@ from napari.layers import Layer
 from nora.core.arrays import Array
 from nora.core.scan import Scan
 from nora.estimators.cells.result import Cells
-from nora.viewer.layers import CURATION, OPENED, layers_of
+from nora.viewer.layers import CURATION, IDS, OPENED, PART, layers_of
 from nora.viewer.opening import Opened
 
 _CLICK_PX = 4
@@ -29,7 +29,7 @@ def opened_in(viewer: Any) -> list[Opened]:
 
 
 def arrange(viewer: Any) -> None:
-    """Lay movies over mean images, lines over movies, and outlines over all."""
+    """From the bottom up, lay mean images, movies, activity images, lines, outlines and ids."""
     ours = [place for place, layer in enumerate(viewer.layers) if OPENED in layer.metadata]
     wanted = sorted((viewer.layers[place] for place in ours), key=_height)
     for place, layer in zip(ours, wanted, strict=True):
@@ -41,8 +41,10 @@ def arrange(viewer: Any) -> None:
 def _height(layer: Any) -> int:
     content = layer.metadata[OPENED].content
     if isinstance(content, Cells):
-        return 3 if CURATION in layer.metadata else 0
-    return 2 if isinstance(content, Scan) else 1
+        if part := layer.metadata.get(PART):
+            return 5 if part == IDS else 2
+        return 4 if CURATION in layer.metadata else 0
+    return 3 if isinstance(content, Scan) else 1
 
 
 def _follow_motion(viewer: Any) -> None:

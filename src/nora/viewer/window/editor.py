@@ -6,17 +6,28 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from napari.layers import Layer
 from qtpy.QtCore import Qt
-from qtpy.QtWidgets import QFileDialog, QGridLayout, QPushButton, QWidget
+from qtpy.QtWidgets import QFileDialog, QGridLayout, QListWidget, QPushButton, QWidget
 
 from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.wording import counted
 from nora.evaluation.verdicts.cells import judge_cells
 from nora.viewer import work
-from nora.viewer.curation import Cell, Curation, State
-from nora.viewer.layers import CURATION, SELECTED, outlines, path_segments
+from nora.viewer.curation import Cell, Curation, State, area_of
+from nora.viewer.duplicates import LEAST_CORRELATION, Duplicate, find_duplicates
+from nora.viewer.layers import (
+    CURATION,
+    OPENED,
+    PART,
+    SELECTED,
+    activity_layers,
+    outlines,
+    path_segments,
+)
 from nora.viewer.window import canvas
+from nora.viewer.window.display import DisplayControls
 from nora.viewer.window.tasks import Tasks, plain_label
 from nora.viewer.window.traces import TracePlot
 
@@ -46,6 +57,8 @@ class Editor(QWidget):
             ("Refit", "F", self._refit),
             ("Save", "Control-S", self.save),
             ("Save as…", "", self._save_as),
+            ("Reject filtered", "", partial(self._edit, Curation.reject_filtered)),
+            ("Duplicates", "L", self._next_duplicate),
         ]
         self.buttons = {}
         for place, (name, key, action) in enumerate(actions):
@@ -53,11 +66,20 @@ class Editor(QWidget):
             button.setToolTip(key.replace("Control", "Ctrl").replace("-", "+"))
             button.setFocusPolicy(Qt.FocusPolicy.NoFocus)
             button.clicked.connect(slot := tasks.guarded(action))
-            layout.addWidget(button, 1 + place // 2, place % 2)
+            layout.addWidget(button, 2 + place // 2, place % 2)
             self.buttons[name] = button
             if key:
                 viewer.bind_key(key, slot, overwrite=True)
-        layout.setRowStretch(layout.rowCount(), 1)
+        self.buttons["Reject filtered"].setToolTip("Reject the cells outside the limits above")
+        self.display = DisplayControls(viewer, tasks.guarded(self._refresh))
+        layout.addWidget(self.display, 1, 0, 1, 2)
+        self.duplicates = QListWidget(minimumHeight=50)
+        self.duplicates.setFocusPolicy(Qt.FocusPolicy.NoFocus)
+        self.duplicates.itemClicked.connect(
+            tasks.guarded(lambda: self._select_duplicate(self.duplicates.currentRow()))
+        )
+        layout.addWidget(self.duplicates, row := layout.rowCount(), 0, 1, 2)
+        layout.setRowStretch(row, 1)
         self.buttons["Draw"].setCheckable(True)
         self._is_drawing = False
         viewer.bind_key("Escape", lambda _: self._set_drawing(False), overwrite=True)
@@ -74,7 +96,7 @@ class Editor(QWidget):
 
     def attend(self, layer: Any) -> None:
         self._set_drawing(False)
-        self.layer = layer
+        self.layer, self._pair = layer, 0
         for button in self.buttons.values():
             button.setEnabled(layer is not None)
         self._tasks.guarded(self._refresh)()
@@ -125,7 +147,18 @@ class Editor(QWidget):
     def _take(self, layer: Any, state: State) -> None:
         curation = layer.metadata[CURATION]
         curation.advance(state)
-        canvas.show_segments(layer, *outlines(curation.cells, curation.selected))
+        canvas.show_segments(layer, *outlines(curation.shown, curation.selected))
+        # A refit gives the images of activity to cells whose file had none.
+        opened = layer.metadata[OPENED]
+        present = {
+            each.metadata.get(PART)
+            for each in self._viewer.layers
+            if each.metadata.get(OPENED) is opened
+        }
+        if opened.content.correlation_image is None:
+            for data in activity_layers(opened, state.fitted):
+                if data[1]["metadata"][PART] not in present:
+                    self._viewer.add_layer(Layer.create(*data))
 
     def _edit(self, change: Callable[[Curation], str | None], report: str = "") -> None:
         if self._tasks.running in (_REFITTING, _SAVING):
@@ -138,6 +171,48 @@ class Editor(QWidget):
 
     def _step(self, by: int) -> None:
         self.curation.step(by)
+        self._show_selection()
+
+    def _next_duplicate(self) -> None:
+        """List the likely duplicates if that is still to do, and select the next pair."""
+        curation = self.curation
+        if (pairs := curation.duplicates) is None:
+            fitted = curation.state.fitted
+
+            def finish(found: list[Duplicate]) -> None:
+                curation.note_duplicates(fitted, found)
+                self._pair = 0
+                if self.layer is not None and self.curation is curation:
+                    self._next_duplicate()
+
+            self._tasks.start("Finding duplicates", partial(find_duplicates, fitted), finish)
+        elif pairs:
+            # A pair that was merged or rejected has left its place in the list to the next.
+            is_listed = (place := _place_of(curation.selected, pairs)) >= 0
+            self._select_duplicate((place + 1 if is_listed else self._pair) % len(pairs))
+        else:
+            self._refresh()
+            self._tasks.say(
+                "No two cells that are shown both touch and correlate by "
+                f"{LEAST_CORRELATION} or more, in either direction."
+            )
+
+    def _select_duplicate(self, place: int) -> None:
+        pairs = self.curation.duplicates or []
+        self.curation.selected, self._pair = list(pairs[place][:2]), place
+        self._tasks.say(f"Pair {place + 1} of {len(pairs)}. M merges it, and L goes to the next.")
+        self._show_selection()
+
+    def _list_duplicates(self) -> None:
+        pairs = (self.layer is not None and self.curation.duplicates) or []
+        texts = [f"{one} and {other}: r = {r:.2f}" for one, other, r in pairs]
+        if texts != [self.duplicates.item(row).text() for row in range(self.duplicates.count())]:
+            self.duplicates.clear()
+            self.duplicates.addItems(texts)
+        if pairs:
+            self.duplicates.setCurrentRow(_place_of(self.curation.selected, pairs))
+
+    def _show_selection(self) -> None:
         self._refresh()
         for cell in self.curation.chosen:
             if np.isfinite(centre := cell.shape.body.centre).all():
@@ -178,7 +253,7 @@ class Editor(QWidget):
             self._tasks.guarded(self._refresh)()
 
     def _outline(self, lasso: Array | None = None) -> None:
-        segments, colours = outlines(self.curation.cells, self.curation.selected)
+        segments, colours = outlines(self.curation.shown, self.curation.selected)
         if lasso is not None:
             segments = np.concatenate([segments, path_segments(lasso)])
             colours = np.concatenate([colours, np.tile(SELECTED, (len(lasso) - 1, 1))])
@@ -187,6 +262,8 @@ class Editor(QWidget):
     def _refresh(self) -> None:
         self._plot.clear()
         self._plot.heading.setText("Click a cell to see its trace.")
+        self.display.attend(self.layer)
+        self._list_duplicates()
         if self.layer is None:
             self.summary.setText("Open a cells file, or find cells in the Run tab.")
             return
@@ -195,6 +272,8 @@ class Editor(QWidget):
         accepted = sum(cell.accepted for cell in curation.cells)
         lines = [curation.path.name, f"{accepted:,} accepted of {len(curation.cells):,}"]
         lines[0] += ", with unsaved edits" * curation.is_unsaved
+        if hidden := len(curation.cells) - len(curation.shown):
+            lines[1] += f", {hidden:,} hidden"
         if new := sum(cell.row is None for cell in curation.cells):
             lines[1] += f", {counted(new, 'new cell')} to refit"
         self.summary.setText("\n".join(lines))
@@ -210,10 +289,16 @@ class Editor(QWidget):
         others = {cell.id: cell.row for cell in chosen[1:] if cell.row is not None}
         alike = self._plot.show_cells(fitted, [row, *others.values()])
         heading += f" {fitted.kinds[row]}, SNR {fitted.snr[row]:.1f}"
-        heading += f", probability {fitted.probability[row]:.2f}."
+        heading += f", probability {fitted.probability[row]:.2f}"
+        heading += f", {area_of(first, fitted):.0f} {'µm²' if fitted.pixel_size_um else 'pixels'}."
         for number, r in zip(others, alike, strict=False):
             heading += f" With cell {number}, r = {r:.2f}."
         self._plot.heading.setText(heading)
+
+
+def _place_of(selected: list[int], pairs: list[tuple[int, int, float]]) -> int:
+    """Return the place in the list of the pair that is selected, or -1."""
+    return next((at for at, pair in enumerate(pairs) if {*pair[:2]} == {*selected}), -1)
 
 
 def _name(key: Any) -> str:

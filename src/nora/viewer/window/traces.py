@@ -46,13 +46,14 @@ class StackedPlots(QWidget):
         self.plots[1].setXLink(self.plots[0])
         layout = QGridLayout(self)
         layout.setContentsMargins(6, 0, 6, 0)
-        layout.addWidget(self.heading, 0, 0)
-        layout.addWidget(self._key, 0, 1)
+        layout.setVerticalSpacing(2)
+        layout.addWidget(self.heading, 0, 0, 1, 2)
+        layout.addWidget(self._key, 1, 0)
         if picker is not None:
-            layout.addWidget(picker, 0, 2)
-        layout.addWidget(self.area, 1, 0, 1, -1)
+            layout.addWidget(picker, 1, 1)
+        layout.addWidget(self.area, 2, 0, 1, 2)
         layout.setColumnStretch(0, 1)
-        layout.setRowStretch(1, 1)
+        layout.setRowStretch(2, 1)
 
     def show_key(self, colours: Mapping[str, str]) -> None:
         spans = (f'<span style="color:{colour}">{name}</span>' for name, colour in colours.items())

@@ -48,7 +48,7 @@ class Workbench(QObject):
             self._plots.addWidget(plot)
         layout = QVBoxLayout(self.controls)
         layout.setContentsMargins(0, 0, 0, 0)
-        layout.addWidget(self.tabs)
+        layout.addWidget(self.tabs, 3)
         layout.addWidget(self.tasks, 1)
         self.controls.setMinimumWidth(240)
         self.holder: Any = None
@@ -58,6 +58,7 @@ class Workbench(QObject):
         self._dock.hide()
         self.window = self._dock.parent()
         self.window.setCorner(Qt.Corner.BottomLeftCorner, Qt.DockWidgetArea.LeftDockWidgetArea)
+        self.window.setCorner(Qt.Corner.BottomRightCorner, Qt.DockWidgetArea.RightDockWidgetArea)
         self.setParent(self.window)
         self.window.installEventFilter(self)
         self.window.destroyed.connect(lambda *_: Workbench._of_viewer.pop(id(viewer), None))
