@@ -13,6 +13,8 @@ from nora.cli.options import MovieOptions, SessionOptions, session_record
 from nora.cli.outputs import Outputs
 from nora.cli.reconstruct.channels import ChannelOptions
 from nora.cli.reconstruct.input import ScanOptions
+from nora.cli.reconstruct.output import describe_depth
+from nora.cli.stack import StackOptions
 from nora.core.errors import NoraError, warn
 from nora.core.progress import Progress
 
@@ -45,6 +47,7 @@ def run(
     describing: ScanOptions | None = None,
     reading: MovieOptions | None = None,
     channels: ChannelOptions | None = None,
+    depth: StackOptions | None = None,
     batch_frames: Annotated[int | None, _LONG] = None,
     workers: Annotated[int, _LONG] = 1,
     scheduler: Annotated[str | None, _LONG] = None,
@@ -92,7 +95,7 @@ def run(
     from nora.pipeline.storage.folder import resumable
 
     describing, reading = describing or ScanOptions(), reading or MovieOptions()
-    channels = channels or ChannelOptions()
+    channels, depth = channels or ChannelOptions(), depth or StackOptions()
     opener = _ScansOrRecording(**vars(describing))
     first = KnownField.read(profiles[0] if profiles else None, reference[0] if reference else None)
     by_channel = channels.open(scan, opener, replace(reading, frames=None), first)
@@ -106,6 +109,7 @@ def run(
         for channel in by_channel
     }
     options = vars(describing) | vars(reading) | {"profiles": profiles, "reference": reference}
+    options |= depth.record()
     options["schedule"] = describing.schedule and describing.schedule.absolute()
     record = {"command": "cells", "input": scan.absolute(), "channels": vars(channels)}
     settings = {"motion": motion, "dimming": dimming, "batch_frames": batch_frames}
@@ -118,7 +122,7 @@ def run(
     ]
     inputs = [scan, describing.schedule, describing.blur, *(profiles or ()), *(reference or ())]
     pages = [page for kinds in names.values() for page in kinds[-1]]
-    outputs.check([*files, *pages], inputs)
+    outputs.check([*files, *pages], [*inputs, *depth.paths])
     if pages:
         from nora.report.document import check_report_output
 
@@ -133,7 +137,7 @@ def run(
     known = list(given)
     record |= session_record(session, max(output, key=lambda path: path.suffix.lower() == ".nwb"))
 
-    for channel, wholes in by_channel.items():
+    for channel, wholes in depth.attach(by_channel).items():
         wanted = [frame_range(reading.frames, whole.frames) for whole in wholes]
         scans = [whole.window(*frames) for whole, frames in zip(wholes, wanted, strict=True)]
         *kinds, pages = names[channel]
@@ -192,6 +196,8 @@ def _write(
         f"Cells: {cells.accepted.sum()} accepted of {len(cells)}, {somata} of them somata, over "
         f"{cells.frames} frames."
     )
+    if cells.depth_um is not None:
+        say(describe_depth(cells.depth_um))
     say(verdict.headline if verdict.level == "good" else f"{verdict.headline} {verdict.advice}")
 
 

@@ -12,6 +12,7 @@ from nora.core.checks import check_count, check_flag, check_number
 from nora.core.errors import NoraError
 from nora.core.limits import MAX_SIDE, check_movie_shape
 from nora.core.movie import Movie, MovieLike, as_movie, as_numbers
+from nora.core.stack import ZStack
 
 # Closer rows leave no gap that interpolation cannot bridge.
 _LEAST_ROW_SPACING = 1.25
@@ -36,6 +37,7 @@ class Scan:
         guide: The lines of another channel of the same recording, in which the motion is tracked.
         reference: `(height, width)`, an image of the field at full resolution and without the blur.
             The lines are registered to it, and it shows what lies between fixed rows.
+        stack: The z-stack that `find_cells` or `reconstruct` was given, as they have read it.
         dark_level: What darkness reads, as the microscope has it. It defaults to that of `lines`.
     """
 
@@ -52,6 +54,7 @@ class Scan:
         pixel_size_um: float | None = None,
         guide: "Scan | Movie | ArrayLike | None" = None,
         reference: ArrayLike | None = None,
+        stack: ZStack | None = None,
         dark_level: float | None = None,
     ) -> None:
         self.lines = as_movie(lines, "The array of lines")
@@ -66,6 +69,9 @@ class Scan:
         self.pixel_size_um = _known("The pixel size", pixel_size_um, self.lines.pixel_size_um)
         self.guide = None if guide is None else _checked_guide(guide, self.lines.shape)
         self.reference = None if reference is None else _checked_image(reference, self.movie_shape)
+        if not isinstance(stack, ZStack | None):
+            raise NoraError("A scan takes no stack of yours; give it to find_cells or reconstruct.")
+        self.stack = stack
         dark = self.lines.dark_level if dark_level is None else dark_level
         self.dark_level = None if dark is None else check_number("The dark level", dark)
 

@@ -275,7 +275,14 @@ RULES: dict[str, Rule] = {
         "caution",
         "The tissue looks different around frame {1} than around frame {0}, as after motion in "
         "depth, so cells may fade or appear without firing",
-        "check the focus, and analyse those parts apart",
+        "give a z-stack with --stack, or analyse those parts apart",
+    ),
+    "outside_stack": Rule(
+        _MOTION,
+        "caution",
+        "In {count} of the {total} frames, first in frame {0}, the focus left the stack, which "
+        "reaches from {first:.0f} to {last:+.0f} µm, so they are flagged and not fully corrected",
+        "leave those frames out of the analysis, or give a deeper stack",
     ),
     "jump_between_batches": Rule(
         _MOTION,

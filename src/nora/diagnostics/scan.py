@@ -8,10 +8,12 @@ import numpy as np
 from nora.core.compute.kernels import one_blas_thread
 from nora.core.records.diagnostic import Diagnostic
 from nora.core.scan import Scan
+from nora.core.stack import ZStack
 from nora.diagnostics.lines import check_lines
 from nora.diagnostics.lines.depth import check_depth
 from nora.diagnostics.lines.schedule import check_schedule
 from nora.diagnostics.rules import diagnose
+from nora.preprocess.depth.tracking import correct_depth
 from nora.preprocess.motion.schedule.dropped_frames import DroppedFrames
 from nora.preprocess.preparation import Prepared, Troubles, prepare_lines
 
@@ -29,18 +31,32 @@ def prepare_and_check(
     """
     prepared = prepare_lines(scan, **options)
     is_given = scan.reference is not None and options.get("reference") is None
+    stack = scan.stack
     del scan  # its lines may be freed now
     if prepared is None:
         return None, (diagnose("no_tissue"),)
+    prepared, depth = (prepared, []) if stack is None else _at_one_depth(prepared, stack)
     lines, troubles = prepared.lines, prepared.troubles
     motion = _motion(troubles, repair_schedule, is_given)
     with one_blas_thread():
         schedule = check_schedule(troubles.schedule_lag, lines)
         blur, mismatch = check_lines(lines, prepared.blur, schedule, replace_blur=repair_blur)
         # A wrong schedule or failed tracking changes the picture as motion in depth does.
-        if not mismatch and not motion:
+        if not mismatch and not motion and not depth:
             mismatch = check_depth(lines.including_clipped())
-    return replace(prepared, blur=blur), (*mismatch, *motion, *_detector(troubles))
+    return replace(prepared, blur=blur), (*mismatch, *motion, *depth, *_detector(troubles))
+
+
+@one_blas_thread()
+def _at_one_depth(prepared: Prepared, stack: ZStack) -> tuple[Prepared, list[Diagnostic]]:
+    track = correct_depth(prepared.lines, stack)
+    flagged, outside = prepared.flagged | track.outside[:, None], np.flatnonzero(track.outside)
+    prepared = replace(prepared, depth_um=track.depth_um, flagged=flagged)
+    if not len(outside):
+        return prepared, []
+    first_um, last_um = stack.range_um
+    counts = {"count": len(outside), "total": len(flagged)}
+    return prepared, [diagnose("outside_stack", outside[0], **counts, first=first_um, last=last_um)]
 
 
 def _motion(troubles: Troubles, repairs: bool, is_reference_given: bool) -> list[Diagnostic]:

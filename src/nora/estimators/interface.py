@@ -27,6 +27,7 @@ class Estimate:
         images: `(height, width)` images by name, read as `image[:, :]`. They stay on disk too.
         shifts: `(frames, 2)`, how far the tissue lay from its place in the result, as (rows,
             columns) in pixels. None if motion was not tracked.
+        depth_um: `(frames,)`, the depth that was corrected from a stack. None without one.
         check: The held-out check, where one was made.
         details: What was chosen and found, as values that JSON can hold.
         diagnostics: What the checks found. The caller issues their sentences as warnings.
@@ -39,6 +40,7 @@ class Estimate:
     series: Mapping[str, Any] = field(default_factory=dict)
     images: Mapping[str, Any] = field(default_factory=dict)
     shifts: Array | None = None
+    depth_um: Array | None = None
     check: HeldOutCheck | None = None
     details: dict[str, Any] = field(default_factory=dict)
     diagnostics: tuple[Diagnostic, ...] = ()

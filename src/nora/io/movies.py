@@ -24,7 +24,7 @@ from nora.io.formats.plain_hdf5 import write_hdf5
 from nora.io.formats.tiff.generic import write_tiff
 from nora.io.formats.zarr_store import write_zarr
 from nora.io.provenance import Provenance
-from nora.io.recording import Metadata, Request
+from nora.io.recording import Metadata, Recording, Request
 
 Frames: TypeAlias = str | slice | range | tuple[int | None, int | None] | None
 
@@ -83,9 +83,13 @@ def open_stack(
     axes: str | None = None,
 ) -> Movie:
     """Open a z-stack as a movie whose frames are its planes, each averaged over its repeats."""
-    recording = open_recording(path, Request(dataset, axes))
+    return stack_of(open_recording(path, Request(dataset, axes)), str(path), channel)
+
+
+def stack_of(recording: Recording, name: str, channel: int | None) -> Movie:
+    """Do what `open_stack` does, for a recording that is open already."""
     planes = [
-        recording.movie(str(path), channel=channel, plane=plane)
+        recording.movie(name, channel=channel, plane=plane)
         for plane in range(recording.source.sizes.planes)
     ]
     if len(planes) == 1:

@@ -63,6 +63,7 @@ class Metadata:
     offset: float = 0.0
     provenance: Provenance = field(default_factory=dict)
     raster: Raster | None = None
+    z_step_um: float | None = None
     dark_levels: tuple[float | None, ...] = ()
 
     @property

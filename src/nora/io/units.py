@@ -1,5 +1,9 @@
 """The units of length and time that headers use."""
 
+from collections.abc import Sequence
+
+import numpy as np
+
 from nora.io.access.reading import positive
 
 _MICROMETRES = {
@@ -21,6 +25,14 @@ _SECONDS = {
 def length_um(length: object, unit: object) -> float | None:
     """Return a length in micrometres, or None if it or its unit is unknown."""
     return _converted(length, unit, _MICROMETRES)
+
+
+def even_step_um(depths_um: Sequence[float]) -> float | None:
+    """Return the step between some planes, or None if it is unknown or uneven by over a fifth."""
+    steps = np.diff(depths_um)
+    if not len(steps) or not np.all(np.abs(steps - steps.mean()) <= 0.2 * abs(steps.mean())):
+        return None
+    return positive(abs(steps.mean()))
 
 
 def rate_hz(period: object, unit: object = "s") -> float | None:

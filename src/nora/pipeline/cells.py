@@ -22,6 +22,7 @@ from nora.pipeline.activity import baseline_frames, join_series
 from nora.pipeline.darkness import Darkness, check_darkness, survey_darkness
 from nora.pipeline.driver import RunOutcome, is_fields, run
 from nora.pipeline.inputs.frames import KnownField, as_scan
+from nora.pipeline.inputs.stacks import with_stacks
 from nora.pipeline.joining import join_findings
 from nora.pipeline.result import describe_flags, describe_scan
 from nora.pipeline.settings import RunSettings
@@ -38,6 +39,8 @@ def find_cells(  # type: ignore[misc]
     profiles: Any = None,
     *,
     reference: ArrayLike | AnyPath | None = None,
+    stack: Any = None,
+    stack_step_um: float | None = None,
     motion: bool = True,
     dimming: bool | None = None,
     dark_level: float | None = None,
@@ -61,6 +64,9 @@ def find_cells(  # type: ignore[misc]
         reference: An image, a recording or cells of the field at full resolution. By default the
             image that the source of `profiles` carries. It lays them on the scan. Fixed rows are
             tracked against it, and a recording of its width with fewer rows is taken for them.
+        stack: A z-stack of the field, as a path or `(planes, height, width)`. Motion in depth is
+            then measured and corrected. Several scans take one stack, or a list of one for each.
+        stack_step_um: From one of its planes to the next. By default its header's.
         motion: Whether to track and undo motion.
         dimming: Whether activity dims the indicator. By default the lines decide.
         dark_level: What a pixel reads with the shutter closed. ΔF/F divides by the light above it.
@@ -95,7 +101,7 @@ def find_cells(  # type: ignore[misc]
         replace(estimator, given=cells, dark_level=dark.level)
         for cells, dark in zip(given, darkness, strict=True)
     ]
-    plans = list(map(settings.plan, scans, estimators))
+    plans = list(map(settings.plan, with_stacks(scans, stack, stack_step_um), estimators))
     found = []
     for field, outcome in enumerate(run(plans, settings, checkpoints, progress)):
         found.append(_cells(outcome, estimators[field], darkness[field], baseline_s))
@@ -119,6 +125,8 @@ def _cells(
         *check_darkness(darkness, CellModel.from_arrays(model.arrays), batches),
         *whole.diagnostics,
     )
+    if scan.stack is not None:  # for live tracing
+        fields["model"] |= scan.stack.to_arrays()
     provenance = {
         "method": "Cells",
         "settings": {
@@ -140,6 +148,7 @@ def _cells(
         **fields,
         series=whole.series,
         shifts=found.shifts,
+        depth_um=found.depth_um,
         flagged=None if found.flagged is None else np.asarray(found.flagged.any(axis=1)),
         frame_rate_hz=scan.frame_rate_hz,
         pixel_size_um=scan.pixel_size_um,

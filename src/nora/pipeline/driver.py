@@ -67,6 +67,7 @@ def run(
     progress: Progress,
 ) -> list[RunOutcome]:
     """Carry out the plans. Without `checkpoints`, any files last as long as their results."""
+    plans = [_anchored(plan, progress) for plan in plans]
     is_lent = isinstance(checkpoints, RunFolder) and checkpoints.is_optional
     if settings.is_one_fit(plans) and (checkpoints is None or is_lent):
         if checkpoints is not None and finished_digests(unused := Path(checkpoints)):
@@ -88,6 +89,18 @@ def run(
     if len(plans) == 1:
         return outcomes
     return [replace(each, label=f"Field {field}: ") for field, each in enumerate(outcomes)]
+
+
+def _anchored(plan: BatchPlan, progress: Progress) -> BatchPlan:
+    """Register any stack once, so that every batch counts depth from the same plane."""
+    if (stack := plan.scan.stack) is None or stack.home is not None:
+        return plan
+    from nora.preprocess.depth.anchoring import anchor_stack
+
+    progress("Registering the stack", 0, 1)
+    stack = anchor_stack(plan.scan, stack, motion=plan.estimator.motion)
+    progress("Registering the stack", 1, 1)
+    return replace(plan, scan=plan.scan.replace(stack=stack))
 
 
 def _fit_in_memory(plan: BatchPlan, progress: Progress) -> RunOutcome:

@@ -21,8 +21,12 @@ Finished = Sequence[tuple[Batch, Estimate]]
 
 
 def join_findings(finished: Finished, wanted: range) -> Estimate:
-    """Return the shifts, flags, check, details and diagnostics of the wanted frames."""
-    joined = Estimate(shifts=_blend_shifts(finished, wanted), flagged=_join_flags(finished, wanted))
+    """Return the motion, flags, check, details and diagnostics of the wanted frames."""
+    joined = Estimate(
+        shifts=_blend_shifts(finished, wanted),
+        depth_um=_blend_depths(finished, wanted),
+        flagged=_join_flags(finished, wanted),
+    )
     (first, alone), *others = finished
     if not others and first.frames.start == 0 and not first.fade_out:
         return replace(
@@ -104,6 +108,19 @@ def _blend_shifts(finished: Finished, wanted: range) -> Array | None:
             total[place] += weights * _part_in(frames, batch, found.shifts)
             weight[place] += weights
     return np.asarray(total / np.where(weight > 0, weight, 1)) if weight.any() else None
+
+
+def _blend_depths(finished: Finished, wanted: range) -> Array | None:
+    """A frame's depth is NaN if any batch that holds it could not tell."""
+    if all(found.depth_um is None for _, found in finished):
+        return None
+    total = np.zeros(len(wanted))
+    for batch, found in finished:
+        frames = batch.share_of(wanted)
+        depths = np.nan if found.depth_um is None else _part_in(frames, batch, found.depth_um)
+        place = slice(frames.start - wanted.start, frames.stop - wanted.start)
+        total[place] += batch.weights(frames) * depths
+    return total
 
 
 def _pool_checks(checks: Sequence[HeldOutCheck]) -> HeldOutCheck | None:

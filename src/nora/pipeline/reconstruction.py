@@ -15,6 +15,7 @@ from nora.io.files.scan import scan_of
 from nora.io.movies import Frames
 from nora.pipeline.driver import RunOutcome, is_fields, run
 from nora.pipeline.inputs.opening import open_scan
+from nora.pipeline.inputs.stacks import with_stacks
 from nora.pipeline.joining import join_findings
 from nora.pipeline.result import Result
 from nora.pipeline.settings import RunSettings
@@ -30,6 +31,8 @@ def reconstruct(  # type: ignore[misc]
     scan: Scan | Result | AnyPath | list[Scan],
     method: Method | None = None,
     *,
+    stack: Any = None,
+    stack_step_um: float | None = None,
     output_frames: Frames = None,
     bin_frames: int = 1,
     batch_frames: int | None = None,
@@ -49,6 +52,9 @@ def reconstruct(  # type: ignore[misc]
             fixed rows with a header. A list of scans, such as the fields of one recording, gives a
             list of results.
         method: `Local()`, which is the default, or `Nuclear()`.
+        stack: A z-stack of the field, as a path or `(planes, height, width)`. Motion in depth is
+            then measured and corrected. Several scans take one stack, or a list of one for each.
+        stack_step_um: From one of its planes to the next. By default its header's.
         output_frames: `(start, stop)`, to get only these frames of the movie. They have the values
             that they have in the whole movie, and few other batches are fitted.
         bin_frames: Average this many frames into one. A last, shorter bin averages what it has.
@@ -67,6 +73,7 @@ def reconstruct(  # type: ignore[misc]
         scan = open_scan(scan)
     scans = scan if is_fields(scan) else [scan_of(scan, "reconstruct")]
     method = checked_method(method)
+    scans = with_stacks(scans, stack, stack_step_um)
     settings = RunSettings(
         output_frames=output_frames,
         bin_frames=bin_frames,
@@ -124,4 +131,5 @@ def _result(outcome: RunOutcome, method: Method) -> Result:
         scan,
         found.flagged,
         found.diagnostics,
+        found.depth_um,
     )

@@ -39,8 +39,10 @@ class Result:
         method: The settings that were used.
         scan: The frames of the scan that `movie` shows.
         flagged: `(frames, lines_per_frame)` bool, the lines of `scan` that showed no tissue, as
-            under a closed shutter or stimulus light. None if the method does not look for them.
+            under a closed shutter or stimulus light, or that left the z-stack. None if the method
+            does not look for them.
         diagnostics: The `code`, `level`, `frames` and `values` behind each of the `warnings`.
+        depth_um: `(frames,)`, where the focus lay in the z-stack, as in `Cells`. None without one.
     """
 
     movie: Movie
@@ -52,6 +54,7 @@ class Result:
     scan: Scan
     flagged: Array | None = None
     diagnostics: tuple[Diagnostic, ...] = ()
+    depth_um: Array | None = None
 
     @property
     def provenance(self) -> dict[str, Any]:
@@ -142,4 +145,5 @@ def describe_scan(scan: Scan) -> dict[str, Any]:
         "bidirectional": scan.bidirectional,
         **({"row_spacing": spacing} if (spacing := scan.row_spacing) else {}),
         **({} if scan.guide is None else {"guided": True}),
+        **({} if scan.stack is None else {"stack_range_um": list(scan.stack.range_um)}),
     }

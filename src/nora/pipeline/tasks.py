@@ -160,7 +160,9 @@ def _begin_survey(scan: Scan) -> Callable[[], Survey]:
 def _digest_scan(scan: Scan) -> str:
     guide = () if scan.guide is None else (_values(scan.guide),)
     reference = () if scan.reference is None else (scan.reference,)
-    return digest_of(describe_scan(scan), scan.rows, _values(scan.lines), *guide, *reference)
+    stack = () if scan.stack is None else (scan.stack.digest,)
+    parts = *guide, *reference, *stack
+    return digest_of(describe_scan(scan), scan.rows, _values(scan.lines), *parts)
 
 
 def _in_memory(scan: Scan) -> Scan:

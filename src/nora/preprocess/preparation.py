@@ -61,11 +61,12 @@ class Prepared:
         displacement: The motion that was undone, under each of `lines`.
         outliers: How many samples were repaired.
         flagged: `(frames, lines_per_frame)` bool, the lines that show no tissue. `lines` has none
-            of them.
+            of them, but for those of frames that left the stack.
         dark_levels: `(frames,)`, what each dark frame read, in recorded units; NaN for the others.
         details: What was found, as values that JSON can hold, for a result's own details.
         blur: The blur that may be undone.
         blind: `(height, width)` bool in the scanner's frame: any dead pixels, with their shade.
+        depth_um: `(frames,)`, the depth that was corrected from a stack, as in `DepthTrack`.
     """
 
     lines: PlacedLines
@@ -80,6 +81,7 @@ class Prepared:
     details: dict[str, Any]
     blur: Blur
     blind: Array | None = None
+    depth_um: Array | None = None
 
     def mean_image(self) -> Array:
         """Return the plain `(height, width)` mean of the lines, in the recorded units."""

@@ -114,6 +114,6 @@ def describe_flagged(runs: Array) -> str:
     names = (f"{start}–{stop - 1}" if stop > start + 1 else start for start, stop in runs.tolist())
     return (
         f"In {counted(int(np.diff(runs).sum()), 'frame')}, some lines showed no tissue, as under a "
-        f"closed shutter or stimulus light: {listed(names)}. The plots shade them. Leave them out "
-        "of your analysis."
+        f"closed shutter or stimulus light, or left the z-stack: {listed(names)}. The plots shade "
+        "them. Leave them out of your analysis."
     )

@@ -11,6 +11,7 @@ from cyclopts import Parameter
 from nora.cli.live.input import FrameOptions, describe_frames
 from nora.cli.live.terminal import Terminal, stop_requests
 from nora.cli.reconstruct.input import ScanOptions
+from nora.cli.stack import StackOptions
 from nora.core.checks import check_count, check_number
 from nora.core.errors import NoraError
 
@@ -38,6 +39,7 @@ def run(
     timeout: Annotated[float | None, _ENDING] = None,
     describing: ScanOptions | None = None,
     reading: FrameOptions | None = None,
+    depth: StackOptions | None = None,
 ) -> None:
     """Give traces while the microscope scans, and a running picture to focus on.
 
@@ -79,8 +81,10 @@ def run(
     learning: dict[str, object] = {"learn": learn, "profiles": profiles, "reference": reference}
     learning["dark_level"] = dark_level
     tracing = {"event_threshold": check_event_threshold(event_threshold)}
+    depth = depth or StackOptions()
     if focus:
-        _refuse("focus", learning | tracing | {"cells": cells, "output": output})
+        others = {"cells": cells, "output": output, "stack": depth.stack}
+        _refuse("focus", learning | tracing | others)
     elif cells is not None:
         _refuse("cells", learning)
     if output is None and publish is None:
@@ -99,11 +103,15 @@ def run(
     files = [] if output is None else live_files(output)
     saved = output.with_suffix(".cells.h5") if output and cells is None else None
     inputs = [source, cells, describing.schedule, describing.blur, profiles, reference]
-    check_outputs([*files, *([saved] if saved else [])], inputs=inputs, overwrite=overwrite)
+    check_outputs(
+        [*files, *([saved] if saved else [])], inputs=[*inputs, *depth.paths], overwrite=overwrite
+    )
     blank, given = known.laid_on(setup.blank_scan())
     setup = replace(setup, settings=setup.settings | {"reference": blank.reference})
-    learner = LiveLearner(setup, wanted, given, saved, dark_level)
+    z_stack = depth.attach({None: [setup.blank_scan()]})[None][0].stack
+    learner = LiveLearner(setup, wanted, given, saved, dark_level, z_stack)
     options = vars(describing) | vars(reading) | learning | tracing | {"cells": cells or saved}
+    options |= depth.record()
     record = {"command": "live", "input": source, "options": options}
 
     with ExitStack() as stack:
@@ -123,7 +131,9 @@ def run(
         if found is None and (found := follower.learn(learner)) is None:
             terminal.announce("Stopped before the cells were learned, so nothing was written.")
             return
-        follower.trace(found, cells or saved, output, record, event_threshold)
+        follower.trace(
+            found, cells or saved, output, record, event_threshold, z_stack if cells else None
+        )
         terminal.announce(str(status.tally) + (f" Wrote {output}." if output else ""))
 
 

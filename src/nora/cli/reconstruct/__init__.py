@@ -15,6 +15,7 @@ from nora.cli.reconstruct.channels import ChannelOptions
 from nora.cli.reconstruct.input import ScanOptions
 from nora.cli.reconstruct.output import save_shifts, summarise
 from nora.cli.reconstruct.settings import MethodOptions, RunOptions
+from nora.cli.stack import StackOptions
 from nora.core.errors import NoraError
 
 
@@ -31,6 +32,7 @@ def run(
     describing: ScanOptions | None = None,
     reading: MovieOptions | None = None,
     channels: ChannelOptions | None = None,
+    depth: StackOptions | None = None,
     solving: MethodOptions | None = None,
     running: RunOptions | None = None,
     session: SessionOptions = None,
@@ -48,7 +50,7 @@ def run(
         output: The movie to write. Its extension picks the format: tif, h5, npy, zarr or nwb; or
             nora for the fitted model, which is far smaller and which nora export turns into those.
         dtype: The output's type. Values are in the input's units; integers record any scale.
-        shifts: Also write each frame's motion in pixels to this CSV file.
+        shifts: Also write each frame's motion in pixels, and any depth, to this CSV file.
         report: Also write an HTML page on how far the result can be trusted.
         reference: An image, a recording or a cells file of the field at full resolution. The movie
             lies on its grid, and takes from it what lies between fixed rows.
@@ -62,9 +64,9 @@ def run(
     describing, reading = describing or ScanOptions(), reading or MovieOptions()
     solving, settings = solving or MethodOptions(), RunSettings(**asdict(running or RunOptions()))
     method = solving.build()
-    if shifts and not method.motion:
+    if shifts and not method.motion and not (depth and depth.stack):
         raise NoraError("There are no shifts while motion is not tracked; give --motion.")
-    channels = channels or ChannelOptions()
+    channels, depth = channels or ChannelOptions(), depth or StackOptions()
     known = KnownField.read(reference=reference)
     by_channel = {
         channel: [known.laid_on(each)[0] for each in scans]
@@ -77,11 +79,11 @@ def run(
         for channel, scans in by_channel.items()
     }
     paths = [path for kinds in names.values() for kind in kinds for path in kind]
-    inputs = [scan, describing.schedule, describing.blur, solving.x0, reference]
+    inputs = [scan, describing.schedule, describing.blur, solving.x0, reference, *depth.paths]
     command = {"input": scan.absolute(), "dtype": dtype, **vars(settings), "workers": None}
     for options in (describing, reading, channels, solving):
         command |= vars(options)
-    command["reference"] = reference
+    command |= {"reference": reference, **depth.record()}
     outputs = Outputs(output, command, overwrite=overwrite)
     outputs.check(paths, inputs)
     if report:
@@ -92,14 +94,15 @@ def run(
     schedule = describing.schedule and describing.schedule.absolute()
     described = session_record(session, output)
 
-    for channel, scans in by_channel.items():
+    for channel, scans in depth.attach(by_channel).items():
         movies, tables, pages = names[channel]
         record = {
             "command": "reconstruct",
             "input": scan.absolute(),
             "options": vars(describing)
             | vars(reading)
-            | {"schedule": schedule, "channel": channel, "reference": reference},
+            | {"schedule": schedule, "channel": channel, "reference": reference}
+            | depth.record(),
             "channels": vars(channels),
             "shifts": tables[0].absolute() if len(tables) == 1 else None,
             **described,

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from nora.core.arrays import Array
     from nora.pipeline.result import Result
 
 
@@ -29,9 +30,21 @@ def save_shifts(result: "Result", path: Path, *, overwrite: bool) -> None:
 
     frames = np.arange(result.scan.frames)
     shifts = np.full((len(frames), 2), np.nan) if result.shifts is None else result.shifts
+    columns = {"frame": frames, "rows_px": shifts[:, 0], "columns_px": shifts[:, 1]}
+    if result.depth_um is not None:
+        columns["depth_um"] = result.depth_um
     with atomic_output(path, overwrite=overwrite) as draft:
-        table = np.column_stack([frames, shifts])
-        np.savetxt(draft, table, "%d,%.3f,%.3f", header="frame,rows_px,columns_px", comments="")
+        table, style = np.column_stack(list(columns.values())), "%d" + ",%.3f" * (len(columns) - 1)
+        np.savetxt(draft, table, style, header=",".join(columns), comments="")
+
+
+def describe_depth(depth_um: "Array") -> str:
+    """Return a line on the motion in depth that was corrected."""
+    import numpy as np
+
+    if not len(known := depth_um[np.isfinite(depth_um)]):
+        return "Depth: no frame lay within the stack."
+    return f"Depth: {known.std():.2f} um RMS, from {known.min():+.1f} to {known.max():+.1f} um."
 
 
 def summarise(result: "Result", path: Path) -> str:
@@ -49,6 +62,8 @@ def summarise(result: "Result", path: Path) -> str:
         distances = (result.shifts**2).sum(axis=1) ** 0.5
         typical = float((distances**2).mean() ** 0.5)
         lines.append(f"Motion: {typical:.2f} px RMS, {distances.max():.1f} px at most.")
+    if result.depth_um is not None:
+        lines.append(describe_depth(result.depth_um))
     if result.flagged is not None and result.flagged.any():
         lines.append(
             f"Flagged: {result.flagged.sum()} lines that show no tissue, in "

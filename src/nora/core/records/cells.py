@@ -70,7 +70,10 @@ class CellRecord:
         polarity: 1 if activity brightens the indicator, and -1 if it dims it.
         shifts: `(frames, 2)`, how far the tissue lay from its place in `mean_image`, as (rows,
             columns) in pixels. None if motion was not tracked.
-        flagged: `(frames,)`, the frames in which some lines showed no tissue. None if none did.
+        depth_um: `(frames,)`, where the focus lay in the z-stack, from the plane that `mean_image`
+            shows toward the stack's last. NaN where that is unknown, and None without a stack.
+        flagged: `(frames,)`, the frames in which some lines showed no tissue, or the focus left
+            the stack. None if there are none.
         first_frame: The recording's frame at which the series start.
         provenance: Settings and findings, as values that JSON can hold. `check` is the held-out
             check's fields or None, and `warnings` a list of sentences.
@@ -91,6 +94,7 @@ class CellRecord:
     crossed_share: Array | None = None
     polarity: int = 1
     shifts: Array | None = None
+    depth_um: Array | None = None
     flagged: Array | None = None
     frame_rate_hz: float | None = None
     pixel_size_um: float | None = None

@@ -199,6 +199,7 @@ class CellEstimator(Estimator):
         return replace(
             found,
             shifts=prepared.displacement.frames if self.motion else None,
+            depth_um=prepared.depth_um,
             details=prepared.details | traced.checked.details,
             flagged=prepared.flagged if prepared.flagged.any() else None,
         )

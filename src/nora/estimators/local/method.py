@@ -199,6 +199,7 @@ class Local(Method):
         return Fit(
             movie,
             shifts=prepared.displacement.frames if self.motion else None,
+            depth_um=prepared.depth_um,
             check=check,
             details=details,
             diagnostics=(*faults, *weaknesses),

@@ -156,6 +156,7 @@ class Nuclear(Method):
         return Fit(
             movie,
             shifts=whole.shifts,
+            depth_um=whole.depth_um,
             check=check,
             details=details,
             diagnostics=tuple(found),

@@ -22,6 +22,7 @@ class WholeRows:
     frame: Array
     row: Array
     shifts: Array | None
+    depth_um: Array | None
     flagged: Array
     dark_levels: Array
     details: dict[str, Any]
@@ -35,8 +36,8 @@ def whole_rows(scan: Scan, *, motion: bool, reference: Array | None = None) -> W
     )
     if prepared is None:
         faults = ()  # constant lines are a problem like any other, and the solver reports zeros
-    # Without motion, the method solves the problem exactly as it was set, on unmoved lines.
-    prepared = prepared if motion else None
+    # Without motion or a stack, the method solves the problem exactly as it was set.
+    prepared = prepared if motion or scan.stack is not None else None
     if prepared is None:
         screened = screen_scan(scan)
         lines = screened.darken_unlit(screened.lines).including_clipped()
@@ -46,7 +47,7 @@ def whole_rows(scan: Scan, *, motion: bool, reference: Array | None = None) -> W
         shifts = np.zeros((scan.frames, 2)) if motion else None
     else:
         lines = prepared.lines.with_values(prepared.origin + prepared.unit * prepared.lines.values)
-        shifts = prepared.displacement.frames
+        shifts = prepared.displacement.frames if motion else None
     lines, found = lines.including_clipped(), prepared or screened
     values = lines.values
     if not (seen := lines.seen()).all():
@@ -59,6 +60,7 @@ def whole_rows(scan: Scan, *, motion: bool, reference: Array | None = None) -> W
         lines.frame[order],
         row[order],
         shifts,
+        None if prepared is None else prepared.depth_um,
         found.flagged,
         found.dark_levels,
         found.details,

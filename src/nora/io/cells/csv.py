@@ -56,6 +56,9 @@ def write_csv(record: CellRecord, drafts: Sequence[Path], progress: Progress) ->
         "polarity": int(record.polarity),
         "flagged_frames": [int(record.first_frame) + frame for frame in flagged],
     }
+    if record.depth_um is not None:
+        depths = np.round(record.depth_um, 3).tolist()
+        content["depth_um"] = [None if np.isnan(depth) else depth for depth in depths]
     _write_lines(sidecar, [json.dumps(content, indent=2)])
 
 

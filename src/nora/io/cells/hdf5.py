@@ -63,7 +63,16 @@ def write_hdf5(record: CellRecord, path: Path, progress: Progress) -> None:
         for name in ("polarity", "first_frame", "frame_rate_hz", "pixel_size_um"):
             attributes[name] = getattr(record, name)
         write_checked_attributes(file, attributes)
-        for name in ("mean_image", "ids", "accepted", *MEASURES, "shifts", "flagged", "times"):
+        for name in (
+            "mean_image",
+            "ids",
+            "accepted",
+            *MEASURES,
+            "shifts",
+            "depth_um",
+            "flagged",
+            "times",
+        ):
             if (values := getattr(record, name)) is not None:
                 write_checked_array(file, name, values)
         for name, image in images_of(record).items():
@@ -161,6 +170,7 @@ def _read_record(file: Any, version: int) -> CellRecord:
         series=_open_series(file, names, (cells, frames)),
         polarity=int(attrs["polarity"]),
         shifts=_dataset(file, "shifts", frames, 2)[()] if "shifts" in file else None,
+        depth_um=_dataset(file, "depth_um", frames)[()] if "depth_um" in file else None,
         flagged=_dataset(file, "flagged", frames)[()] if "flagged" in file else None,
         frame_rate_hz=rate,
         pixel_size_um=size,

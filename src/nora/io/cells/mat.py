@@ -54,6 +54,8 @@ def _variables(record: CellRecord) -> dict[str, Any]:
     }
     if record.shifts is not None:
         variables["shifts"] = np.asarray(record.shifts, np.float64).T
+    if record.depth_um is not None:
+        variables["depth_um"] = np.asarray(record.depth_um, np.float64)[None]
     if record.flagged is not None:
         variables["flagged"] = np.asarray(record.flagged, bool)[None]
     return variables

@@ -71,6 +71,10 @@ def _per_frame_series(record: CellRecord) -> Iterator[dict[str, Any]]:
         meaning = "How far the tissue lay from its place in the mean image, as (x, y)"
         data = np.ascontiguousarray(record.shifts[:, ::-1])
         yield {"name": "shifts", "data": data, "unit": "pixels", "description": meaning}
+    if record.depth_um is not None:
+        meaning = "Where the focus lay in the z-stack, from the plane of the mean image"
+        data = np.asarray(record.depth_um)
+        yield {"name": "depth_um", "data": data, "unit": "micrometers", "description": meaning}
     if record.flagged is not None:
         meaning = "True for the frames in which some lines showed no tissue"
         data = np.asarray(record.flagged, bool)

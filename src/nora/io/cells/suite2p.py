@@ -201,6 +201,8 @@ def _recording(record: CellRecord) -> dict[str, Any]:
         content["max_proj"] = np.asarray(record.max_image, np.float32)
     if record.shifts is not None:
         content["yoff"], content["xoff"] = np.array(record.shifts.T, np.float32)
+    if record.depth_um is not None:
+        content["depth_um"] = np.asarray(record.depth_um, np.float32)
     if record.flagged is not None:
         content["badframes"] = np.asarray(record.flagged, bool)
     return content

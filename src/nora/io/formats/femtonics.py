@@ -34,7 +34,8 @@ def open_femtonics(path: Path, request: Request) -> Recording:
         if any(conversion.is_scaled for conversion in conversions):
             sources = list(map(ScaledSource, sources, conversions))
         # The third axis is depth in a stack, whose unit is then no time and gives no rate.
-        metadata = Metadata(rate_hz(*_step(attrs, "Z", "ms")), length_um(*_step(attrs, "X", "um")))
+        third, size = _step(attrs, "Z", "ms"), length_um(*_step(attrs, "X", "um"))
+        metadata = Metadata(rate_hz(*third), size, z_step_um=length_um(*third))
         names = [_text(attrs.get(f"{key}_Name", key)) for key in keys]
         details = {"dataset": unit.name.strip("/")}
     return Recording("Femtonics", GridSource([sources]), metadata, names, details=details)

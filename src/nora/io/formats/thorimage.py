@@ -58,7 +58,8 @@ def read_experiment(folder: Path) -> dict[str, str]:
 
 def experiment_metadata(settings: dict[str, str], name: Path) -> Metadata:
     size = positive(settings.get("LSM.pixelSizeUM") or settings.get("LSM.pixelWidthUM"))
-    return Metadata(_frame_rate(settings, name), size, raster=_raster(settings))
+    step = positive(settings.get("ZStage.stepSizeUM", "").lstrip("-"))
+    return Metadata(_frame_rate(settings, name), size, raster=_raster(settings), z_step_um=step)
 
 
 def _raster(settings: dict[str, str]) -> Raster | None:

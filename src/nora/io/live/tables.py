@@ -30,7 +30,9 @@ def live_files(path: Path) -> list[Path]:
 class Tables:
     """Writes whole rows, several times a second. Check `live_files` first: they are replaced."""
 
-    def __init__(self, path: Path, ids: Sequence[int], frame_rate_hz: float | None) -> None:
+    def __init__(
+        self, path: Path, ids: Sequence[int], frame_rate_hz: float | None, has_depth: bool = False
+    ) -> None:
         self._path, self._rate, self._style = path, frame_rate_hz, b",%.6g" * len(ids) + b"\n"
         *paths, self._record = live_files(path)
         with writing(path), ExitStack() as stack:
@@ -38,19 +40,20 @@ class Tables:
             self._open = stack.pop_all()
         when = "frame,time_s" if frame_rate_hz else "frame"
         headers = ["".join(f",cell_{number}" for number in ids)] * len(_SERIES)
-        headers.append(",arrival,shift_rows,shift_columns,lost,dark,late")
+        headers.append(",arrival,shift_rows,shift_columns,lost,dark,late" + has_depth * ",depth_um")
         self._rows = [[f"{when}{header}\n".encode()] for header in headers]
         self._flushed = -_FLUSH_S
         self.flush_if_due()
 
-    def add(self, values: Values) -> None:
+    def add(self, values: Values, depth_um: float | None = None) -> None:
         when = b"%d" % values.frame + (
             b",%.6f" % (values.frame / self._rate) if self._rate else b""
         )
         for rows, name in zip(self._rows, _SERIES, strict=False):
             rows.append(when + self._style % tuple(getattr(values, name).tolist()))
         facts = values.arrival, *values.shift, values.lost, values.dark, values.late
-        self._rows[-1].append(when + b",%.6f,%.3f,%.3f,%d,%d,%d\n" % facts)
+        depth = b"" if depth_um is None else b",%.3f" % depth_um
+        self._rows[-1].append(when + b",%.6f,%.3f,%.3f,%d,%d,%d" % facts + depth + b"\n")
 
     def flush_if_due(self) -> None:
         if time.monotonic() - self._flushed >= _FLUSH_S:

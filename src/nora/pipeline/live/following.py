@@ -13,7 +13,8 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.errors import warn
-from nora.estimators.cells.online import Live
+from nora.core.stack import ZStack
+from nora.estimators.cells.online import Live, Reading
 from nora.estimators.cells.online.picture import RunningPicture
 from nora.estimators.cells.result import Cells
 from nora.io.live.messages import Info, Picture, Stop, Values
@@ -100,6 +101,7 @@ class Follower:
         output: Path | None,
         record: Mapping[str, Any],
         event_threshold: float | None = None,
+        z_stack: ZStack | None = None,
     ) -> None:
         """Publish and write the accepted cells' values. The output's files are replaced."""
         setup, status = self._setup, self._status
@@ -110,6 +112,7 @@ class Follower:
             tilt=tilt,
             bidirectional=bidirectional,
             event_threshold=event_threshold,
+            stack=z_stack,
         )
         shown = np.flatnonzero(cells.accepted)
         if not len(shown):
@@ -117,7 +120,7 @@ class Follower:
         ids, centres = cells.ids[shown].tolist(), _centres(cells)[shown].round(2).tolist()
         where = None if cells_file is None else str(cells_file.absolute())
         with ExitStack() as stack:
-            if tables := output and Tables(output, ids, setup.frame_rate_hz):
+            if tables := output and Tables(output, ids, setup.frame_rate_hz, live.has_stack):
                 stack.callback(lambda: tables.describe({**record, "frames": vars(status.tally)}))
                 stack.callback(tables.close)
                 tables.describe(record)
@@ -131,12 +134,13 @@ class Follower:
                         live.skip(frame.number - expected)
                         status.missed(expected, frame.number - expected)
                     expected = frame.number + 1
-                    values = self._values(live, frame, shown, waiting)
+                    reading = live.update(frame.lines, setup.rows_of(frame.number))
+                    values = self._values(reading, frame, shown, waiting)
                     # Subscribers come first, since a closed loop waits for them.
                     self._publish(values)
                     status.traced(values, max(time.time() - frame.arrival, waiting / self._rate))
                     if tables:
-                        tables.add(values)
+                        tables.add(values, reading.depth_um)
                     self._draw(frame, values.shift)
                 if tables:
                     tables.flush_if_due()
@@ -145,8 +149,7 @@ class Follower:
     def close(self) -> None:
         self._publish(Stop())
 
-    def _values(self, live: Live, frame: Frame, shown: Array, waiting: int) -> Values:
-        reading = live.update(frame.lines, self._setup.rows_of(frame.number))
+    def _values(self, reading: Reading, frame: Frame, shown: Array, waiting: int) -> Values:
         return Values(
             frame=frame.number,
             arrival=frame.arrival,

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from nora.core.scan import Scan
+from nora.core.stack import ZStack
 from nora.estimators.cells.result import Cells
 from nora.io.live.sources import Frame
 from nora.io.profiles import Profiles
@@ -22,6 +23,7 @@ class LiveLearner:
     Args:
         profiles: Cells that are known already, of which only the model is then learned.
         path: Where to save the cells, if anywhere. It is replaced.
+        stack: A z-stack of the field, which the cells then carry.
         dark_level: What darkness reads, if the user knows.
     """
 
@@ -32,8 +34,9 @@ class LiveLearner:
         profiles: Profiles | None,
         path: Path | None,
         dark_level: float | None = None,
+        stack: ZStack | None = None,
     ) -> None:
-        self._dark_level = dark_level
+        self._dark_level, self._stack = dark_level, stack
         self.frames, self.path, self._setup, self._profiles = frames, path, setup, profiles
         self._gathered: list[Frame] = []
         self.outcome: Future[Cells] | None = None
@@ -64,7 +67,7 @@ class LiveLearner:
         while self._gathered:
             frame = self._gathered.pop()
             lines[frame.number - first.number] = frame.lines
-        scan = Scan(lines, self._setup.rows_of(numbers), **self._setup.settings)
+        scan = Scan(lines, self._setup.rows_of(numbers), **self._setup.settings, stack=self._stack)
         found = find_cells(scan, self._profiles, dark_level=self._dark_level)
         cells = replace(found, first_frame=first.number)
         if self.path is not None:

@@ -31,6 +31,7 @@ from nora.io.provenance import encode_provenance
 
 _KIND = "a finished batch"
 _MOVIE = "movie"
+_BY_FRAME = "shifts", "depth_um", "flagged"
 _READ_BYTES = 2**20
 # The second row holds the names that earlier releases used.
 STORED = (
@@ -106,7 +107,7 @@ class Checkpoint:
                 "check": record["check"] and HeldOutCheck(**record["check"]),
                 "details": record["details"],
                 "diagnostics": tuple(map(Diagnostic.from_record, record["diagnostics"])),
-                **{name: file[name][()] for name in ("shifts", "flagged") if name in file},
+                **{name: file[name][()] for name in _BY_FRAME if name in file},
             }
         if shape := record["movie_shape"]:
             return Fit(_StoredMovie(self, tuple(shape)), **fields)
@@ -140,7 +141,7 @@ def _write(estimate: Estimate, file: Any) -> None:
         stored = file.create_group(group)
         for name, values in getattr(estimate, group).items():
             stored[name] = values
-    for name in ("shifts", "flagged"):
+    for name in _BY_FRAME:
         if (values := getattr(estimate, name)) is not None:
             file[name] = values
     if isinstance(estimate, Fit):

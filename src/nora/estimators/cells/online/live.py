@@ -1,8 +1,10 @@
 """`Live`: one frame in, and each cell's values out."""
 
 import copy
+import math
 import os
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +16,7 @@ from nora.core.movie import as_numbers
 from nora.core.records.cells import CellRecord
 from nora.estimators.cells.model import CellModel
 from nora.estimators.cells.online.brightness import BrightnessTracker
+from nora.estimators.cells.online.depth import OnlineDepth, stack_for
 from nora.estimators.cells.online.filtering import OnlineFilter
 from nora.estimators.cells.online.motion import OnlineTracker
 from nora.estimators.cells.online.placing import Placer
@@ -37,7 +40,9 @@ class Reading:
         spikes: `(cells,)` float32, how much each trace has risen in this frame, with no threshold.
             A slow indicator's spike is spread over its rise, since no later frame is known.
         shift: `(2,)`, how far the tissue lies from its place in the mean image, as (rows, columns).
-        lost: The lines do not match the tissue. They are not used, and the traces fade to rest.
+        depth_um: Where the focus lies in the z-stack, as in `Cells`. None without a stack.
+        lost: The lines do not match the tissue, or have left the stack. They are not used, and the
+            traces fade to rest.
         dark: The same, since the lines are dark, missing or flooded with light.
     """
 
@@ -48,6 +53,7 @@ class Reading:
     shift: Array
     lost: bool
     dark: bool
+    depth_um: float | None = None
 
 
 class Live:
@@ -56,6 +62,8 @@ class Live:
     Args:
         cells: What `find_cells` gave for an earlier scan of this field, or the path of its file.
         frame_rate_hz, tilt, bidirectional: As for `Scan`, where they differ from that scan's.
+        stack, stack_step_um: As for `find_cells`. By default the stack that the cells were found
+            with, if any.
         event_threshold: The least size of an event, in standard errors. By default the one that
             `find_cells` was given, or else 5.
     """
@@ -67,6 +75,8 @@ class Live:
         frame_rate_hz: float | None = None,
         tilt: float | None = None,
         bidirectional: bool | None = None,
+        stack: Any = None,
+        stack_step_um: float | None = None,
         event_threshold: float | None = None,
     ) -> None:
         record = open_cells(cells) if isinstance(cells, str | os.PathLike) else cells
@@ -99,9 +109,16 @@ class Live:
         self._tracker = OnlineTracker(model, shear, training, rate_ratio, track=track)
         self._filter = OnlineFilter(model, shear, training.resting_levels, share, rate_ratio)
         self._readout = Readout(model, self._filter.states, check_event_threshold(event_threshold))
+        planes = stack_for(record, model, stack, stack_step_um)
+        self._depth = None if planes is None else OnlineDepth(planes, record, model, shear)
         self._unseen = 0
         # Kernels load on first use, which must not hold up the first real frame.
         copy.deepcopy(self).update(model.origin + model.unit * model.mean, np.arange(height))
+
+    @property
+    def has_stack(self) -> bool:
+        """Whether motion in depth is corrected."""
+        return self._depth is not None
 
     def update(self, lines: ArrayLike, rows: ArrayLike) -> Reading:
         """Take in the next frame: `(lines_per_frame, width)` lines, and the image row of each."""
@@ -115,24 +132,30 @@ class Live:
             tracker.skip(1)
         else:
             tracker.update(light, brightness.gain, rows, used)
-        if dark or tracker.lost:
-            self._filter.skip(1)
-        else:
+        lost, depth = tracker.lost, self._depth
+        if not dark and not lost:
             placed = placer.place(light, rows, tracker.shift, brightness.gain, self._polarity)
             noise = brightness.noise * tracker.noise_inflation
             if lines_used < len(used):
                 placed.rows[~used] = -1
+            lost = depth is not None and not depth.correct(placed, brightness.gain, noise)
+        elif depth is not None:
+            depth.skip(1)
+        if dark or lost:
+            self._filter.skip(1)
+        else:
             self._filter.update(placed.excess, placed.weights, placed.rows, noise)
         values = self._read()
-        self._unseen = self._unseen + 1 if dark or tracker.lost else 0
+        self._unseen = self._unseen + 1 if dark or lost else 0
         return Reading(
             traces=values[0],
             dff=values[1],
             events=values[2],
             spikes=values[3],
             shift=tracker.shift.copy(),
-            lost=tracker.lost,
+            lost=lost,
             dark=dark,
+            depth_um=None if depth is None else math.nan if dark or lost else depth.depth_um,
         )
 
     def skip(self, frames: int = 1) -> None:
@@ -140,6 +163,8 @@ class Live:
         if check_count("The number of frames", frames, at_least=0, at_most=2**53):
             self._tracker.skip(frames)
             self._filter.skip(frames)
+            if self._depth is not None:
+                self._depth.skip(frames)
             self._read()
             self._unseen += frames
 

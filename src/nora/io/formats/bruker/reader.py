@@ -16,7 +16,7 @@ from nora.io.formats.bruker.stage import cycles_at_position
 from nora.io.formats.tiff.page_order import whole_frames
 from nora.io.formats.tiff.pages import PageSource, index_tiffs, page_starts
 from nora.io.recording import Metadata, Recording
-from nora.io.units import rate_hz
+from nora.io.units import even_step_um, rate_hz
 
 _KIND = "a Prairie View XML file"
 _FIRST_FILE = re.compile(r"(.+)_Cycle0*1_.*Ch\d+_0*1(\.ome)?\.tiff?", re.IGNORECASE)
@@ -78,7 +78,8 @@ def open_bruker(xml: Path, dataset: str | None) -> Recording:
     _warn_of_unlisted(xml, on_disk - {file for image in images for file, _ in image.pages.values()})
     across, down = first[0].pixel_size_um, first[0].row_pitch_um
     raster = Raster(down / across) if across and down else None
-    metadata = Metadata(_frame_rate(xml, listing[:frames]), across, raster=raster)
+    step = even_step_um([image.position[2] for image in first])
+    metadata = Metadata(_frame_rate(xml, listing[:frames]), across, raster=raster, z_step_um=step)
     return Recording("Bruker", source, metadata, channels, details={"files": len(files)})
 
 

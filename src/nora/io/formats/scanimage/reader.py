@@ -18,7 +18,7 @@ from nora.io.formats.scanimage.setup import mroi_areas
 from nora.io.formats.tiff.page_order import Volume, arrange_pages, warn_of_bursts
 from nora.io.formats.tiff.pages import PageSource, TiffPages
 from nora.io.recording import Metadata, Recording
-from nora.io.units import rate_hz
+from nora.io.units import even_step_um, rate_hz
 
 _MAX_CHANNELS = 4
 
@@ -39,6 +39,7 @@ def open_scanimage(files: Sequence[TiffPages], dataset: str | None) -> Recording
         if not volume.is_fast:
             _check_frame_count(header, source, len(files), is_cut=files[-1].is_cut)
         metadata = _metadata(header, first, _plane_rate(header, volume, source, first))
+        metadata = replace(metadata, z_step_um=_z_step(header))
         if not (header.number("hRoiManager.mroiEnable") and header.rois):
             return Recording("ScanImage TIFF", source, metadata, names)
         fields = find_fields(header, volume.planes)
@@ -49,7 +50,7 @@ def open_scanimage(files: Sequence[TiffPages], dataset: str | None) -> Recording
         )
     sizes = {str(field.number): [field.height, field.width] for plane in fields for field in plane}
     raster = Raster(0.0, comb=comb) if comb else _raster(header, lone_aspect(fields, dataset))
-    metadata = replace(metadata, pixel_size_um=pixel_size, raster=raster)
+    metadata = replace(metadata, pixel_size_um=pixel_size, raster=raster, z_step_um=_z_step(header))
     return Recording("ScanImage TIFF", source, metadata, names, crops, {"fields": sizes})
 
 
@@ -200,6 +201,14 @@ def _reconcile_channels(header: Header, files: Sequence[TiffPages]) -> list[str]
         f"{found}; trusting the pages."
     )
     return [f"saved channel {number + 1}" for number in range(found)]
+
+
+def _z_step(header: Header) -> float | None:
+    depths = list(dict.fromkeys(header.numbers("hStackManager.zs")))
+    if len(depths) > 1:
+        return even_step_um(depths)
+    names = "hStackManager.actualStackZStepSize", "hStackManager.stackZStepSize", "stackZStepSize"
+    return positive(abs(header.number(*names, "acq.zStepSize")))
 
 
 def _volume(header: Header) -> Volume:

@@ -77,7 +77,10 @@ def tiff_metadata(file: TiffPages) -> Metadata:
         in_centimetres = tiff.pages.first.resolutionunit == tifffile.RESUNIT.CENTIMETER
     size = length_um(pixels and units / pixels, entries.get("unit", "cm" if in_centimetres else ""))
     is_for_printing = "unit" not in entries and size and size > _COARSEST_PIXEL_UM
-    return Metadata(rate, None if is_for_printing else size)
+    # ImageJ leaves out a spacing of 1.
+    spacing = entries.get("spacing", 1 if "slices" in entries else None)
+    step = length_um(spacing, entries.get("zunit", entries.get("unit")))
+    return Metadata(rate, None if is_for_printing else size, z_step_um=step)
 
 
 def write_tiff(movie: Movie, path: Path, metadata: Metadata) -> None:

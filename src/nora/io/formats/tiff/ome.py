@@ -128,7 +128,8 @@ class OmeImage:
             period = np.median(np.diff([float(plane.attrib["DeltaT"]) for plane in timed]))
             rate = rate_hz(period, timed[0].get("DeltaTUnit", "s"))
         size = length_um(pixels.get("PhysicalSizeX"), pixels.get("PhysicalSizeXUnit", "um"))
-        return Metadata(rate, size)
+        step = length_um(pixels.get("PhysicalSizeZ"), pixels.get("PhysicalSizeZUnit", "um"))
+        return Metadata(rate, size, z_step_um=step)
 
     def positions(self) -> Array:
         """Return the stage's `(x, y, z)` at each plane of the first volume, NaN where not given."""

@@ -1,0 +1,1 @@
+"""Motion in depth, measured against a z-stack and taken out of the lines."""
