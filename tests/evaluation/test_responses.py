@@ -131,6 +131,14 @@ def test_noise_gives_the_stated_error_and_few_false_responders(simulation, light
     assert np.mean([run["false_responders"] for run in runs]) < 0.04
 
 
+@pytest.mark.parametrize(
+    ("size", "noise", "level"), [(0.9, 0.01, "good"), (0.5, 0.3, "caution"), (0.5, 0.1, "bad")]
+)
+def test_a_wrong_size_is_bad_only_if_noise_cannot_explain_it(size, noise, level):
+    figures = {"weak_response": size, "weak_response_error": noise, "weak_cells": 2}
+    assert levels(dict.fromkeys(RESPONSE_FIGURES) | figures) == {"weak_responses": level}
+
+
 def test_one_false_responder_among_few_cells_may_be_chance():
     figures = dict.fromkeys(RESPONSE_FIGURES) | {"unresponsive_cells": 10, "false_responders": 0.2}
     assert levels(figures | {"responses_invented": 0.1}) == {"false_responders": "good"}

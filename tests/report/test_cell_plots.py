@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import nora
 from nora.core.records import cells as core_cells
 from nora.report.cells import plots
+from nora.report.cells.page import write_cells_report
 
 
 @pytest.mark.parametrize("polarity", [1, -1])

@@ -587,14 +587,14 @@ RULES: dict[str, Rule] = {
     "tuning": _figure(
         "Is the tuning right?",
         {"r": limits.TUNING_R},
-        "A typical tuning curve correlates with the true one at {r:.2f}, and its preferred "
-        "orientation is off by {turn_deg:.0f}°",
+        "A typical tuning curve correlates with the true one at {r:.2f}"
+        "[, and its preferred orientation is off by {turn_deg:.0f}°]",
     ),
     "false_responders": _figure(
         "Do unresponsive cells stay so?",
         {"share": limits.FALSE_RESPONDERS},
-        "Of {cells:#such cell}, {responding} seem to respond[ and {tuned} seem tuned], at "
-        "p < {p:g}",
+        "At p < {p:g}, a response shows in {responding} of {cells:#such cell}"
+        "[, and tuning in {tuned}]",
         _CHECK_NEUROPIL,
     ),
 }

@@ -34,7 +34,7 @@ STRONG_DFF = 0.5
 _FAINTEST_DFF = 0.1
 # With fewer trials, the signed-rank test cannot reach `P_VALUE`.
 _FEWEST_TRIALS = 8
-# An orientation is a vector sum over doubled angles, which two directions do not span.
+# Two points always correlate perfectly, and two orientations cannot place a preference.
 _FEWEST_DIRECTIONS = 3
 # The share of its frames in which a cell is taken to be at rest.
 _RESTING_QUANTILE = 0.1
@@ -256,6 +256,9 @@ def _test(responses: Array, shows: Array) -> Array:
 
 def _tuning_figures(tuning: Array, true: Array, directions_deg: Array) -> dict[str, float | None]:
     """Compare `(cells, directions)` tuning curves, and their vector sums over orientation."""
+    figures: dict[str, float | None] = {"tuning_r": float(np.median(correlate_rows(tuning, true)))}
+    if len(np.unique(directions_deg.round(6) % 180)) < _FEWEST_DIRECTIONS:
+        return figures
     sign = np.sign(true.sum()) or 1  # an indicator may dim
     doubled = np.exp(2j * np.radians(directions_deg))
     vector, true_vector = (
@@ -263,8 +266,7 @@ def _tuning_figures(tuning: Array, true: Array, directions_deg: Array) -> dict[s
         for curves in (np.maximum(sign * tuning, 0), np.maximum(sign * true, 0))
     )
     turn_deg = np.abs(np.angle(vector * true_vector.conj(), deg=True)) / 2
-    return {
-        "tuning_r": float(np.median(correlate_rows(tuning, true))),
+    return figures | {
         # A curve without any response has no orientation, and a guess is off by 45° on average.
         "orientation_error_deg": float(np.median(np.where(vector == 0, 45, turn_deg))),
         "selectivity_bias": float(np.median(np.abs(vector) - np.abs(true_vector))),

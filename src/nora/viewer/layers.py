@@ -11,6 +11,7 @@ from nora.core.errors import NoraError
 from nora.core.movie import ArrayMovie, Movie
 from nora.core.scan import Scan
 from nora.estimators.cells.result import Cells
+from nora.report.cells.plots import without_background
 from nora.viewer.curation import Cell, Curation
 from nora.viewer.opening import Opened
 
@@ -31,7 +32,7 @@ ACCEPTED, REJECTED, UNFITTED, SELECTED = (
 )
 _ID_COLOUR = "#ff2e93"  # legible on white cells and on a black ground
 # A few cells are far more active than the rest, and would leave those black.
-_ACTIVITY_GAMMA = 0.7
+_ACTIVITY_GAMMA = 0.8
 _SAMPLED_FRAMES = 5
 _MOST_BYTES_AT_ONCE = 2**31
 
@@ -120,7 +121,7 @@ def activity_layers(opened: Opened, cells: Cells) -> list[LayerData]:
     for name, attribute in ACTIVITY_IMAGES.items():
         if (image := getattr(cells, attribute)) is not None:
             style = {"rgb": False, "multiscale": False, "gamma": _ACTIVITY_GAMMA}
-            limits = contrast_limits(np.maximum(image, 0))
+            limits = contrast_limits(without_background(image))
             layers.append(
                 (image, _part(opened, name) | style | {"contrast_limits": limits}, "image")
             )

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from scipy import stats
 
 from nora.core.records.diagnostic import Diagnostic
+from nora.diagnostics.limits import RESPONSE_SIZE
 from nora.diagnostics.rules import diagnose
 from nora.evaluation.responses import P_VALUE, SIZED
 
@@ -19,7 +20,8 @@ def grade_responses(figures: Mapping[str, float | None]) -> Iterator[Diagnostic]
     for group in SIZED:
         size, noise = figures[f"{group}_response"], figures[f"{group}_response_error"]
         if size is not None and noise is not None:
-            error = abs(size - 1) if abs(size - 1) > _STANDARD_ERRORS * noise else 0.0
+            if (error := abs(size - 1)) <= _STANDARD_ERRORS * noise:
+                error = min(error, RESPONSE_SIZE.bad)  # noise may explain it, so it is not bad
             values = {"size": size, "noise": noise, "cells": figures[f"{group}_cells"]}
             yield diagnose(f"{group}_responses", **values, error=error)
     if (r := figures["tuning_r"]) is not None:

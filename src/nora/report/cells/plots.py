@@ -74,9 +74,15 @@ def plot_map(
             number(axes, body, record.ids[cell])
 
 
+def without_background(image: Array) -> Array:
+    """Return a correlation or maximum image whose faintest third, which is no cell, is level."""
+    finite = np.nan_to_num(image, posinf=0, neginf=0)
+    return np.asarray(np.maximum(finite, max(np.quantile(finite, 1 / 3), 0)))
+
+
 def plot_activity_image(axes: Axes, record: CellRecord, image: Array) -> None:
     """Show the correlation or the maximum image, with thin outlines of the accepted cells."""
-    shown = np.maximum(np.nan_to_num(image), 0)
+    shown = without_background(image)
     show_image(axes, shown, image_limits(shown), record.pixel_size_um)
     accepted = bodies(tidy_profiles(record), shown.shape[1], np.flatnonzero(record.accepted))
     outline(axes, accepted, _ON_WHITE, linewidths=0.45)
