@@ -1,11 +1,12 @@
 import struct
 from contextlib import closing
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from nora import NoraError
-from nora.io.live.messages import Info, Picture, Stop, Values, decode, encode
+from nora.io.live.messages import FrameSpikes, Info, Picture, Stop, Values, decode, encode
 from nora.io.live.publishing import Publisher, Subscriber
 from nora.io.live.sockets import endpoint
 
@@ -82,3 +83,17 @@ def test_a_subscriber_that_never_reads_cannot_stall_the_publisher():
         while idle.receive(0.2):
             received += 1
         assert 0 < received < 4000
+
+
+def test_spikes_have_the_documented_bytes_and_join_their_frames_values():
+    data = b"SPKS" + struct.pack("<IQ2f", 2, 7, 0, 2.5)
+    assert encode(FrameSpikes(7, np.array([0, 2.5]))) == data
+    with closing(Publisher(0)) as publisher, Subscriber(publisher.address) as subscriber:
+        publisher.send(INFO)
+        meet(publisher, subscriber)
+        with_spikes = replace(values(7), spikes=np.array([0, 2.5]))
+        assert encode(with_spikes) == encode(values(7))  # which earlier subscribers read
+        for message in (with_spikes, values(8), Stop()):
+            publisher.send(message)
+        first, second = subscriber
+    assert first.spikes.tolist() == [0, 2.5] and second.spikes is None

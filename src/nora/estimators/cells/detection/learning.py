@@ -17,6 +17,7 @@ from nora.estimators.cells.detection.somata import find_rings, find_somata
 from nora.estimators.cells.detection.source import LearnedSource
 from nora.estimators.cells.detection.transients import is_dimming, transient_decay
 from nora.estimators.cells.footprint import Footprint, to_matrix
+from nora.estimators.cells.formulas import QUIET_QUANTILE
 from nora.estimators.cells.model import CellModel
 from nora.estimators.cells.tracing.bleaching import remove_bleaching
 from nora.estimators.cells.tracing.regression import splat
@@ -100,7 +101,7 @@ class Learner:
             self._improve(seeding)
             progress("Finding cells", number, len(_FIRST_ROUNDS))
         self._mean = scene.mean + self._polarity * field.mean_change
-        resting = field.posterior.slow[field.source_rows].mean(axis=1)
+        resting = np.quantile(field.posterior.mean[field.source_rows], QUIET_QUANTILE, axis=1)
         self._resting = dict(zip(field.sources, resting.tolist(), strict=True))
 
     def extend(self, prepared: Prepared) -> None:
