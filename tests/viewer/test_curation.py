@@ -9,7 +9,7 @@ from nora.core.progress import silent
 from nora.pipeline.inputs.origin import recorded_scan
 from nora.viewer import work
 from nora.viewer.curation import Curation
-from nora.viewer.opening import open_path
+from nora.viewer.opening import Opened, open_path
 
 
 @pytest.fixture
@@ -64,6 +64,17 @@ def test_a_refit_keeps_the_settings_that_the_user_chose(files, tissue):
     )
     assert refitted.fitted.provenance["settings"]["baseline_s"] == 5
     assert not refitted.fitted.events.any()
+
+
+def test_a_refit_keeps_correcting_depth(tmp_path):
+    field = {"size": 64, "frames": 300, "speedup": 4, "burst_rate_hz": 0.5, "thickness_um": 40}
+    specimen = nora.Specimen(**field, indicator="jgcamp8m", running_share=0.4, bout_s=1.5, seed=1)
+    made = specimen.simulate()
+    cells = nora.find_cells(made.scan, made, stack=specimen.stack(), stack_step_um=1)
+    at_hand = [Opened(tmp_path, made.scan, "scan")]
+    refitted = work.refit(Curation(cells, tmp_path).state, tmp_path, at_hand, silent).fitted
+    assert np.corrcoef(refitted.depth_um, made.truth.axial_motion_um)[0, 1] ** 2 > 0.8
+    np.testing.assert_allclose(refitted.depth_um, cells.depth_um, atol=0.1)
 
 
 def test_judging_needs_no_scan_and_no_file_is_replaced(curation, files):

@@ -14,6 +14,7 @@ from nora.core.arrays import Array
 from nora.core.errors import NoraError
 from nora.core.progress import Progress
 from nora.core.scan import Scan
+from nora.core.stack import ZStack
 from nora.diagnostics.record import section
 from nora.diagnostics.verdict import Verdict
 from nora.diagnostics.without_truth import judge_record
@@ -119,7 +120,7 @@ def refit(state: State, path: Path, at_hand: Sequence[Opened], progress: Progres
     profiles = Profiles(weights, (height, width), np.array([cell.id for cell in kept]))
     motion = earlier.shifts is not None
     found = find_cells(
-        scan,
+        scan.replace(stack=ZStack.from_arrays(earlier.model, earlier.pixel_size_um)),
         profiles,
         reference=earlier.mean_image,
         motion=motion,
