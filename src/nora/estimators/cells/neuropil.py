@@ -1,5 +1,7 @@
 """The neuropil: one image of its brightness, split by a basis of bilinear hat functions."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import ndimage
 
@@ -41,6 +43,17 @@ def first_image(light: Array, diameter_px: float) -> Array:
     """Return the neuropil's image, of mean 1: the mean `light`, clipped near its surroundings."""
     image = np.minimum(ndimage.gaussian_filter(light, 1.0), 1.1 * surroundings(light, diameter_px))
     return np.asarray(np.maximum(image / max(image.mean(), 1e-30), 0.05), np.float32)
+
+
+def level_around(image: Array, cells: Sequence[Footprint], diameter_px: float) -> Array:
+    """Return the smooth level of the neuropil's `image` outside the `cells`."""
+    outside = np.ones(image.shape, np.float32)
+    for cell in cells:
+        outside[cell.box][cell.values > 0] = 0.01  # not 0, since cells may fill the field
+    sums, weights = (
+        ndimage.gaussian_filter(z, 0.5 * diameter_px) for z in (image * outside, outside)
+    )
+    return np.asarray(sums / weights)
 
 
 def _hats(size: int, spacing: float) -> list[tuple[int, Array]]:

@@ -8,12 +8,13 @@ from nora.core.arrays import Array
 from nora.core.compute.lanes import Workspace
 from nora.estimators.cells import neuropil
 from nora.estimators.cells.components import SOURCES, Component, Components
+from nora.estimators.cells.detection.neuropil_share import measure_slopes
 from nora.estimators.cells.detection.source import LearnedSource, reshape_sources
 from nora.estimators.cells.detection.stacks import BoxStack, boxes_around, in_stacks
 from nora.estimators.cells.footprint import Footprint, to_matrix
 from nora.estimators.cells.tracing.crossings import bound_grazed
 from nora.estimators.cells.tracing.posterior import SourcePosterior, new_dynamics
-from nora.estimators.cells.tracing.projection import PackedFootprints
+from nora.estimators.cells.tracing.projection import NormalEquations, PackedFootprints
 from nora.estimators.cells.tracing.regression import remove_mean, splat, subtract_image
 from nora.estimators.cells.tracing.samples import Samples
 from nora.estimators.cells.tracing.solver import TraceSolver
@@ -36,7 +37,7 @@ class FieldFit:
     """Sources over a neuropil, fitted to one batch of samples after another.
 
     Attributes:
-        traces: Of all the `components`.
+        posterior: Of the traces of all the `components`.
         mean_change: What has been added to the mean image since the samples were made.
         weighted: The residual of the last fit, times the samples' weights.
     """
@@ -45,11 +46,14 @@ class FieldFit:
         self, samples: Samples, image: Array, shot: Array, decay: float, diameter_px: float
     ) -> None:
         self.shot, self.decay, self.diameter_px = shot, decay, diameter_px
-        self._background = neuropil.components(image, diameter_px)
+        self.use_neuropil(image)
         self._workspace = Workspace()
         self.sources: list[LearnedSource] = []
         self.posterior = SourcePosterior.start(new_dynamics(self.components.priors, decay), 1)
         self.move_to(samples)
+
+    def use_neuropil(self, image: Array) -> None:
+        self.neuropil, self._background = image, neuropil.components(image, self.diameter_px)
 
     def leave(self) -> None:
         """Free the memory of this batch, before another is loaded."""
@@ -90,7 +94,7 @@ class FieldFit:
         self.sources = [each for each, keep in zip(self.sources, kept, strict=True) if keep]
         self.posterior = self.posterior.without(self.source_rows.start + np.flatnonzero(~kept))
 
-    def fit(self, sweeps: int) -> None:
+    def fit(self, sweeps: int, *, with_slopes: bool = False) -> None:
         """Fit the traces, then the mean image, and leave the residual in `weighted`."""
         samples, components = self.samples, self.components
         rows = components.rows(SOURCES)
@@ -101,7 +105,10 @@ class FieldFit:
         bound_grazed(equations.gram[rows], components.footprints[rows], samples, self._coverage)
         shots = [source.footprint.mean_of(self.shot, 2) for source in self.sources]
         self.posterior.dynamics["shot"][rows] = shots
-        TraceSolver(packed, self._workspace).sweep(equations, self.posterior, sweeps)
+        solver = TraceSolver(packed, self._workspace)
+        solver.sweep(equations, self.posterior, sweeps)
+        if with_slopes:
+            self._measure_slopes(solver, equations)
         information = equations.gram[rows].mean(axis=1)
         # Traces are kept centred, so that a change of footprint leaves the mean image alone.
         levels = self.posterior.mean.mean(axis=1, keepdims=True)
@@ -124,6 +131,20 @@ class FieldFit:
             weights = np.r_[weights, _CLEAR_SIGNAL]
             logs = np.log(np.r_[dynamics["decay"], self.decay])
             self.decay = dynamics["prior_decay"] = float(np.exp(np.average(logs, weights=weights)))
+
+    def _measure_slopes(self, solver: TraceSolver, equations: NormalEquations) -> None:
+        """Measure how the light under each source, less other sources', follows the neuropil."""
+        components, means = self.components, self.posterior.mean
+        rows, background = components.rows_of_kind("cell"), components.rows_of_kind("neuropil")
+        masses = np.array([components.footprints[row].values.sum() for row in background])
+        field = masses @ means[background] / self.neuropil.sum()
+        sources_alone = means.copy()
+        sources_alone[background] = 0
+        light = solver.partial_rhs(equations, sources_alone, rows)
+        decays = self.posterior.dynamics["decay"][rows]
+        found = measure_slopes(light, equations.gram[rows], field, decays)
+        for source, slopes in zip(self.sources, found, strict=True):
+            source.slopes = slopes
 
     def activity(self) -> Array:
         """Return the sources' traces without their baselines, centred."""

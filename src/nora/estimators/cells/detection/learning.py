@@ -10,6 +10,7 @@ from nora.estimators.cells import neuropil
 from nora.estimators.cells.detection import classifier
 from nora.estimators.cells.detection.field import FieldFit
 from nora.estimators.cells.detection.given import place_profiles
+from nora.estimators.cells.detection.neuropil_share import displace, pool_shares
 from nora.estimators.cells.detection.scene import survey_scene
 from nora.estimators.cells.detection.seeds import ActivityMap, map_activity, pick_seeds
 from nora.estimators.cells.detection.shapes import blurred, sharpened
@@ -37,9 +38,8 @@ _SAME_CELL = 0.4
 # Raises the seeds' threshold if cells are given, since a faint seed takes more of their signal than
 # it keeps out of their traces.
 _MARGIN_IF_GIVEN = 5.0
-# Of the light around a cell, this share is taken to lie under it too: the customary neuropil
-# coefficient. It sets only the constant level of a trace.
-_NEUROPIL_SHARE = 0.7
+# Of a diameter squared. A smaller source displaces too little neuropil to be worth measuring.
+_LEAST_DISPLACING_AREA = 0.15
 # Of the light under a cell, at least this is its own at rest, so that its trace stays positive.
 _LEAST_OWN_SHARE = 0.1
 
@@ -61,7 +61,9 @@ class Learner:
         dimming: bool | None,
         progress: Progress = silent,
         dark_level: float | None = None,
+        neuropil_share: float | None = None,
     ) -> None:
+        self._set_share, self._shares = neuropil_share, dict[LearnedSource, float]()
         progress("Finding cells", 0, len(_FIRST_ROUNDS))
         self._origin, self._unit, self._template = prepared.origin, prepared.unit, template
         self._line_offset_px = prepared.displacement.line_offset
@@ -145,7 +147,8 @@ class Learner:
         )
         all_light = np.array([profile.mean_of(self._light) for profile in profiles])
         around = neuropil.surroundings(self._light, scene.diameter_px)
-        behind = _NEUROPIL_SHARE * np.array([profile.mean_of(around) for profile in profiles])
+        shares = np.array([self._shares.get(field.sources[source], 1.0) for source in shown])
+        behind = shares * np.array([profile.mean_of(around) for profile in profiles])
         resting = np.array([self._resting.get(field.sources[source], 0.0) for source in shown])
         least = _LEAST_OWN_SHARE * all_light - self._polarity * brightness * resting
         dynamics = field.posterior.dynamics.copy()
@@ -166,7 +169,7 @@ class Learner:
             blind=self._blind,
             noise_std=scene.noise_std,
             shot=scene.shot,
-            neuropil=self._neuropil,
+            neuropil=field.neuropil,
             sources=[source.footprint for source in field.sources],
             dynamics=dynamics,
             shown=shown,
@@ -209,7 +212,36 @@ class Learner:
         field.reshape()
         field.merge()
         field.add([LearnedSource.free(seed) for seed in seeds])
-        field.fit(_SWEEPS)
+        field.fit(_SWEEPS, with_slopes=not seeding)
+        if not seeding:
+            self._displace_neuropil()
+
+    def _displace_neuropil(self) -> None:
+        """Give the neuropil's image, under each soma, the share of its surroundings that is there."""
+        field = self._field
+        least = _LEAST_DISPLACING_AREA * field.diameter_px**2
+        accepted = classifier.probability(self.features()[1]) >= classifier.ACCEPTED_FROM
+        cells = [
+            source
+            for source, is_cell in zip(field.sources, accepted, strict=True)
+            if source.given is not None or (is_cell and source.footprint.area >= least)
+        ]
+        footprints = [cell.footprint for cell in cells]
+        around = neuropil.level_around(self._neuropil, footprints, field.diameter_px)
+        # The slope that a cell would have with a share of 1.
+        whole = np.array(
+            [
+                np.vdot(f.values, around[f.box]) / (np.vdot(f.values, f.values) + 1e-30)
+                for f in footprints
+            ]
+        )
+        slopes = np.array([cell.past_slopes + cell.slopes for cell in cells]).reshape(-1, 2, 2)
+        shares = pool_shares(slopes * whole[:, None, None] ** [1, 2])
+        if self._set_share is not None:
+            shares[:] = self._set_share
+        self._shares = dict(zip(cells, shares, strict=True))
+        self.details["neuropil_share"] = float(np.median(shares)) if cells else None
+        field.use_neuropil(displace(self._neuropil, around, footprints, shares))
 
     def _activity(self) -> ActivityMap:
         field = self._field

@@ -1,7 +1,7 @@
 """One source while it is being learned."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -25,6 +25,7 @@ class LearnedSource:
         skew: Of that activity. Transients skew it upward, and motion does not.
         regression: Of the nearby pixels on its trace, as right-hand sides and precisions.
         past_regression: The same from earlier batches.
+        slopes, past_slopes: What `measure_slopes` gave for it, in this batch and in earlier ones.
     """
 
     footprint: Footprint
@@ -34,6 +35,8 @@ class LearnedSource:
     skew: float = 0.0
     regression: tuple[Footprint, Footprint] | None = None
     past_regression: tuple[Footprint, Footprint] | None = None
+    slopes: Array = field(default_factory=lambda: np.zeros((2, 2)))
+    past_slopes: Array = field(default_factory=lambda: np.zeros((2, 2)))
     _past_signal: float = 0.0
     _past_skew: float = 0.0
 
@@ -64,6 +67,7 @@ class LearnedSource:
         """Add this batch's statistics to those of the past, before the next batch."""
         self._past_signal, self._past_skew = self.all_signal, self.all_skew
         self.past_regression, self.signal = self.regression, 0.0
+        self.past_slopes, self.slopes = self.past_slopes + self.slopes, 0 * self.slopes
 
     def absorb(self, other: "LearnedSource", share: float) -> None:
         """Add a `share` of another source's footprint."""
