@@ -92,6 +92,13 @@ class Footprint:
             min(right + margin, shape[1]),
         )
 
+    def plus(self, other: "Footprint", share: float) -> "Footprint":
+        """Return the sum with a `share` of another footprint, without any negative part."""
+        corners = np.array([self.bounds, other.bounds])
+        (top, _, left, _), (_, bottom, _, right) = corners.min(0).tolist(), corners.max(0).tolist()
+        ours, theirs = (each.within(top, bottom, left, right) for each in (self, other))
+        return ours.with_values(np.maximum(ours.values + share * theirs.values, 0))
+
     def with_values(self, values: Array) -> "Footprint":
         """Return other values of the same box, trimmed."""
         return Footprint.trimmed(values, self.top, self.left)

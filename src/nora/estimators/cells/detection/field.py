@@ -8,10 +8,10 @@ from nora.core.arrays import Array
 from nora.core.compute.lanes import Workspace
 from nora.estimators.cells import neuropil
 from nora.estimators.cells.components import SOURCES, Component, Components
+from nora.estimators.cells.detection.merging import find_duplicates
 from nora.estimators.cells.detection.neuropil_share import measure_slopes
 from nora.estimators.cells.detection.source import LearnedSource, reshape_sources
-from nora.estimators.cells.detection.stacks import BoxStack, boxes_around, in_stacks
-from nora.estimators.cells.footprint import Footprint, to_matrix
+from nora.estimators.cells.detection.stacks import boxes_around
 from nora.estimators.cells.tracing.crossings import bound_grazed
 from nora.estimators.cells.tracing.posterior import SourcePosterior, new_dynamics
 from nora.estimators.cells.tracing.projection import NormalEquations, PackedFootprints
@@ -21,12 +21,8 @@ from nora.estimators.cells.tracing.solver import TraceSolver
 
 # How far a footprint may grow in one round, in diameters. More would let it jump to a neighbour.
 _GROWTH = 0.3
-# Two sources merge if the cosine of their footprints exceeds the first, or if the correlation of
-# their traces plus half that cosine exceeds the second. Lower values would join cells that touch.
-_SAME_PLACE = 0.8
-_SAME_TRACE = 0.8
-# Below this cosine, a source beside an outlined cell is a neighbour, however alike their traces.
-_PART_OF_OUTLINE = 0.3
+# Each pass joins pairs, so this many make one source of up to 32 pieces.
+_MERGING_PASSES = 5
 # In noise variances: about four sigmas, which a trace that is fitted to noise seldom explains.
 _LEAST_SIGNAL = 15.0
 # The most weight that one source has in the typical decay, so that no bright cell decides it.
@@ -157,7 +153,10 @@ class FieldFit:
         samples, margin = self.samples, max(2, round(_GROWTH * self.diameter_px))
         supported = [s.outline is not None or s.all_signal > _LEAST_SIGNAL for s in self.sources]
         self.keep(np.array(supported, bool))
-        cores = [source.outline or source.footprint for source in self.sources]
+        cores = [
+            source.footprint if source.is_merged else source.outline or source.footprint
+            for source in self.sources
+        ]
         bounds = boxes_around(cores, margin, samples.shape)
         boxes = [core.within(*box) for core, box in zip(cores, bounds.tolist(), strict=True)]
         activity = self.activity()
@@ -167,43 +166,40 @@ class FieldFit:
         self.keep(reshape_sources(self.sources, bounds, sums, precisions, self.diameter_px))
 
     def merge(self) -> None:
-        """Join sources that lie in one place, or that touch and have one trace."""
-        shape, sources = self.samples.shape, self.sources
-        footprints = [source.footprint for source in sources]
-        weights = to_matrix(footprints, shape)
-        norms = np.sqrt(weights.power(2).sum(axis=1))
-
-        def grow(stack: BoxStack) -> list[Footprint]:
-            images = stack.take(footprints) > 0
-            for _ in range(2):
-                images[:, 1:] |= images[:, :-1]
-                images[:, :-1] |= images[:, 1:]
-                images = images.swapaxes(1, 2)
-            return stack.whole(images)
-
-        grown = in_stacks(grow, boxes_around(footprints, 1, shape))
-        first, second = (to_matrix(grown, shape) @ weights.T).nonzero()
-        first, second = first[first < second], second[first < second]
-        if not len(first):
-            return
-        overlap = (weights @ weights.T)[first, second] / (norms[first] * norms[second])
+        """Join the sources that are parts of one cell."""
         activity = self.activity()
-        sizes = np.linalg.norm(activity, axis=1) + 1e-30
-        correlation = np.einsum("ij,ij->i", activity[first], activity[second])
-        # A quiet batch must not merge sources that earlier batches showed to differ.
-        recent = np.sqrt([source.signal / (source.all_signal + 1e-30) for source in sources])
-        correlation *= recent[first] * recent[second] / (sizes[first] * sizes[second])
-        merge_score = np.maximum(overlap / _SAME_PLACE, (correlation + 0.5 * overlap) / _SAME_TRACE)
-        kept, untouched = np.ones((2, len(sources)), bool)
-        for pair in np.argsort(-merge_score, kind="stable")[: np.count_nonzero(merge_score > 1)]:
-            both = sorted([first[pair], second[pair]], key=lambda each: sources[each].rank)
-            weak, strong = (sources[each] for each in both)
-            if not untouched[both].all() or weak.given is not None:
-                continue
-            if strong.outline is None:
-                share = max(correlation[pair], 0) * sizes[both[0]] / sizes[both[1]]
-                strong.absorb(weak, min(share, 3.0))
-            elif overlap[pair] < _PART_OF_OUTLINE:
-                continue
-            kept[both[0]] = untouched[both] = False
-        self.keep(kept)
+        variances = self.posterior.variance[self.source_rows].mean(axis=1)
+        snr = activity.var(axis=1) / (variances + 1e-30)
+        for _ in range(_MERGING_PASSES):
+            scales = snr / (1 + snr), self.samples.shape, self.diameter_px
+            pairs = find_duplicates(self.sources, activity, *scales)
+            kept, unchanged = np.ones((2, len(self.sources)), bool)
+            for *both, r in zip(*pairs, strict=True):
+                if unchanged[both].all():
+                    weak, strong = sorted(both, key=lambda each: self.sources[each].rank)
+                    unchanged[strong] = not self._join(strong, weak, r, activity, snr)
+                    kept[weak] = unchanged[weak] = False
+            if kept.all():
+                return
+            self.keep(kept)
+            activity, snr = activity[kept], snr[kept]
+
+    def _join(self, kept: int, other: int, r: float, activity: Array, snr: Array) -> bool:
+        """Make one source of two, whose traces correlate at `r`. Return whether it changed much."""
+        sources, first = self.sources, self.source_rows.start
+        minor, major = sorted([kept, other], key=lambda each: sources[each].signal)
+        # The regression of the minor trace on the major one gives its footprint's weight.
+        sizes = np.linalg.norm(activity[[minor, major]], axis=1) + 1e-30
+        share = float(np.clip(r * sizes[0] / sizes[1], -1, 3))
+        footprint = sources[major].footprint.plus(sources[minor].footprint, share)
+        if r > 0:
+            activity[major] += (
+                r * sizes[1] / sizes[0] * snr[minor] / (snr[major] + 1e-30) * activity[minor]
+            )
+            activity[major] *= sizes[1] / (np.linalg.norm(activity[major]) + 1e-30)
+            snr[major] += r**2 * snr[minor]
+        for rows in (activity, snr):
+            rows[kept] = rows[major]
+        for part in self.posterior:
+            part[first + kept] = part[first + major]
+        return sources[kept].absorb(sources[other], footprint, r)

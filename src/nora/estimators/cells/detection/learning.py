@@ -217,7 +217,7 @@ class Learner:
             self._displace_neuropil()
 
     def _displace_neuropil(self) -> None:
-        """Give the neuropil's image, under each soma, the share of its surroundings that is there."""
+        """Lower the neuropil's image under each soma to the share that is left there."""
         field = self._field
         least = _LEAST_DISPLACING_AREA * field.diameter_px**2
         accepted = classifier.probability(self.features()[1]) >= classifier.ACCEPTED_FROM

@@ -1,8 +1,8 @@
 """How much of the surrounding neuropil lies under each cell.
 
-A soma displaces some neuropil, so the light under it follows the field's neuropil with a slope below
-that of its surroundings. That ratio is its *share*. A cell that answers the same stimulus as the
-neuropil would steepen the slope, so it is measured twice:
+A soma displaces some neuropil, so the light under it follows the field's neuropil with a slope
+below that of its surroundings. That ratio is its *share*. A cell that answers the same stimulus as
+the neuropil would steepen the slope, so it is measured twice:
 
 - over the *quiet* times, in which the neuropil does not rise, which is unbiased but noisy;
 - over *all* times, which is precise, and right only for a cell that does not respond.
@@ -89,7 +89,7 @@ def _robust_slope(y: Array, x: Array, nuisance: Array, weights: Array) -> Array:
     lags = range(1, _CORRELATED_BINS + 1)
     both = [_autocorrelation(np.sqrt(robust) * each, lags) for each in (residual, dx)]
     variance *= np.maximum(1 + 2 * np.sum(both[0] * both[1], axis=0), 0.5)[:, None]
-    return np.hstack([slope, np.ones_like(slope)]) * information / variance
+    return np.asarray(np.hstack([slope, np.ones_like(slope)]) * information / variance)
 
 
 def _residual(y: Array, x: Array, weights: Array) -> Array:
@@ -131,7 +131,7 @@ def pool_shares(slopes: Array) -> Array:
 
 
 def displace(image: Array, around: Array, cells: Sequence[Footprint], shares: Array) -> Array:
-    """Return the neuropil's image with each cell's share of the level `around` it under the cell."""
+    """Return the neuropil's image with, under each cell, its share of the level `around` it."""
     image = image.copy()
     # The nucleus displaces neuropil too, though the footprint is faint there.
     bodies = [_filled(cell.values) for cell in cells]

@@ -29,6 +29,8 @@ _MOST_SMOOTHING = 0.12
 # Fainter pixels add little signal, and much of the neighbours' light.
 _EDGE_SHARE = 0.25
 _EDGE_SIGMAS = 2.0
+# A bright cell's rim is followed this far down, or what it leaves would seed further sources.
+_CLEAR_EDGE_SHARE = 0.1
 # The prior standard deviation of an outline's pixels, over its peak. More would let it take in a
 # neighbour, and less would keep the errors of its drawing.
 _OUTLINE_CV = 0.15
@@ -36,8 +38,8 @@ _OUTLINE_CV = 0.15
 _LEAST_INFLATION = 2.0
 # Richardson-Lucy amplifies noise as it converges, so it is stopped early.
 _SHARPENING_STEPS = 8
-# From a source's centre, in diameters. It stops a footprint from growing along a dendrite.
-_FARTHEST = 1.2
+# From a source's centre, in diameters. A longer dendrite would overlap too many others to be quick.
+_FARTHEST = 8.0
 _WITHIN_AN_IMAGE = np.pad(ndimage.generate_binary_structure(2, 1)[None], [(1, 1), (0, 0), (0, 0)])
 
 
@@ -55,7 +57,9 @@ def reshape(
         for place, axis in zip(stack.places, (2, 1), strict=True)
     )
     near = stack.inside & (down**2 < (_FARTHEST * diameter_px) ** 2 - across**2)
-    clear = near & (image > np.maximum(_EDGE_SHARE * np.maximum(height, 0), _EDGE_SIGMAS * error))
+    height = np.maximum(height, 0)
+    edge = np.clip(2 * _EDGE_SIGMAS * error, _CLEAR_EDGE_SHARE * height, _EDGE_SHARE * height)
+    clear = near & (image > np.maximum(edge, _EDGE_SIGMAS * error))
     parts, count = ndimage.label(clear, _WITHIN_AN_IMAGE)
     labels, owners = parts[clear], np.zeros(count + 1, np.intp)
     owners[labels] = np.repeat(np.arange(len(old)), clear.sum(axis=(1, 2)))
