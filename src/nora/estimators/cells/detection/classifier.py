@@ -1,8 +1,8 @@
 """The probability that a source is a cell, and whether it is a soma.
 
-A cell is a soma, or a dendrite that crosses the focus as a compact spot. The rest are pieces of
-neuropil, and artefacts of motion. The weights are a logistic regression on simulated tissue, which
-`benchmarks/cells_classifier.py` fits.
+A cell is a soma, a bouton, or a dendrite that stands out of the neuropil. The rest are pieces of
+neuropil or of other cells, and artefacts of motion. The weights are a logistic regression on
+simulated and painted tissue, which `benchmarks/cells_classifier.py` fits.
 """
 
 import numpy as np
@@ -21,28 +21,33 @@ from nora.estimators.cells.detection.stacks import (
 from nora.estimators.cells.footprint import Footprint
 
 WEIGHTS = {
-    "constant": -2.15,
-    "signal": 0.18,
-    "strong_and_free": 0.34,
-    "skew": 0.25,
-    "size": -0.98,
-    "size_squared": 0.09,
-    "elongation": -1.28,
-    "raggedness": -0.82,
-    "ring": 0.09,
-    "contrast": 1.32,
-    "darkness": 1.72,
-    "outlined": 1.00,
-    "size_if_free": 1.65,
-    "covered": -0.77,
+    "constant": -2.95,
+    "signal": 0.97,
+    "skew": 0.53,
+    "size": 0.26,
+    "size_squared": 0.55,
+    "elongation": -0.92,
+    "length": 1.50,
+    "raggedness": -0.88,
+    "ring": 0.74,
+    "contrast": 1.39,
+    "contrast_if_strong": -0.48,
+    "darkness": 1.41,
+    "outlined": 0.57,
+    "size_if_free": 0.48,
+    "covered": -0.80,
+    "likeness": -0.92,
 }
 # A lost cell costs more than a kept piece of dendrite, whose trace is still real.
-ACCEPTED_FROM = 0.25
+ACCEPTED_FROM = 0.3
 
 # A soma's short axis over the typical diameter, and its long axis over its short one. What is
 # thinner or longer is more likely a dendrite.
 _SMALLEST_SOMA = 0.42
 _LONGEST_SOMA = 2.2
+# Where two features bend: the axis ratio of a dendrite in the plane, and a correlation with a
+# stronger neighbour that two cells seldom have.
+_LONG_PROCESS, _ALIKE = 4.5, 0.4
 # In diameters. It keeps a profile's pixel noise from counting as a ragged outline.
 _SMOOTHING = 0.1
 # Noise alone stays below this value of the `signal` feature.
@@ -82,18 +87,20 @@ def describe(
     features = [
         np.ones(len(sources)),
         signal,
-        is_free * np.maximum(signal - 1, 0),
         np.clip([source.all_skew for source in sources], 0, 3),
         size,
         size**2,
         np.log(long / narrow),
+        np.maximum(np.log(long / narrow / _LONG_PROCESS), 0),
         np.log(1.005 - roundness) + 3,
         np.clip([ring[tuple(round(at) for at in profile.centre)] for profile in profiles], -0.5, 2),
         contrast,
+        np.maximum(contrast, 0) * np.maximum(signal, 0),
         np.maximum(-contrast, 0),
         ~is_free,
         is_free * size,
         1 - np.array(own),
+        3 * np.maximum([source.likeness - _ALIKE for source in sources], 0),
     ]
     return np.where([profile.values.any() for profile in profiles], features, 0).T
 

@@ -16,6 +16,7 @@ _ENOUGH_PIXELS = 4.0  # at any zoom, since a bouton is that small beside a soma
 # In noise variances. Spread over a soma's pixels, it measures each to a quarter of its height,
 # which is better than the outline in a mean image does.
 _SHAPING_SIGNAL = 2000.0
+_SHAPING_SKEW = 0.5  # with less, that signal may be motion in depth, which draws a hollow ring
 # With a lower cosine than this, the lines show a dendrite or motion at a soma, and not the soma.
 _LIKE_OUTLINE = 0.65
 _OUTGROWN = 1.5  # times its outline's area, which no inexact outline explains
@@ -64,8 +65,8 @@ class LearnedSource:
     @property
     def is_free(self) -> bool:
         """Whether the lines alone decide its footprint."""
-        is_clear = self.is_merged or self.all_signal > _SHAPING_SIGNAL
-        return self.outline is None or (is_clear and self.given is None)
+        is_clear = self.all_signal > _SHAPING_SIGNAL and self.all_skew > _SHAPING_SKEW
+        return self.outline is None or ((is_clear or self.is_merged) and self.given is None)
 
     @property
     def all_signal(self) -> float:
