@@ -21,6 +21,16 @@ def half_of(lines: PlacedLines) -> Array:
     return np.asarray(np.clip(lines.row, 0, lines.height - 1) * _BANDS // lines.height % 2, int)
 
 
+def agree_across_rows(first: Array, second: Array) -> bool:
+    """Whether two `(frames, 2)` paths show the same motion across fixed rows.
+
+    That axis is tested alone. Its template is a guess, against which activity passes for motion,
+    and real motion along the rows would vouch for that. A half may run the wrong way at first, if
+    the motion exceeds the rows' spacing.
+    """
+    return abs(agreement(first[:, :1], second[:, :1])) > LEAST_AGREEMENT
+
+
 def agreement(first: Array, second: Array) -> float:
     """Return the correlation of two `(frames, 2)` paths."""
     first, second = first - first.mean(axis=0), second - second.mean(axis=0)

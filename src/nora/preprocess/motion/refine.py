@@ -15,7 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from nora.core.arrays import Array
-from nora.preprocess.motion.agreement import LEAST_AGREEMENT, agreement, half_of
+from nora.preprocess.motion.agreement import LEAST_AGREEMENT, agree_across_rows, agreement, half_of
 from nora.preprocess.motion.comparison import compare
 from nora.preprocess.motion.filters import Whitener, quick_shift
 from nora.preprocess.motion.line_offset import backward_sign
@@ -74,7 +74,7 @@ def refine_shifts(
     backward = backward_sign(lines)
     lines_per_frame = lines.order.max() + 1
     within_frame = (lines.order + 0.5) / lines_per_frame - 0.5
-    buffer = np.empty_like(lines.values)
+    buffer, axes = np.empty_like(lines.values), [0, 1] if track else []
     for round_number in range(_MAX_ROUNDS):
         white = whitener.apply(lines, buffer) if whitener else lines
         placed = white.undo_shifts(found.lines, partial(quick_shift, out=buffer))
@@ -90,7 +90,14 @@ def refine_shifts(
             rest = information[:, 1] - precision[:, 1] * (found.lines[:, 1] - offset * backward)
             offset = _fit_constant(float(precision[:, 1] @ backward**2), float(rest @ backward))
         shifts[:, 1] = offset * backward
-        for axis in range(2 if track else 0):
+        is_first_across = round_number == 0 and track and not start.frames[:, 0].any()
+        if (
+            lines.spacing
+            and is_first_across
+            and not agree_across_rows(*_half_paths(lines, precision, information))
+        ):
+            axes = [1]
+        for axis in axes:
             weight, shift = precision[:, axis], shifts[:, axis]
             frames[:, axis] = _fit_path(
                 np.bincount(lines.frame, weight, lines.frames),
@@ -109,7 +116,7 @@ def refine_shifts(
         if (
             frames.any()
             and not found.frames.any()
-            and not _halves_agree(lines, precision, information)
+            and agreement(*_half_paths(lines, precision, information)) <= LEAST_AGREEMENT
         ):
             return refine_shifts(
                 lines, start, track=False, fit_offset=fit_offset, whitener=whitener
@@ -131,7 +138,7 @@ def _rms_std(shifts: Array) -> float:
     return float(np.sqrt(np.mean(np.var(shifts, axis=0))))
 
 
-def _halves_agree(lines: PlacedLines, precision: Array, information: Array) -> bool:
+def _half_paths(lines: PlacedLines, precision: Array, information: Array) -> Array:
     paths = np.zeros((2, lines.frames, 2))
     for half, axis in np.ndindex(2, 2):
         chosen = half_of(lines) == half
@@ -140,7 +147,7 @@ def _halves_agree(lines: PlacedLines, precision: Array, information: Array) -> b
             for x in (precision, information)
         )
         paths[half, :, axis] = _fit_path(weight, total, least_evidence=0)
-    return agreement(*paths) > LEAST_AGREEMENT
+    return paths
 
 
 def _fit_constant(precision: float, information: float) -> float:

@@ -14,7 +14,7 @@ from scipy import ndimage
 
 from nora.core.arrays import Array
 from nora.core.compute.kernels import bare_kernel, thread_map
-from nora.preprocess.motion.agreement import LEAST_AGREEMENT, agreement, half_of
+from nora.preprocess.motion.agreement import LEAST_AGREEMENT, agree_across_rows, agreement, half_of
 from nora.preprocess.motion.line_offset import measure_line_offset, undo_line_offset
 from nora.preprocess.motion.paths import ShiftPosterior, follow
 from nora.preprocess.motion.schedule.lock import remove_locked_motion
@@ -50,6 +50,7 @@ _NO_MATCH = 1.0
 _BAD_MATCH_FRACTION = 0.4
 # The search widens when this fraction of frames is out of reach, so that a brief jerk is enough.
 _WIDEN_FRACTION = 0.004
+_IMPOSSIBLE = -1e6  # a log-likelihood
 _BLOCK = 6  # shifts that are scored in one pass along a line
 
 
@@ -108,6 +109,8 @@ def search_shifts(
     else:
         templates = np.broadcast_to(template, (FOLDS, *template.shape))
     first = _Round.of(lines, templates, radius, scanned)
+    if lines.spacing and not agree_across_rows(*first.half_paths):
+        first = _Round.of(lines, templates, radius, scanned, is_level=True)
     still = Search(np.zeros((lines.frames, 2)), np.zeros(lines.frames, bool), first.match)
     if first.path.evidence < _MOTION_EVIDENCE:
         return still
@@ -132,26 +135,43 @@ def search_shifts(
 
 @dataclass(frozen=True)
 class _Round:
-    """The scores of one set of templates, for each half of the tissue, and their path."""
+    """The scores of one set of templates, for each half of the tissue, and their path.
+
+    A round that `is_level` allows shifts only along the rows.
+    """
 
     halves: Array
     path: ShiftPosterior
     scanned: Array
     radius: int
+    is_level: bool
 
     @classmethod
-    def of(cls, lines: PlacedLines, templates: Array, radius: int, scanned: Array) -> "_Round":
+    def of(
+        cls,
+        lines: PlacedLines,
+        templates: Array,
+        radius: int,
+        scanned: Array,
+        *,
+        is_level: bool = False,
+    ) -> "_Round":
         halves = score_shifts(lines, templates, radius)
-        return cls(halves, follow(halves[0] + halves[1]), scanned, radius)
+        if is_level:
+            halves[:, :, np.arange(2 * radius + 1) != radius] = _IMPOSSIBLE
+        return cls(halves, follow(halves[0] + halves[1]), scanned, radius, is_level)
 
     @property
     def match(self) -> float:
         return float(np.median(self.path.match[self.scanned]))
 
     @cached_property
+    def half_paths(self) -> list[Array]:
+        return [follow(half, self.path.step).shifts[self.scanned] for half in self.halves]
+
+    @property
     def agreement(self) -> float:
-        paths = (follow(half, self.path.step).shifts[self.scanned] for half in self.halves)
-        return agreement(*paths)
+        return agreement(*self.half_paths)
 
     @property
     def out_of_reach(self) -> Array:
@@ -205,8 +225,10 @@ def _alternate(
         if abs(further) > _HARMFUL_OFFSET_PX:
             lines, placed = undo_line_offset(lines, further), undo_line_offset(placed, further)
             offset += further
-        current = _Round.of(lines, fold_templates(placed, coarse=True), radius, scanned)
+        templates = fold_templates(placed, coarse=True)
+        current = _Round.of(lines, templates, radius, scanned, is_level=first.is_level)
     lost = out_of_reach | (scanned & (path.std_px > _LOST_STD_PX))
+    shifts[:, 0] *= not first.is_level
     return Search(shifts, lost, current.match, offset, is_sure)
 
 

@@ -34,6 +34,7 @@ class FieldFit:
 
     Attributes:
         posterior: Of the traces of all the `components`.
+        coverage: The sum of the samples' squared weights at each pixel.
         mean_change: What has been added to the mean image since the samples were made.
         weighted: The residual of the last fit, times the samples' weights.
     """
@@ -67,7 +68,7 @@ class FieldFit:
             self._workspace.like(name, samples.values) for name in ("weighted", "squared")
         )
         np.square(samples.weights, out=self._squared_weights)
-        self._coverage = splat(samples, samples.weights, samples.weights)
+        self.coverage = splat(samples, samples.weights, samples.weights)
 
     @property
     def components(self) -> Components:
@@ -98,7 +99,7 @@ class FieldFit:
             components.footprints, samples.shape, samples.steepest, workspace=self._workspace
         )
         equations = packed.project(samples)
-        bound_grazed(equations.gram[rows], components.footprints[rows], samples, self._coverage)
+        bound_grazed(equations.gram[rows], components.footprints[rows], samples, self.coverage)
         shots = [source.footprint.mean_of(self.shot, 2) for source in self.sources]
         self.posterior.dynamics["shot"][rows] = shots
         solver = TraceSolver(packed, self._workspace)
@@ -111,7 +112,7 @@ class FieldFit:
         self.posterior.mean[:] -= levels
         self.posterior.slow[rows] -= levels[rows]
         residual = packed.residual(samples, self.posterior.mean, out=self.weighted)
-        change = remove_mean(samples, residual, self._coverage)
+        change = remove_mean(samples, residual, self.coverage)
         subtract_image(samples, change, residual)
         self.mean_change += change
         np.multiply(residual, samples.weights, out=self.weighted)

@@ -105,6 +105,7 @@ class Learner:
         self._mean = scene.mean + self._polarity * field.mean_change
         resting = np.quantile(field.posterior.mean[field.source_rows], QUIET_QUANTILE, axis=1)
         self._resting = dict(zip(field.sources, resting.tolist(), strict=True))
+        self._coverage = field.coverage
 
     def extend(self, prepared: Prepared) -> None:
         """Learn from another batch, registered to the same template."""
@@ -122,6 +123,22 @@ class Learner:
         self._field.fit(2 * _SWEEPS)
         for seeding in _LATER_ROUNDS:
             self._improve(seeding)
+        if samples.spacing:
+            self._average_mean()
+
+    def _average_mean(self) -> None:
+        """Make the mean image that of all batches so far.
+
+        As the tissue drifts, fixed rows meet parts of it that the first batch could only guess at.
+        """
+        field, self._coverage = self._field, self._coverage + self._field.coverage
+        change = (
+            field.mean_change * field.coverage / (self._coverage + 1e-3 * self._coverage.mean())
+        )
+        self._mean = self._mean + self._polarity * change
+        self._light = self._light + self._polarity * change
+        for source in self._resting:
+            self._resting[source] -= source.footprint.mean_of(change)
 
     def features(self) -> tuple[list[Footprint], Array]:
         """Return every source's profile without the blur, and what the classifier sees of it."""
