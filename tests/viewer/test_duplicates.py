@@ -113,7 +113,6 @@ def hidden_inside(cells, mask):
     return int(np.delete(inside, model.shown).sum())
 
 
-@pytest.mark.xfail(strict=True, reason="the finder seeds a hidden source inside a given cell")
 @pytest.mark.parametrize("speedup", [1, 4])
 def test_a_merge_holds_after_a_refit(tissue, tmp_path, speedup):
     """The middle of a cell has activity of its own, as a slow nucleus has."""
