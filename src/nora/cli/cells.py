@@ -44,6 +44,7 @@ def run(
     dark_level: Annotated[float | None, _SERIES] = None,
     baseline_s: Annotated[float | None, _SERIES] = None,
     event_threshold: Annotated[float | None, _SERIES] = None,
+    add_new: Annotated[bool, _KNOWN] = False,
     describing: ScanOptions | None = None,
     reading: MovieOptions | None = None,
     channels: ChannelOptions | None = None,
@@ -82,6 +83,7 @@ def run(
         baseline_s: The window of the running baseline in seconds, 60 by default. It must be
             longer than the longest response.
         event_threshold: The least size of an event, in standard errors. By default 5 to 8.
+        add_new: Also give the cells that --profiles lacks, under new ids.
         batch_frames: The most frames to fit at once, which sets the memory. By default as many as
             make 16 million samples, between 300 and 6000.
         workers: Processes that trace batches side by side, each with the memory of one batch.
@@ -109,7 +111,7 @@ def run(
         for channel in by_channel
     }
     options = vars(describing) | vars(reading) | {"profiles": profiles, "reference": reference}
-    options |= depth.record()
+    options |= depth.record() | ({"add_new": True} if add_new else {})
     options["schedule"] = describing.schedule and describing.schedule.absolute()
     record = {"command": "cells", "input": scan.absolute(), "channels": vars(channels)}
     settings = {"motion": motion, "dimming": dimming, "batch_frames": batch_frames}
@@ -145,6 +147,7 @@ def run(
             found = find_cells(
                 scans,
                 known,
+                add_new=add_new and channel == reading.channel,
                 motion=motion,
                 dimming=dimming,
                 dark_level=dark_level,

@@ -51,6 +51,7 @@ _MOTION = "Was motion undone?"
 _COVERAGE = "Was every row seen often enough?"
 _CROSSED = "Did lines cross every cell?"
 _SPACING = "Are the rows close enough?"
+_SAME_FIELD = "Are the given cells of this field?"
 _LIGHT = "Is there any light?"
 _DARKNESS = "Is the dark level known?"
 _OTHER = "Did the method warn?"
@@ -323,9 +324,30 @@ RULES: dict[str, Rule] = {
         "check --blur, which is a FWHM in the recording's own rows",
     ),
     # Given cells
-    "profiles_unmatched": Rule(
-        _OTHER,
+    "profiles_reoriented": Rule(
+        _SAME_FIELD,
+        "bad",
+        "The given cells match the scan only if they are {change}, so as they lie their traces "
+        "belong to no cell",
+        "check the order of the axes in the program that saved them",
+    ),
+    "masks_unmatched": Rule(
+        _SAME_FIELD,
         "caution",
+        "The given cells lie on neither the bright nor the active places of the scan, as if they "
+        "were of another field",
+        "check the field, or give the image that they were drawn on as --reference",
+    ),
+    "cells_gone": Rule(
+        "Are the given cells still there?",
+        "caution",
+        "Cells {cells} stood out in the image that they were drawn on, but are neither visible nor "
+        "active in the scan, so they are marked as gone and are not accepted",
+        "check the focus if they are many",
+    ),
+    "profiles_unmatched": Rule(
+        _SAME_FIELD,
+        "bad",
         "The image that the cells were drawn on does not match the scan, so the profiles were left "
         "where they are",
         "check that they show the same field at the same zoom",

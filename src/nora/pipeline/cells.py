@@ -39,6 +39,7 @@ def find_cells(  # type: ignore[misc]
     profiles: Any = None,
     *,
     reference: ArrayLike | AnyPath | None = None,
+    add_new: bool = False,
     stack: Any = None,
     stack_step_um: float | None = None,
     motion: bool = True,
@@ -64,6 +65,7 @@ def find_cells(  # type: ignore[misc]
         reference: An image, a recording or cells of the field at full resolution. By default the
             image that the source of `profiles` carries. It lays them on the scan. Fixed rows are
             tracked against it, and a recording of its width with fewer rows is taken for them.
+        add_new: Whether to add the scan's other cells after the given ones, under new ids.
         stack: A z-stack of the field, as a path or `(planes, height, width)`. Motion in depth is
             then measured and corrected. Several scans take one stack, or a list of one for each.
         stack_step_um: From one of its planes to the next. By default its header's.
@@ -89,6 +91,10 @@ def find_cells(  # type: ignore[misc]
         each.laid_on(as_scan(source, each)) for source, each in zip(sources, known, strict=True)
     ]
     scans, given = zip(*laid, strict=True)
+    if check_flag("add_new", add_new):
+        if any(cells is None for cells in given):
+            raise NoraError("New cells are added to given ones; give profiles, or leave that out.")
+        given = tuple(replace(cells, adds_new=True) for cells in given)
     estimator = CellEstimator(
         motion=check_flag("motion", motion),
         dimming=None if dimming is None else check_flag("dimming", dimming),

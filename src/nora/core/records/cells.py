@@ -18,6 +18,8 @@ MEASURES = {
     "snr": "The height of its large transients over their standard error",
     "decay_frames": "The time constant with which a transient fades",
     "crossed_share": "The share of the frames in which a line crossed it",
+    "match": "How well the scan matches the image that a given cell was drawn on, around that cell",
+    "gone": "Whether a given cell has left the field, or no longer shows in it",
 }
 """The numbers that each cell has, with the descriptions that files store.
 
@@ -65,6 +67,8 @@ class CellRecord:
         decay_frames: `(cells,)`, the time constant of a transient's decay.
         crossed_share: `(cells,)`, the share of the frames with tissue in which a line crossed a
             cell. None for files that are older than this measure.
+        match, gone: `(cells,)`, for given cells. The first is a correlation, and NaN for those
+            added as new. A cell that is gone is not accepted. None if no cells were given.
         series: A table for each series of `series.SERIES`, except those that are newer than
             the cells' file. The attribute of the same name loads it whole.
         polarity: 1 if activity brightens the indicator, and -1 if it dims it.
@@ -92,6 +96,8 @@ class CellRecord:
     correlation_image: Array | None = None
     max_image: Array | None = None
     crossed_share: Array | None = None
+    match: Array | None = None
+    gone: Array | None = None
     polarity: int = 1
     shifts: Array | None = None
     depth_um: Array | None = None

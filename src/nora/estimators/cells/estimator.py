@@ -82,7 +82,15 @@ class CellEstimator(Estimator):
         if (given := self.given) is None:
             return parts
         weights = given.weights.data, given.weights.indices, given.weights.indptr
-        return [*parts, *weights, given.ids, given.reference, given.placed]
+        return [
+            *parts,
+            *weights,
+            given.ids,
+            given.reference,
+            given.placed,
+            given.adds_new,
+            given.last_id,
+        ]
 
     def training(self, scan: Scan, stretch: list[Batch], batches: int) -> Training:
         """Take batches from all through the recording, enough for its cells to be active."""
@@ -149,8 +157,9 @@ class CellEstimator(Estimator):
             raise NoraError(
                 "Every line is dark or constant, so it shows no cells; check the channel."
             )
-        model, faults = learner.model(), tuple(learner.diagnostics)
-        learned = Estimate(arrays=model.to_arrays(), details=learner.details, diagnostics=faults)
+        model, faults = learner.model(), tuple(learner.placed.diagnostics)
+        arrays = model.to_arrays() | learner.placed.measures(len(model.ids))
+        learned = Estimate(arrays=arrays, details=learner.details, diagnostics=faults)
         return model, learned, last
 
     def _registered(
@@ -263,6 +272,7 @@ def describe_cells(
         "snr": np.sqrt(np.mean([each.arrays["snr"] ** 2 for each in batches], axis=0)),
         "decay_frames": decays,
         "crossed_share": share,
+        **{name: learned.arrays.get(name) for name in ("match", "gone")},
         "polarity": model.polarity,
         "model": model.to_arrays(),
     }

@@ -20,6 +20,8 @@ class Profiles:
         ids: `(cells,)`, each cell's label, or its number in the source.
         reference: `(height, width)`, the image that the cells were drawn on, if the source has it.
         placed: Whether they are known to lie on the scan already.
+        adds_new: Whether the scan's other cells are wanted too.
+        last_id: The highest id among the cells that were left out, which no new cell may take.
     """
 
     weights: Any
@@ -27,13 +29,20 @@ class Profiles:
     ids: Array
     reference: Array | None = None
     placed: bool = False
+    adds_new: bool = False
+    last_id: int = 0
 
     def __len__(self) -> int:
         return len(self.ids)
 
     def select(self, cells: Array) -> "Profiles":
         """Return the cells at some indices, or where a mask is true."""
-        return replace(self, weights=self.weights[np.arange(len(self))[cells]], ids=self.ids[cells])
+        weights, last = self.weights[np.arange(len(self))[cells]], int(self.new_ids(1)[0]) - 1
+        return replace(self, weights=weights, ids=self.ids[cells], last_id=last)
+
+    def new_ids(self, count: int) -> Array:
+        """Return ids that none of the source's cells has."""
+        return np.arange(count) + 1 + max(int(self.ids.max(initial=0)), self.last_id)
 
     def drawn_on(self, image: Array | None) -> "Profiles":
         """Return the profiles with this reference, if there is one, in place of their own."""

@@ -47,8 +47,10 @@ class Detail:
     scale_px: float
 
     @classmethod
-    def of(cls, image: Array, scale_px: float = 1.0, seen: Array | None = None) -> "Detail":
-        """Filter an image, of which only the pixels that are `seen` count."""
+    def of(
+        cls, image: Array, scale_px: float = 1.0, seen: Array | None = None, *, even: bool = True
+    ) -> "Detail":
+        """Filter the `seen` pixels of an image, and make their contrast `even` or leave it."""
         weights = np.ones(image.shape, np.float32) if seen is None else seen.astype(np.float32)
         centred = weights * (image - np.average(image, weights=weights + 1e-20))
         centred = (centred / (np.abs(centred).max() or 1)).astype(np.float32)
@@ -58,9 +60,10 @@ class Detail:
             return total if seen is None else total / (_smooth(weights, scales * scale_px) + 1e-6)
 
         known = _smooth(weights, scale_px) > 0.05
-        band = known * (mean(centred, 1) - mean(centred, _COARSEST))
-        power = mean(weights * band**2, _NEIGHBOURHOOD)
-        values = band / np.sqrt(power + _CONTRAST_FLOOR * power.mean() + 1e-20)
+        values = known * (mean(centred, 1) - mean(centred, _COARSEST))
+        if even:
+            power = mean(weights * values**2, _NEIGHBOURHOOD)
+            values = values / np.sqrt(power + _CONTRAST_FLOOR * power.mean() + 1e-20)
         return cls(
             values / (np.sqrt(np.sum(values**2) / max(known.sum(), 1)) or 1), known, scale_px
         )

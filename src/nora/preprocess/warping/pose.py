@@ -17,8 +17,8 @@ _STRIDE, _SIDE = 2.0, 80
 _TURN_STEP_DEG, _ZOOM_STEP = 2.0, 0.04
 _LEAST_OVERLAP = 0.4  # of the largest that the two images can have
 
-CERTAIN = 6.5
-"""The significance of a true match. Unrelated fields stay below it at their best pose."""
+CERTAIN = 7.5
+"""The significance of a true match. Unrelated fields reached 6.3 at their best pose."""
 
 
 @dataclass(frozen=True)

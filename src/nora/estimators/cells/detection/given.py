@@ -1,5 +1,9 @@
 """The user's profiles, laid on the scan."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
 import numpy as np
 from scipy import ndimage
 
@@ -7,44 +11,137 @@ from nora.core.arrays import Array
 from nora.core.records.diagnostic import Diagnostic
 from nora.core.wording import listed
 from nora.diagnostics.rules import diagnose
-from nora.estimators.cells.footprint import Footprint, from_matrix
+from nora.estimators.cells.detection.matching import (
+    MASK_REACH_PX,
+    FieldImages,
+    Match,
+    draw,
+    match_masks,
+    match_reference,
+    score_cells,
+)
+from nora.estimators.cells.detection.scene import Scene
+from nora.estimators.cells.footprint import Footprint, from_matrix, to_matrix
+from nora.estimators.cells.tracing.samples import Samples
+from nora.estimators.cells.tracing.summary_images import join_summaries, summarise_batch
 from nora.io.profiles import Profiles
 from nora.preprocess.motion.alignment import image_offset
+from nora.preprocess.warping import Warp
 
-# The correlation with the mean image below which an offset may be chance. A drawing of masks is
-# cruder than a reference image, so it must match better, have several masks, and lie near.
-_LEAST_MATCH = 0.2
+# The correlation of a drawing of the masks with the mean image below which an offset may be chance.
 _LEAST_MATCH_OF_MASKS = 0.3
-_FEWEST_MASKS = 5
-_MASK_REACH_PX = 6
+# Fewer masks than the first cannot be placed, and fewer than the second may rightly match nothing.
+_FEWEST_MASKS, _ENOUGH_MASKS = 5, 10
+_SMALLEST_SIDE = 32  # a smaller field holds too few cells to tell it from another
 # Smaller offsets are within the error of their measurement, and moving a profile blurs it.
 _NEGLIGIBLE_PX = 0.25
 _NEGLIGIBLE_FOR_MASKS_PX = 0.75
+_NEGLIGIBLE_DEFORMATION_PX = 0.75
+# A source whose profile has this cosine with a given one is part of that cell, and no new one.
+_PART_OF_GIVEN = 0.3
 
 
-def place_profiles(given: Profiles, mean: Array) -> tuple[list[Footprint], Array, list[Diagnostic]]:
-    """Return the profiles as they lie on `mean`, how far they were moved, and what is wrong."""
-    shape, faults = given.shape, []
-    profiles = from_matrix(given.weights.maximum(0), shape)
-    offset = np.zeros(2)
-    if given.reference is not None:
-        found, match = image_offset(mean, given.reference, min(shape) // 3)
-        if match < _LEAST_MATCH:
-            faults.append(diagnose("profiles_unmatched"))
-        elif np.abs(found).max() > _NEGLIGIBLE_PX:
-            offset = found
-    elif len(given) >= _FEWEST_MASKS and not given.placed:
-        drawing = np.zeros(shape, np.float32)
-        for profile in profiles:
-            drawing[profile.box] += profile.values / profile.values.max()
-        found, match = image_offset(mean, drawing, _MASK_REACH_PX)
-        if match > _LEAST_MATCH_OF_MASKS and np.abs(found).max() > _NEGLIGIBLE_FOR_MASKS_PX:
-            offset = found
-    if offset.any():
-        profiles = [_moved(profile, offset, shape) for profile in profiles]
-    if outside := [index for index, profile in enumerate(profiles) if not profile.values.any()]:
-        faults.append(diagnose("profiles_outside", cells=listed(given.ids[outside])))
-    return profiles, offset, faults
+@dataclass(frozen=True)
+class Placement:
+    """The given cells as they lie on the scan.
+
+    Attributes:
+        match, gone: `(cells,)`, as in `Cells`. None if the cells were known to lie there.
+        details: How they were moved, as values that JSON can hold.
+    """
+
+    profiles: list[Footprint] = field(default_factory=list)
+    match: Array | None = None
+    gone: Array | None = None
+    details: dict[str, Any] = field(default_factory=dict)
+    diagnostics: list[Diagnostic] = field(default_factory=list)
+
+    @property
+    def is_there(self) -> Array:
+        """`(cells,)`, those that lie in the field and are not gone."""
+        inside = np.array([profile.values.any() for profile in self.profiles], bool)
+        return inside if self.gone is None else inside & ~self.gone
+
+    def measures(self, cells: int) -> dict[str, Array]:
+        """Return the measures of so many cells, of which those after the given ones are new."""
+        if self.match is None or self.gone is None:
+            return {}
+        new = 0, cells - len(self.profiles)
+        match = np.pad(self.match, new, constant_values=np.nan)
+        return {"match": match, "gone": np.pad(self.gone, new)}
+
+    def new_among(self, found: Sequence[Footprint], shape: tuple[int, ...]) -> Array:
+        """Return which of some profiles are no part of a given cell that is there."""
+        ours, theirs = to_matrix(found, shape), to_matrix(self.profiles, shape)[self.is_there]
+        norms = [np.sqrt(each.power(2).sum(axis=1)) + 1e-30 for each in (ours, theirs)]
+        cosines = (ours @ theirs.T).toarray() / np.outer(*norms)
+        return np.asarray(cosines.max(axis=1, initial=0) < _PART_OF_GIVEN)
+
+
+def place_profiles(given: Profiles, scene: Scene, samples: Samples, coverage: Array) -> Placement:
+    """Lay the profiles on a scene's mean image. `coverage` is each pixel's total precision."""
+    shape, profiles = given.shape, from_matrix(given.weights.maximum(0), given.shape)
+    if given.placed and given.reference is None:
+        return _checked(given, Placement(profiles, details={"profile_offset_px": [0.0, 0.0]}))
+    parts = summarise_batch(samples, scene.diameter_px, scene.decays[0], 1.0)
+    activity = join_summaries([parts]).get("correlation_image", np.zeros(shape))
+    visits = coverage * scene.noise_std**2
+    images = FieldImages(
+        scene.sharp_mean, activity, visits > 0.1 * visits.mean(), scene.diameter_px
+    )
+    is_testable = min(shape) >= _SMALLEST_SIDE
+    has_masks = len(given) >= _FEWEST_MASKS
+    found, reference, faults = Match(), given.reference, []
+    if reference is not None:
+        found = match_reference(images, reference)
+    elif has_masks and is_testable:
+        found = match_masks(images, profiles, may_move=True)
+
+    warp = found.warp
+    if warp is not None and warp.deformation_px > _NEGLIGIBLE_DEFORMATION_PX:
+        profiles = from_matrix(warp.apply_to_rows(given.weights.maximum(0)), shape)
+        turn, zoom = warp.turn_and_zoom()
+        details = {"profile_turn_deg": turn, "profile_zoom": zoom}
+    else:
+        offset, details = np.zeros(2), {}
+        if warp is not None:
+            offset = warp.offset * (np.abs(warp.offset).max() > _NEGLIGIBLE_PX)
+        elif reference is None and has_masks and not found.reorientation:
+            offset = _offset_of_masks(profiles, scene.sharp_mean)
+        profiles = [_moved(each, offset, shape) for each in profiles] if offset.any() else profiles
+        warp = Warp.shift(shape, offset)
+
+    if reference is not None and found.is_found and has_masks and is_testable:
+        # Another program may have stored the masks otherwise than their image.
+        masks = match_masks(images, profiles, may_move=False)
+        found = masks if masks.reorientation else found
+    if found.reorientation:
+        faults.append(diagnose("profiles_reoriented", change=found.reorientation))
+    elif not found.is_found and reference is not None:
+        faults.append(diagnose("profiles_unmatched"))
+    elif not found.is_found and len(given) >= _ENOUGH_MASKS:
+        faults.append(diagnose("masks_unmatched"))
+    match, gone = score_cells(
+        images, profiles, None if reference is None else warp.apply(reference)
+    )
+    gone &= found.is_found
+    if gone.any():
+        faults.append(diagnose("cells_gone", cells=listed(given.ids[gone])))
+    gone |= [not profile.values.any() for profile in profiles]
+    offset_px = {"profile_offset_px": warp.offset.round(6).tolist()}
+    return _checked(given, Placement(profiles, match, gone, offset_px | details, faults))
+
+
+def _checked(given: Profiles, placed: Placement) -> Placement:
+    if outside := [cell for cell, each in enumerate(placed.profiles) if not each.values.any()]:
+        placed.diagnostics.append(diagnose("profiles_outside", cells=listed(given.ids[outside])))
+    return placed
+
+
+def _offset_of_masks(profiles: list[Footprint], mean: Array) -> Array:
+    offset, match = image_offset(mean, draw(profiles, mean.shape), MASK_REACH_PX)
+    is_clear = match > _LEAST_MATCH_OF_MASKS and np.abs(offset).max() > _NEGLIGIBLE_FOR_MASKS_PX
+    return offset if is_clear else np.zeros(2)
 
 
 def _moved(profile: Footprint, offset: Array, shape: tuple[int, int]) -> Footprint:

@@ -4,12 +4,11 @@ import numpy as np
 
 from nora.core.arrays import Array
 from nora.core.progress import Progress, silent
-from nora.core.records.diagnostic import Diagnostic
 from nora.diagnostics.held_out import choose_used
 from nora.estimators.cells import neuropil
 from nora.estimators.cells.detection import classifier
 from nora.estimators.cells.detection.field import FieldFit
-from nora.estimators.cells.detection.given import place_profiles
+from nora.estimators.cells.detection.given import Placement, place_profiles
 from nora.estimators.cells.detection.neuropil_share import displace, pool_shares
 from nora.estimators.cells.detection.scene import survey_scene
 from nora.estimators.cells.detection.seeds import ActivityMap, map_activity, pick_seeds
@@ -49,7 +48,7 @@ class Learner:
 
     Attributes:
         details: What was measured, as values that JSON can hold.
-        diagnostics: What is wrong with the given profiles.
+        placed: The given profiles as they lie on the scan, and what is wrong with them.
     """
 
     def __init__(
@@ -76,16 +75,15 @@ class Learner:
         self._rings = find_rings(self._light, scene.diameter_px)
         self._neuropil = neuropil.first_image(scene.mean - scene.dark, scene.diameter_px)
         self._given, self._polarity = given, 1
-        self._profiles: list[Footprint] = []
         self.details: dict[str, object] = {"diameter_px": scene.diameter_px}
-        self.diagnostics: list[Diagnostic] = []
-        if given is not None:
-            self._profiles, offset, self.diagnostics = place_profiles(given, scene.sharp_mean)
-            self.details["profile_offset_px"] = offset.tolist()
 
         samples = Samples.of(lines, scene.mean, scene.noise_std)
         del lines
         coverage = splat(samples, samples.weights, samples.weights)
+        self.placed = (
+            Placement() if given is None else place_profiles(given, scene, samples, coverage)
+        )
+        self.details |= self.placed.details
         outlined = self._outlined((coverage + 1e-3 * coverage.mean()) ** -0.5)
         cells = [source.footprint for source in outlined]
         decay = transient_decay(samples, cells, scene.decays)
@@ -157,8 +155,19 @@ class Learner:
             profiles, ids = [sharp[source] for source in shown], np.arange(1, len(shown) + 1)
             accepted = probability[shown] >= classifier.ACCEPTED_FROM
         else:
-            shown, profiles, ids = np.arange(len(self._given)), self._profiles, self._given.ids
-            accepted = np.array([profile.values.any() for profile in profiles], bool)
+            given, new = self._given, np.zeros(0, np.intp)
+            if given.adds_new:
+                is_new = (probability >= classifier.ACCEPTED_FROM) & self.placed.new_among(
+                    sharp, shape
+                )
+                new = len(given) + np.flatnonzero(is_new[len(given) :])
+                new = new[np.argsort(-probability[new], kind="stable")]
+            shown, ids = (
+                np.r_[np.arange(len(given)), new],
+                np.r_[given.ids, given.new_ids(len(new))],
+            )
+            profiles = self.placed.profiles + [sharp[source] for source in new]
+            accepted = np.r_[self.placed.is_there, np.ones(len(new), bool)]
         brightness = np.array(
             [p.mean_under(sharp[s]) for p, s in zip(profiles, shown, strict=True)]
         )
@@ -208,7 +217,7 @@ class Learner:
     def _outlined(self, noise: Array) -> list[LearnedSource]:
         """Return the given cells, and then the other somata of the mean image."""
         scene, shape = self._scene, self._light.shape
-        given = [blurred(profile, scene.blur, shape) for profile in self._profiles]
+        given = [blurred(profile, scene.blur, shape) for profile in self.placed.profiles]
         somata = [
             blurred(soma, scene.blur, shape)
             for soma in find_somata(self._light, noise, self._rings)
@@ -224,7 +233,7 @@ class Learner:
     def _improve(self, seeding: bool) -> None:
         field = self._field
         most = round(self._light.size / field.diameter_px**2)
-        margin = 0.0 if self._given is None else _MARGIN_IF_GIVEN
+        margin = 0.0 if self._given is None or self._given.adds_new else _MARGIN_IF_GIVEN
         seeds = pick_seeds(self._activity(), field.samples.shape, most, margin) if seeding else []
         field.reshape()
         field.merge()
