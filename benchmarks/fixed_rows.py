@@ -17,7 +17,7 @@ from nora.evaluation.cell_scores import score_cells
 
 SIZE = 112  # a multiple of each spacing
 FIELDS = {301: "jgcamp8m", 302: "gcamp6s", 303: "gcamp6f", 304: "jgcamp8m", 305: "jgcamp8s"}
-SPACINGS_UM = 4, 7, 14
+SPACINGS_UM = 4, 7
 SCANS = {
     "comb": {},
     "level": {"pattern": "fixed"},

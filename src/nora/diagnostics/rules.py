@@ -368,6 +368,7 @@ RULES: dict[str, Rule] = {
         {"share": limits.GRAZED_CELLS},
         "The fixed rows miss or only graze cells {cells} in most frames, so they are not accepted",
         "scan more rows to reach them",
+        "Scan more rows to reach the cells that these rows miss.",
     ),
     "cells_unseen": Rule(
         _CROSSED,
