@@ -15,8 +15,9 @@ from scipy import ndimage, optimize, special
 
 import nora
 from nora.estimators.cells.detection.classifier import ACCEPTED_FROM, WEIGHTS
-from nora.estimators.cells.detection.learning import Learner
+from nora.estimators.cells.detection.learning import Learner, ScanScale
 from nora.estimators.cells.footprint import to_matrix
+from nora.estimators.cells.settings import CellSettings
 from nora.preprocess.motion.alignment import image_offset
 from nora.preprocess.preparation import prepare_lines
 
@@ -70,7 +71,8 @@ def examples(seed, settings):
     """Return each found source's features, and whether it is a true soma or process."""
     prepared, pixel_size_um, true, true_mean = kept_record(seed, settings)
     mean, shape = prepared.lines.mean_image(), true_mean.shape
-    profiles, features = Learner(prepared, mean, None, pixel_size_um, None).features()
+    learner = Learner(prepared, mean, None, CellSettings(), ScanScale(pixel_size_um, None))
+    profiles, features = learner.features()
     offset, _ = image_offset(mean, true_mean, 8)
     true = ndimage.shift(true, (0, *offset), order=1)
     found = to_matrix(profiles, shape).toarray().reshape(-1, *shape)

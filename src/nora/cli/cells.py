@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 
 _WIDEST_FRAME = 4.5  # width over height; ordinary fields are seldom wider than 4 to 1
 _KNOWN = Parameter(group="Cells that are known already")
+_CELLS = Parameter(group="Where the automatic choice is wrong")
 _SERIES = Parameter(group="dF/F and events")
 _LONG = Parameter(group="Long recordings")
 
@@ -41,6 +42,10 @@ def run(
     overwrite: bool = False,
     profiles: Annotated[list[Path] | None, _KNOWN] = None,
     reference: Annotated[list[Path] | None, _KNOWN] = None,
+    diameter_px: Annotated[float | None, _CELLS] = None,
+    decay_s: Annotated[float | None, _CELLS] = None,
+    neuropil_share: Annotated[float | None, _CELLS] = None,
+    acceptance: Annotated[float | None, _CELLS] = None,
     dark_level: Annotated[float | None, _SERIES] = None,
     baseline_s: Annotated[float | None, _SERIES] = None,
     event_threshold: Annotated[float | None, _SERIES] = None,
@@ -78,6 +83,11 @@ def run(
         reference: An image, a recording or a cells file of the field at full resolution. It lays
             the profiles on the scan, and fixed rows are tracked against it. By default the image
             that the profiles' file carries. Repeat it for each field.
+        diameter_px: A soma's diameter. By default 14 um, or measured if the pixel size is unknown.
+        decay_s: The time in which a transient falls to 37%. By default each cell's is fitted.
+        neuropil_share: How much of the neuropil around a cell is subtracted from it, like Suite2p's
+            coefficient of 0.7. By default it is measured for each cell.
+        acceptance: The probability from which a source is accepted as a cell, 0.3 by default.
         dark_level: What a pixel reads with the shutter closed. dF/F divides by the light above it.
             By default it comes from dark frames or the header, or else it is estimated.
         baseline_s: The window of the running baseline in seconds, 60 by default. It must be
@@ -150,6 +160,10 @@ def run(
                 add_new=add_new and channel == reading.channel,
                 motion=motion,
                 dimming=dimming,
+                diameter_px=diameter_px,
+                decay_s=decay_s,
+                neuropil_share=neuropil_share,
+                acceptance=acceptance,
                 dark_level=dark_level,
                 baseline_s=baseline_s,
                 event_threshold=event_threshold,

@@ -16,6 +16,7 @@ from nora.diagnostics.record import describe_diagnostics
 from nora.estimators.cells.estimator import CellEstimator, check_crossings, describe_cells
 from nora.estimators.cells.model import CellModel
 from nora.estimators.cells.result import Cells
+from nora.estimators.cells.settings import CellSettings
 from nora.estimators.cells.tracing.events import check_event_threshold
 from nora.io.access.reading import AnyPath
 from nora.pipeline.activity import baseline_frames, join_series
@@ -44,6 +45,10 @@ def find_cells(  # type: ignore[misc]
     stack_step_um: float | None = None,
     motion: bool = True,
     dimming: bool | None = None,
+    diameter_px: float | None = None,
+    decay_s: float | None = None,
+    neuropil_share: float | None = None,
+    acceptance: float | None = None,
     dark_level: float | None = None,
     baseline_s: float | None = None,
     event_threshold: float | None = None,
@@ -71,6 +76,11 @@ def find_cells(  # type: ignore[misc]
         stack_step_um: From one of its planes to the next. By default its header's.
         motion: Whether to track and undo motion.
         dimming: Whether activity dims the indicator. By default the lines decide.
+        diameter_px: A soma's diameter. By default 14 µm, or measured if the pixel size is unknown.
+        decay_s: The time in which a transient falls to 37%. By default each cell's is fitted.
+        neuropil_share: How much of the neuropil around a cell is subtracted from it, like Suite2p's
+            coefficient of 0.7. By default it is measured for each cell.
+        acceptance: The probability from which a source is accepted as a cell, 0.3 by default.
         dark_level: What a pixel reads with the shutter closed. ΔF/F divides by the light above it.
             By default it comes from dark frames or the scan's header, or else it is estimated.
         baseline_s: The window of the running baseline in seconds, 60 by default. It must be
@@ -95,16 +105,22 @@ def find_cells(  # type: ignore[misc]
         if any(cells is None for cells in given):
             raise NoraError("New cells are added to given ones; give profiles, or leave that out.")
         given = tuple(replace(cells, adds_new=True) for cells in given)
+    wanted = CellSettings(
+        dimming=dimming,
+        diameter_px=diameter_px,
+        decay_s=decay_s,
+        neuropil_share=neuropil_share,
+        acceptance=acceptance,
+    )
     estimator = CellEstimator(
         motion=check_flag("motion", motion),
-        dimming=None if dimming is None else check_flag("dimming", dimming),
         event_threshold=check_event_threshold(event_threshold),
     )
     for each in scans:
         baseline_frames(each, baseline_s)
     darkness = [survey_darkness(each, dark_level) for each in scans]
     estimators = [
-        replace(estimator, given=cells, dark_level=dark.level)
+        replace(estimator, given=cells, settings=replace(wanted, dark_level=dark.level))
         for cells, dark in zip(given, darkness, strict=True)
     ]
     plans = list(map(settings.plan, with_stacks(scans, stack, stack_step_um), estimators))
@@ -137,7 +153,7 @@ def _cells(
         "method": "Cells",
         "settings": {
             "motion": estimator.motion,
-            "dimming": estimator.dimming,
+            **vars(estimator.settings),
             "dark_level": darkness.level if darkness.source == "given" else None,
             "baseline_s": baseline_s,
             "event_threshold": estimator.event_threshold,

@@ -18,6 +18,7 @@ MEASURES = {
     "snr": "The height of its large transients over their standard error",
     "decay_frames": "The time constant with which a transient fades",
     "crossed_share": "The share of the frames in which a line crossed it",
+    "neuropil_share": "The share of the neuropil around it that lies under it, and is subtracted",
     "match": "How well the scan matches the image that a given cell was drawn on, around that cell",
     "gone": "Whether a given cell has left the field, or no longer shows in it",
 }
@@ -69,6 +70,8 @@ class CellRecord:
             cell. None for files that are older than this measure.
         match, gone: `(cells,)`, for given cells. The first is a correlation, and NaN for those
             added as new. A cell that is gone is not accepted. None if no cells were given.
+        neuropil_share: `(cells,)`, how much of the neuropil around a cell lies under it too. None
+            in the files of earlier releases.
         series: A table for each series of `series.SERIES`, except those that are newer than
             the cells' file. The attribute of the same name loads it whole.
         polarity: 1 if activity brightens the indicator, and -1 if it dims it.
@@ -96,6 +99,7 @@ class CellRecord:
     correlation_image: Array | None = None
     max_image: Array | None = None
     crossed_share: Array | None = None
+    neuropil_share: Array | None = None
     match: Array | None = None
     gone: Array | None = None
     polarity: int = 1

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import astuple, dataclass, field, replace
 from functools import partial
 from itertools import islice
 from typing import Any
@@ -23,8 +23,9 @@ from nora.core.wording import listed
 from nora.diagnostics.coverage import check_row_spacing
 from nora.diagnostics.rules import diagnose
 from nora.diagnostics.scan import prepare_and_check
-from nora.estimators.cells.detection.learning import Learner
+from nora.estimators.cells.detection.learning import Learner, ScanScale
 from nora.estimators.cells.model import CellModel
+from nora.estimators.cells.settings import CellSettings
 from nora.estimators.cells.tracing.crossings import is_crossed_enough
 from nora.estimators.cells.tracing.summary_images import PARTS, join_summaries
 from nora.estimators.cells.tracing.tracer import Tracer
@@ -56,9 +57,8 @@ class CellEstimator(Estimator):
 
     given: Profiles | None = None
     motion: bool = True
-    dimming: bool | None = None
+    settings: CellSettings = field(default_factory=CellSettings)
     event_threshold: float | None = None
-    dark_level: float | None = None
 
     def check_scan(self, scan: Scan) -> None:
         if scan.frames < _FEWEST_FRAMES or min(scan.movie_shape[1:]) < _SMALLEST_SIDE:
@@ -67,6 +67,7 @@ class CellEstimator(Estimator):
                 f"need at least {_FEWEST_FRAMES} of {_SMALLEST_SIDE} x {_SMALLEST_SIDE} and show "
                 "best in hundreds; give a longer recording."
             )
+        self.settings.check_scan(scan)
 
     def batch_frames(self, scan: Scan) -> int:
         return int(np.clip(_BATCH_SAMPLES // scan.lines_per_frame // scan.width, *_BATCH_FRAMES))
@@ -77,8 +78,8 @@ class CellEstimator(Estimator):
         return 0 if model is None else 4 * (frames * series * len(model.arrays["ids"]) + images)
 
     def fingerprint(self, scan: Scan) -> list[Any]:
-        parts: list[Any] = ["cells", scan.pixel_size_um, self.motion, self.dimming]
-        parts += self.event_threshold, self.dark_level
+        parts: list[Any] = ["cells", scan.pixel_size_um, self.motion, self.event_threshold]
+        parts += *astuple(self.settings), self.settings.decay_frames(scan.frame_rate_hz)
         if (given := self.given) is None:
             return parts
         weights = given.weights.data, given.weights.indices, given.weights.indptr
@@ -136,18 +137,11 @@ class CellEstimator(Estimator):
         """Learn from the first `wanted` scans that show tissue. Return the last one's lines too."""
         learner = None
         with closing(ahead(islice(self._registered(scans), wanted))) as batches:
-            for done, (prepared, faults, template, pixel_um) in enumerate(batches, 1):
+            for done, (prepared, faults, template, scale) in enumerate(batches, 1):
                 last = prepared, faults
                 if learner is None:
-                    given, dimming = self.given, self.dimming
                     learner = Learner(
-                        prepared,
-                        template,
-                        given,
-                        pixel_um,
-                        dimming,
-                        progress,
-                        dark_level=self.dark_level,
+                        prepared, template, self.given, self.settings, scale, progress
                     )
                 else:
                     learner.extend(prepared)
@@ -164,7 +158,7 @@ class CellEstimator(Estimator):
 
     def _registered(
         self, scans: Iterable[Scan]
-    ) -> Iterator[tuple[Prepared, tuple[Diagnostic, ...], Array, float | None]]:
+    ) -> Iterator[tuple[Prepared, tuple[Diagnostic, ...], Array, ScanScale]]:
         """Yield the lines of each scan that shows tissue, with the first one's template."""
         template = None
         for scan in scans:
@@ -174,9 +168,9 @@ class CellEstimator(Estimator):
             if template is None:
                 image = prepared.mean_image() if scan.guide is None else build_reference(scan)
                 template = image.astype(np.float32)
-            pixel_um = scan.pixel_size_um
+            scale = ScanScale(scan.pixel_size_um, scan.frame_rate_hz)
             del scan
-            yield prepared, faults, template, pixel_um
+            yield prepared, faults, template, scale
 
     @one_blas_thread()
     def _trace(self, tracer: Tracer, lines: _Checked, shape: tuple[int, ...]) -> Estimate:
@@ -272,6 +266,7 @@ def describe_cells(
         "snr": np.sqrt(np.mean([each.arrays["snr"] ** 2 for each in batches], axis=0)),
         "decay_frames": decays,
         "crossed_share": share,
+        "neuropil_share": model.neuropil_share,
         **{name: learned.arrays.get(name) for name in ("match", "gone")},
         "polarity": model.polarity,
         "model": model.to_arrays(),

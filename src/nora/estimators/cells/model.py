@@ -1,7 +1,7 @@
 """The cell model: what is learned once from a recording, and then serves all its frames."""
 
 from collections.abc import Mapping
-from dataclasses import MISSING, dataclass, fields
+from dataclasses import MISSING, dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -62,6 +62,8 @@ class CellModel:
         brightness: `(cells,)`, the change of the mean under a profile for one unit of its trace.
         own_light, all_light: `(cells,)`, the mean under each profile, above `dark`, while every
             trace is zero: of the cell alone, and of everything.
+        neuropil_share: `(cells,)`, how much of the neuropil around each cell lies under it too.
+            It is empty in the models of earlier releases.
         blur, line_offset_px: The scan's blur kernel, and the offset of its backward lines.
     """
 
@@ -90,6 +92,7 @@ class CellModel:
     brightness: Array
     own_light: Array
     all_light: Array
+    neuropil_share: Array = field(default_factory=lambda: np.zeros(0))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -138,7 +141,7 @@ class CellModel:
 
     def to_arrays(self) -> dict[str, Array]:
         """Return the model as plain numeric arrays, for a file."""
-        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        values = {each.name: getattr(self, each.name) for each in fields(self)}
         values["sources"] = to_matrix(self.sources, self.shape)
         for name in _SPARSE_FIELDS:
             matrix = values.pop(name)
@@ -169,9 +172,9 @@ class CellModel:
     def _read(cls, stored: Mapping[str, Array]) -> "CellModel":
         height, width = np.shape(stored[_key("mean")])
         values: dict[str, Any] = {}
-        for field in fields(cls):
-            name, key = field.name, _key(field.name)
-            is_required = field.default is MISSING and field.default_factory is MISSING
+        for each in fields(cls):
+            name, key = each.name, _key(each.name)
+            is_required = each.default is MISSING and each.default_factory is MISSING
             if name in _SPARSE_FIELDS:
                 parts = tuple(np.asarray(stored[_key(f"{name}_{part}")]) for part in _SPARSE_PARTS)
                 values[name] = sparse.csr_array(parts, (len(parts[2]) - 1, height * width))

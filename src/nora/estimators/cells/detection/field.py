@@ -35,6 +35,7 @@ class FieldFit:
     Attributes:
         posterior: Of the traces of all the `components`.
         coverage: The sum of the samples' squared weights at each pixel.
+        is_decay_set: Whether the sources that are added keep `decay`, instead of fitting theirs.
         mean_change: What has been added to the mean image since the samples were made.
         weighted: The residual of the last fit, times the samples' weights.
     """
@@ -43,6 +44,7 @@ class FieldFit:
         self, samples: Samples, image: Array, shot: Array, decay: float, diameter_px: float
     ) -> None:
         self.shot, self.decay, self.diameter_px = shot, decay, diameter_px
+        self.is_decay_set = False
         self.use_neuropil(image)
         self._workspace = Workspace()
         self.sources: list[LearnedSource] = []
@@ -85,6 +87,7 @@ class FieldFit:
             return
         self.sources += sources
         dynamics = new_dynamics(self.components.priors[-len(sources) :], self.decay)
+        dynamics["is_decay_set"] = self.is_decay_set
         self.posterior = self.posterior.joined(SourcePosterior.start(dynamics, self.samples.frames))
 
     def keep(self, kept: Array) -> None:

@@ -1,5 +1,8 @@
 """Learning the cell model, from one batch of a recording and then from further ones."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
 from nora.core.arrays import Array
@@ -19,6 +22,7 @@ from nora.estimators.cells.detection.transients import is_dimming, transient_dec
 from nora.estimators.cells.footprint import Footprint, to_matrix
 from nora.estimators.cells.formulas import QUIET_QUANTILE
 from nora.estimators.cells.model import CellModel
+from nora.estimators.cells.settings import CellSettings
 from nora.estimators.cells.tracing.bleaching import remove_bleaching
 from nora.estimators.cells.tracing.regression import splat
 from nora.estimators.cells.tracing.samples import Samples, rescaling
@@ -43,6 +47,11 @@ _LEAST_DISPLACING_AREA = 0.15
 _LEAST_OWN_SHARE = 0.1
 
 
+class ScanScale(NamedTuple):
+    pixel_size_um: float | None
+    frame_rate_hz: float | None
+
+
 class Learner:
     """Finds the sources in a first batch. `extend` adds another, and `model` gives the result.
 
@@ -56,13 +65,11 @@ class Learner:
         prepared: Prepared,
         template: Array,
         given: Profiles | None,
-        pixel_size_um: float | None,
-        dimming: bool | None,
+        settings: CellSettings,
+        scale: ScanScale,
         progress: Progress = silent,
-        dark_level: float | None = None,
-        neuropil_share: float | None = None,
     ) -> None:
-        self._set_share, self._shares = neuropil_share, dict[LearnedSource, float]()
+        self._settings, self._shares = settings, dict[LearnedSource, float]()
         progress("Finding cells", 0, len(_FIRST_ROUNDS))
         self._origin, self._unit, self._template = prepared.origin, prepared.unit, template
         self._line_offset_px = prepared.displacement.line_offset
@@ -70,7 +77,8 @@ class Learner:
         lines = prepared.lines.including_clipped()
         # The lines that tracing holds out must not be in the mean image either.
         lines = lines.select(choose_used(len(lines)))
-        self._scene = scene = survey_scene(prepared, lines, pixel_size_um, dark_level)
+        scene = survey_scene(prepared, lines, scale.pixel_size_um, settings.dark_level)
+        self._scene = scene = replace(scene, diameter_px=settings.diameter_px or scene.diameter_px)
         self._light = scene.sharp_mean - scene.dark
         self._rings = find_rings(self._light, scene.diameter_px)
         self._neuropil = neuropil.first_image(scene.mean - scene.dark, scene.diameter_px)
@@ -86,7 +94,8 @@ class Learner:
         self.details |= self.placed.details
         outlined = self._outlined((coverage + 1e-3 * coverage.mean()) ** -0.5)
         cells = [source.footprint for source in outlined]
-        decay = transient_decay(samples, cells, scene.decays)
+        decay, dimming = settings.decay_frames(scale.frame_rate_hz), settings.dimming
+        decay = decay or transient_decay(samples, cells, scene.decays)
         self._bin_frames = max(1, int(decay / _BINS_PER_DECAY))
         samples, decay = self._binned(samples), decay / self._bin_frames
         if is_dimming(samples, cells, scene, self._neuropil, decay) if dimming is None else dimming:
@@ -94,6 +103,7 @@ class Learner:
             samples.values[:] *= -1
         shot = self._polarity * scene.shot
         self._field = field = FieldFit(samples, self._neuropil, shot, decay, scene.diameter_px)
+        field.is_decay_set = settings.decay_s is not None
         field.fit(2)
         field.add(outlined)
         field.fit(_SWEEPS)
@@ -153,7 +163,8 @@ class Learner:
         if self._given is None:
             shown = np.argsort(-probability, kind="stable")
             profiles, ids = [sharp[source] for source in shown], np.arange(1, len(shown) + 1)
-            accepted = probability[shown] >= classifier.ACCEPTED_FROM
+            least = self._settings.acceptance
+            accepted = probability[shown] >= (classifier.ACCEPTED_FROM if least is None else least)
         else:
             given, new = self._given, np.zeros(0, np.intp)
             if given.adds_new:
@@ -176,7 +187,7 @@ class Learner:
         shares = np.array([self._shares.get(field.sources[source], 1.0) for source in shown])
         behind = shares * np.array([profile.mean_of(around) for profile in profiles])
         resting = np.array([self._resting.get(field.sources[source], 0.0) for source in shown])
-        least = _LEAST_OWN_SHARE * all_light - self._polarity * brightness * resting
+        least_own = _LEAST_OWN_SHARE * all_light - self._polarity * brightness * resting
         dynamics = field.posterior.dynamics.copy()
         dynamics["prior_decay"] = dynamics["decay"] = dynamics["decay"] * self._bin_frames
         dynamics["innovation_variance"] /= self._bin_frames
@@ -205,8 +216,9 @@ class Learner:
             accepted=accepted,
             is_soma=classifier.are_somata(profiles, scene.diameter_px),
             brightness=brightness,
-            own_light=np.maximum(all_light - behind, least),
+            own_light=np.maximum(all_light - behind, least_own),
             all_light=all_light,
+            neuropil_share=shares,
         )
 
     def _binned(self, samples: Samples) -> Samples:
@@ -245,7 +257,8 @@ class Learner:
     def _displace_neuropil(self) -> None:
         """Lower the neuropil's image under each soma to the share that is left there."""
         field = self._field
-        least = _LEAST_DISPLACING_AREA * field.diameter_px**2
+        share = self._settings.neuropil_share
+        least = _LEAST_DISPLACING_AREA * field.diameter_px**2 if share is None else 0
         accepted = classifier.probability(self.features()[1]) >= classifier.ACCEPTED_FROM
         cells = [
             source
@@ -263,8 +276,8 @@ class Learner:
         )
         slopes = np.array([cell.past_slopes + cell.slopes for cell in cells]).reshape(-1, 2, 2)
         shares = pool_shares(slopes * whole[:, None, None] ** [1, 2])
-        if self._set_share is not None:
-            shares[:] = self._set_share
+        if share is not None:
+            shares[:] = share
         self._shares = dict(zip(cells, shares, strict=True))
         self.details["neuropil_share"] = float(np.median(shares)) if cells else None
         field.use_neuropil(displace(self._neuropil, around, footprints, shares))

@@ -237,7 +237,7 @@ def _learn(record: Any, baseline_decays: Array, terms: Array, lane: int) -> None
     if is_sparse and record.sweeps > 1:
         misfit = term[smoother.MISFIT] / max(term[smoother.EXPECTED_MISFIT], 1e-30)
         record.noise_inflation = max(record.noise_inflation * misfit**0.7, 1.0)
-    if record.sweeps % 2 == 0:
+    if record.sweeps % 2 == 0 and not record.is_decay_set:
         # A bounded Newton step on the log of the decay time.
         by_decay, prior_precision = a / record.decay, 1 / (_LOG_DECAY_STD * _LOG_DECAY_STD)
         slope = (
