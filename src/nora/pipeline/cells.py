@@ -80,7 +80,7 @@ def find_cells(  # type: ignore[misc]
         decay_s: The time in which a transient falls to 37%. By default each cell's is fitted.
         neuropil_share: How much of the neuropil around a cell is subtracted from it, like Suite2p's
             coefficient of 0.7. By default it is measured for each cell.
-        acceptance: The probability from which a source is accepted as a cell, 0.3 by default.
+        acceptance: The probability from which a source is accepted as a cell, 0.4 by default.
         dark_level: What a pixel reads with the shutter closed. ΔF/F divides by the light above it.
             By default it comes from dark frames or the scan's header, or else it is estimated.
         baseline_s: The window of the running baseline in seconds, 60 by default. It must be

@@ -21,25 +21,25 @@ from nora.estimators.cells.detection.stacks import (
 from nora.estimators.cells.footprint import Footprint
 
 WEIGHTS = {
-    "constant": -2.95,
-    "signal": 0.97,
-    "skew": 0.53,
-    "size": 0.26,
-    "size_squared": 0.55,
-    "elongation": -0.92,
+    "constant": -2.86,
+    "signal": 0.65,
+    "skew": 0.70,
+    "size": 0.45,
+    "size_squared": 0.77,
+    "elongation": -0.96,
     "length": 1.50,
-    "raggedness": -0.88,
-    "ring": 0.74,
-    "contrast": 1.39,
-    "contrast_if_strong": -0.48,
-    "darkness": 1.41,
+    "raggedness": -0.82,
+    "ring": 0.87,
+    "contrast": 1.24,
+    "contrast_if_strong": -0.35,
+    "darkness": 1.28,
     "outlined": 0.57,
-    "size_if_free": 0.48,
-    "covered": -0.80,
-    "likeness": -0.92,
+    "size_if_free": 0.65,
+    "covered": -0.91,
+    "likeness": -0.99,
 }
 # A lost cell costs more than a kept piece of dendrite, whose trace is still real.
-ACCEPTED_FROM = 0.3
+ACCEPTED_FROM = 0.4
 
 # A soma's short axis over the typical diameter, and its long axis over its short one. What is
 # thinner or longer is more likely a dendrite.
@@ -79,6 +79,7 @@ def describe(
     contrast = np.arcsinh([profile.mean_of(detail) for profile in profiles])
     is_free = np.array([source.outline is None for source in sources], bool)
     signal = np.log(np.clip([source.all_signal for source in sources], 10, 1e4) / 100)
+    skew = np.clip([source.all_skew for source in sources], 0, 3)
     size = np.log(np.sqrt(narrow * long) / diameter_px)
     own = [
         np.vdot(share, profile.values) / (np.vdot(power[profile.box], profile.values) + 1e-30)
@@ -87,7 +88,8 @@ def describe(
     features = [
         np.ones(len(sources)),
         signal,
-        np.clip([source.all_skew for source in sources], 0, 3),
+        # The skew of a trace without signal is that of its noise.
+        skew * special.expit(4 * (signal - _ACTIVE)),
         size,
         size**2,
         np.log(long / narrow),
