@@ -51,7 +51,7 @@ def test_the_first_releases_file_drives_live(stored):
 def test_stored_keys_and_values_are_those_of_the_first_release(stored):
     arrays = CellModel.from_arrays(stored.model).to_arrays()
     assert arrays.pop("version") == MODEL_VERSION
-    assert arrays.keys() == stored.model.keys()
+    assert arrays.keys() - stored.model.keys() == {"neuropil_share", "dynamics_is_decay_set"}
     for key, values in stored.model.items():
         np.testing.assert_array_equal(arrays[key], values, err_msg=key)
 
@@ -122,7 +122,8 @@ def test_a_further_component_changes_no_reader(stored, monkeypatch):
     expected, found = (
         Tracer(model).trace(prepare_lines(scan, motion=False)).series for model in (plain, extended)
     )
-    assert found.keys() == Tracer(plain).trace_nothing(5).series.keys() == set(SERIES)
+    by_batch = {name for name, series in SERIES.items() if series.join} | {"precision"}
+    assert found.keys() == Tracer(plain).trace_nothing(5).series.keys() == by_batch
     for name, values in expected.items():
         np.testing.assert_allclose(found[name], values, rtol=1e-4, atol=1e-4, err_msg=name)
     before = live_traces(stored)
