@@ -13,7 +13,7 @@ from nora.core.errors import NoraError, warn
 
 @Parameter(name="*", group="Reading the input")
 @dataclass(frozen=True, kw_only=True)
-class StackOptions:
+class BeadOptions:
     """Which part of a file holds the beads.
 
     Args:
@@ -77,7 +77,7 @@ def run(
     overwrite: bool = False,
     lenses: LensOptions | None = None,
     scale: ScaleOptions | None = None,
-    stack: StackOptions | None = None,
+    stack: BeadOptions | None = None,
 ) -> None:
     """Measure the focus on an image or stack of beads, and give the blur for nora reconstruct.
 
@@ -106,7 +106,7 @@ def run(
     from nora.io.files.figure import check_figure_name, save_figure
     from nora.rig.calibration import calibrate, calibrate_mirror, check_blur_name
 
-    lenses, stack = lenses or LensOptions(), stack or StackOptions()
+    lenses, stack = lenses or LensOptions(), stack or BeadOptions()
     if scale and scale != ScaleOptions():
         if beads is None or scale.shifted is None or scale.step_volts is None or output or plot:
             raise NoraError(
