@@ -36,3 +36,20 @@ def test_cells_of_version_1_open_whole_and_still_drive_live():
         for x in (cells.mean_image, image)
     )
     assert lit - rest == pytest.approx(60, rel=0.3)
+
+
+def test_cells_of_version_2_open_whole_and_still_drive_live():
+    cells = nora.open_cells(DATA / "cells_v2.h5")
+    assert (len(cells), cells.frames, cells.provenance["details"]["dark_level"]) == (1, 64, 100)
+    # The cell was painted with 20 counts at rest on 20 of neuropil, and rises of 60 and 40.
+    np.testing.assert_allclose(cells.spikes[0, [14, 40]], [60, 40], rtol=0.1)
+    np.testing.assert_allclose(cells.baseline, 20, rtol=0.3)
+    assert cells.dff.max() == pytest.approx(1.5, rel=0.1)
+    assert np.nanmean(cells.raw_dff) == pytest.approx(0.33, abs=0.05)
+    assert cells.crossed_share.tolist() == [1] and cells.neuropil_share.shape == (1,)
+    rows, live = np.arange(0, 24, 3), nora.Live(cells)
+    image = cells.mean_image + 60 * cells.profiles.toarray().reshape(24, 24)
+    frames = [cells.mean_image[rows]] * 20 + [image[rows]]
+    assert [live.update(lines, rows).spikes[0] for lines in frames][-1] == pytest.approx(
+        60, rel=0.3
+    )

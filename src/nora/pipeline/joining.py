@@ -68,7 +68,13 @@ class JoinedSeries(LazyTable):
                     weights = (handed_over[place] < 0.5) & (handed_over[place] + weights >= 0.5)
                     handed_over[place] += batch.weights(share)
                 part = table[cells, first : first + len(share)]
-                values[:, place] += np.where(weights > 0, part * weights, 0)
+                # Most frames come from one batch, and need no weights.
+                whole = np.flatnonzero(weights == 1)
+                lo, hi = (whole[0], whole[-1] + 1) if len(whole) else (0, 0)
+                target = values[:, place]
+                target[:, lo:hi] += part[:, lo:hi]
+                for fade in (slice(lo), slice(hi, None)):
+                    target[:, fade] += np.where(weights[fade] > 0, part[:, fade] * weights[fade], 0)
         return values
 
 

@@ -34,11 +34,15 @@ class Baseline:
 
     def read(self, cells: slice, frames: slice) -> Array:
         """Return the `(cells, frames)` float32 values."""
-        places = np.interp(range(frames.start, frames.stop), self.frames, range(len(self.frames)))
+        wanted = np.arange(frames.start, frames.stop)
+        places = np.interp(wanted, self.frames, np.arange(len(self.frames)))
         before = np.minimum(places.astype(np.intp), len(self.frames) - 2)
         levels, share = self.levels[cells], (places - before).astype(np.float32)
-        first = levels[:, before]
-        return np.asarray(first + share * (levels[:, before + 1] - first))
+        knots, counts = np.unique(before, return_counts=True)
+        values = np.repeat(levels[:, knots + 1] - levels[:, knots], counts, axis=1)
+        values *= share
+        values += np.repeat(levels[:, knots], counts, axis=1)
+        return values
 
 
 def fit_baseline(
