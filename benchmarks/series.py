@@ -20,6 +20,7 @@ from scipy import ndimage
 import nora
 
 MINUTES = {"jgcamp8m": "m0", "gcamp6s": "s0"}
+GRATINGS = ("jgcamp8m",)
 FAST_SIGMAS_MS = 5, 10, 50
 
 
@@ -112,7 +113,7 @@ def fast(cache):
 
 def dff(cache):
     """Regress each trial-averaged form of ΔF/F on the cell's own, whose F has no neuropil in it."""
-    for indicator in MINUTES:
+    for indicator in GRATINGS:
         slopes = {"dff": [], "raw_dff": [], "(raw - baseline) / baseline": []}
         for seed in (11, 12):
             if not (path := cache / f"{indicator}_{seed}.h5").exists():
