@@ -1,4 +1,4 @@
-"""Given cells on a field that has turned, bent, lost cells and gained others."""
+"""Cells in a field that has turned and bent, between two days or within one recording."""
 
 import numpy as np
 import pytest
@@ -6,6 +6,9 @@ from scipy import ndimage
 
 import nora
 from nora.io.profiles import as_profiles
+from nora.preprocess.deformation import steady_frames, straightened
+from nora.preprocess.placement import PlacedLines
+from nora.preprocess.warping import Warp
 
 SIZE, FRAMES, CELLS = 96, 400, 20
 GRID = np.indices((SIZE, SIZE)).astype(float)
@@ -123,3 +126,34 @@ def test_cells_of_another_field_or_orientation_are_named(same_day, masks, refere
 def test_new_cells_need_given_ones(same_day):
     with pytest.raises(nora.NoraError, match="give profiles"):
         nora.find_cells(same_day, add_new=True)
+
+
+def test_tissue_that_deforms_during_a_recording_is_followed():
+    traces = activity(1200)
+    shares = np.linspace(0, 1, 24)
+    light = [
+        FIELD.light(part, moved(8 * share, 1 + 0.03 * share, 1.5 * share))
+        for share, part in zip(shares, np.split(traces, 24, axis=1), strict=True)
+    ]
+    cells = nora.find_cells(scan_of(np.concatenate(light)), MASKS, reference=FIELD.image())
+    batches = cells.provenance["details"]["batches"]
+    assert cells.warnings == ()
+    assert batches[-1]["deformation_px"] > 4
+    assert np.abs(cells.shifts).max() < 1.5
+    assert correlations(cells.traces[:, -300:], traces[:, -300:]).min() > 0.85
+    # Activity shows where the cells lie in the mean image, and is not smeared along their way.
+    assert min(cells.max_image[mask].mean() for mask in MASKS) > 2 * np.median(cells.max_image)
+
+
+def test_steady_tissue_keeps_its_batches_and_its_model(same_day):
+    assert steady_frames(scan_of(FIELD.light(activity(800)))) == 800
+    cells = nora.find_cells(same_day, MASKS, batch_frames=200)
+    assert not any("deformation_px" in batch for batch in cells.provenance["details"]["batches"])
+
+
+def test_straightened_lines_show_the_field_as_it_was():
+    places = moved(5, 1.03, 0.5)
+    scan = nora.subsample(FIELD.light(np.full((CELLS, 40), 1.3), places), speedup=4)
+    lines = straightened(PlacedLines.from_scan(scan, *scan.load()), Warp(places, (SIZE, SIZE)))
+    inner = np.s_[8:-8, 8:-8]
+    assert np.corrcoef(lines.mean_image()[inner].ravel(), FIELD.image()[inner].ravel())[0, 1] > 0.93

@@ -23,6 +23,7 @@ from nora.core.wording import listed
 from nora.diagnostics.coverage import check_row_spacing
 from nora.diagnostics.rules import diagnose
 from nora.diagnostics.scan import prepare_and_check
+from nora.estimators.cells.deforming import follow_tissue, on_model, warp_model
 from nora.estimators.cells.detection.learning import Learner, ScanScale
 from nora.estimators.cells.model import CellModel
 from nora.estimators.cells.settings import CellSettings
@@ -31,10 +32,14 @@ from nora.estimators.cells.tracing.summary_images import PARTS, join_summaries
 from nora.estimators.cells.tracing.tracer import Tracer
 from nora.estimators.interface import BatchFitter, Estimate, Estimator, Training
 from nora.io.profiles import Profiles
+from nora.preprocess.deformation import detail_of, soma_px, steady_frames, straightened
 from nora.preprocess.preparation import Prepared, build_reference
+from nora.preprocess.warping import Detail
+from nora.preprocess.warping.detail import detail_scale_px
 
 _BATCH_SAMPLES = 16_000_000  # about a gigabyte of working memory
 _BATCH_FRAMES = 300, 6000  # each batch refits the priors, which takes several transients
+_MANY_BATCHES = 12  # so many follow any slow deformation closely enough
 _FEWEST_FRAMES, _SMALLEST_SIDE = 32, 8  # anything less holds no transient, or no cell
 # The model is learned from a fifth of a long recording. Most cells fire within the lower bounds,
 # and the upper ones hold the time down.
@@ -70,7 +75,12 @@ class CellEstimator(Estimator):
         self.settings.check_scan(scan)
 
     def batch_frames(self, scan: Scan) -> int:
-        return int(np.clip(_BATCH_SAMPLES // scan.lines_per_frame // scan.width, *_BATCH_FRAMES))
+        frames = int(np.clip(_BATCH_SAMPLES // scan.lines_per_frame // scan.width, *_BATCH_FRAMES))
+        if not self.motion or frames == _BATCH_FRAMES[0] or scan.frames > _MANY_BATCHES * frames:
+            return frames
+        # The model is warped once for each batch, so tissue that deforms needs shorter ones.
+        steady = steady_frames(scan)
+        return frames if steady >= scan.frames else int(np.clip(steady, _BATCH_FRAMES[0], frames))
 
     def stored_bytes(self, scan: Scan, frames: int, model: Estimate | None) -> int:
         series = 1 + sum(each.join is not None for each in SERIES.values())  # and the precision
@@ -124,9 +134,18 @@ class CellEstimator(Estimator):
     def apply(self, model: Estimate, reference: Array | None) -> BatchFitter:
         tracer = Tracer(CellModel.from_arrays(model.arrays), self.event_threshold)
 
+        cells, diameter = tracer.model, tracer.model.diameter_px
+        before = Detail.of(cells.mean, detail_scale_px(diameter))
+
         def begin(scan: Scan) -> Callable[[], Estimate]:
-            lines = prepare_and_check(scan, motion=self.motion, reference=tracer.model.template)
-            return partial(self._trace, tracer, lines, scan.rows.shape)
+            prepared, faults, warp = follow_tissue(
+                scan, cells.template, before, diameter, motion=self.motion
+            )
+            lines, shape = (prepared, faults), scan.rows.shape
+            if warp is None:
+                return partial(self._trace, tracer, lines, shape)
+            warped = Tracer(warp_model(cells, warp), self.event_threshold)
+            return lambda: on_model(self._trace(warped, lines, shape), warp)
 
         return begin
 
@@ -160,14 +179,22 @@ class CellEstimator(Estimator):
         self, scans: Iterable[Scan]
     ) -> Iterator[tuple[Prepared, tuple[Diagnostic, ...], Array, ScanScale]]:
         """Yield the lines of each scan that shows tissue, with the first one's template."""
-        template = None
+        template, before, warp = None, None, None
         for scan in scans:
-            prepared, faults = prepare_and_check(scan, motion=self.motion, reference=template)
+            if template is None or before is None:
+                prepared, faults = prepare_and_check(scan, motion=self.motion)
+            else:
+                prepared, faults, warp = follow_tissue(
+                    scan, template, before, soma_px(scan), motion=self.motion
+                )
             if prepared is None:
                 continue
+            if warp is not None:
+                prepared = replace(prepared, lines=straightened(prepared.lines, warp))
             if template is None:
                 image = prepared.mean_image() if scan.guide is None else build_reference(scan)
                 template = image.astype(np.float32)
+                before = detail_of(prepared.lines, soma_px(scan))
             scale = ScanScale(scan.pixel_size_um, scan.frame_rate_hz)
             del scan
             yield prepared, faults, template, scale

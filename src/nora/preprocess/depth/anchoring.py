@@ -7,7 +7,7 @@ from nora.core.errors import NoraError
 from nora.core.scan import Scan
 from nora.core.stack import ZStack
 from nora.preprocess.depth.registration import centred_on, register_stack, with_focus_of
-from nora.preprocess.depth.tracking import correct_depth, mean_and_seen
+from nora.preprocess.depth.tracking import correct_depth
 from nora.preprocess.preparation import prepare_lines
 
 # The opening stretch is as long as these samples allow, within bounds on the visits to each row.
@@ -32,7 +32,7 @@ def anchor_stack(scan: Scan, stack: ZStack, *, motion: bool = True) -> ZStack:
     else:
         raise NoraError("Every line is dark or constant, so no stack fits it; check the channel.")
     lines = prepared.lines.including_clipped()
-    stack = register_stack(stack, *mean_and_seen(lines), scan.pixel_size_um)
+    stack = register_stack(stack, *lines.mean_and_seen(), scan.pixel_size_um)
     depths = correct_depth(lines.with_values(lines.values.copy()), stack).depth_um
     if np.isnan(depths).mean() > _MOST_OUTSIDE:
         raise NoraError(
@@ -42,4 +42,4 @@ def anchor_stack(scan: Scan, stack: ZStack, *, motion: bool = True) -> ZStack:
     median = float(np.nanmedian(depths))
     apart = np.abs(depths - median)
     at_home = lines.keep((apart <= max(_NEAR_HOME_UM, np.nanmedian(apart)))[lines.frame])
-    return with_focus_of(centred_on(stack, median), *mean_and_seen(at_home), prepared.blur)
+    return with_focus_of(centred_on(stack, median), *at_home.mean_and_seen(), prepared.blur)

@@ -90,7 +90,7 @@ def centred_on(stack: ZStack, depth_um: float) -> ZStack:
 
 
 def shifted_onto(stack: ZStack, image: Array, seen: Array) -> ZStack | None:
-    """Move a registered stack onto another mean image of its scan. None if no plane matches."""
+    """Warp a registered stack onto another mean image of its scan. None if no plane matches."""
     assert stack.seen is not None
     scale = _scale_px(stack.pixel_size_um)
     target, every = Detail.of(image, scale, seen), round(_SEARCH_STEP_UM / stack.step_um)
@@ -100,7 +100,7 @@ def shifted_onto(stack: ZStack, image: Array, seen: Array) -> ZStack | None:
         return None
     warp = pose.warp(image.shape, image.shape)
     best = _best_plane(target, stack.planes, warp, pose.source * every, every // 2 + 1)
-    warp = fit_warp(target, Detail.of(stack.planes[best], scale, stack.seen), warp, bends=False)[0]
+    warp = fit_warp(target, Detail.of(stack.planes[best], scale, stack.seen), warp)[0]
     planes = np.array([warp.apply(plane) for plane in stack.planes])
     return replace(stack, planes=planes, seen=warp.inside & (warp.apply(1.0 * stack.seen, 0) > 0))
 

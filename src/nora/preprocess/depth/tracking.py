@@ -25,7 +25,7 @@ from nora.preprocess.depth.planes import (
     subtract_planes,
 )
 from nora.preprocess.depth.registration import change_with_depth, shifted_onto
-from nora.preprocess.placement import PlacedLines, fill_mean
+from nora.preprocess.placement import PlacedLines
 
 _FRAMES_PER_TASK = 64
 _ROUNDS = 3
@@ -56,7 +56,7 @@ def correct_depth(lines: PlacedLines, stack: ZStack) -> DepthTrack:
     """Track the depth of registered lines against a registered stack, and correct them in place."""
     lines = lines.including_clipped()
     has_lines = np.bincount(lines.frame, minlength=lines.frames) > 0
-    mean, seen = mean_and_seen(lines)
+    mean, seen = lines.mean_and_seen()
     placed = shifted_onto(stack, mean, seen)
     if placed is None:
         return DepthTrack(np.full(lines.frames, np.nan), has_lines)
@@ -71,12 +71,6 @@ def correct_depth(lines: PlacedLines, stack: ZStack) -> DepthTrack:
     _subtract(lines, as_volume(change_with_depth(placed, shown, mean, seen)), mixtures)
     depths = np.where(inside, (places - home) * stack.step_um, np.nan)
     return DepthTrack(depths, outside)
-
-
-def mean_and_seen(lines: PlacedLines) -> tuple[Array, Array]:
-    """Return the mean image, and the pixels that enough lines crossed for it to hold there."""
-    sums, counts = lines.splat(1)
-    return fill_mean(sums, counts), counts >= max(0.1 * counts.mean(), 1)
 
 
 def is_outside(places: Array, relative_gains: Array, planes: int) -> Array:

@@ -234,6 +234,11 @@ class PlacedLines:
         repeated = np.repeat(image, OVERSAMPLING, axis=0)
         return replace(self, faults=None).sample(repeated).astype(image.dtype, copy=False)
 
+    def mean_and_seen(self) -> tuple[Array, Array]:
+        """Return a mean image, and the pixels that enough lines crossed for it to hold there."""
+        sums, counts = self.splat(1)
+        return plain_mean(sums, counts), counts >= max(0.1 * counts.mean(), 1)
+
     def mean_image(self) -> Array:
         """Return the plain `(height, width)` mean of the lines, interpolated between fixed rows."""
         if self.spacing:

@@ -17,6 +17,9 @@ _STRIDE, _SIDE = 2.0, 80
 _TURN_STEP_DEG, _ZOOM_STEP = 2.0, 0.04
 _LEAST_OVERLAP = 0.4  # of the largest that the two images can have
 
+MOST_TURN_DEG, ZOOMS = 12.0, (0.89, 1 / 0.89)
+"""What a field may have undergone: twice what remounting an animal usually brings."""
+
 CERTAIN = 7.5
 """The significance of a true match. Unrelated fields reached 6.3 at their best pose."""
 

@@ -8,6 +8,10 @@ from scipy import ndimage, sparse
 
 from nora.core.arrays import Array
 
+_INVERTING_STEPS = (
+    4  # each leaves at most a quarter of the error, at the largest turn that is sought
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Warp:
@@ -50,6 +54,15 @@ class Warp:
         """Return the mean anticlockwise turn of the source in degrees, and its magnification."""
         (yy, yx), (xy, xx) = np.mean(np.gradient(self.places, axis=(1, 2)), axis=(2, 3)).T
         return float(np.degrees(np.arctan2(yx - xy, yy + xx))), abs(yy * xx - yx * xy) ** -0.5
+
+    def inverse(self) -> "Warp":
+        """Return the warp that lays the target on the source, by fixed-point iteration."""
+        places = grid = np.indices(self.source_shape).astype(float)
+        displacement = self.displacement
+        for _ in range(_INVERTING_STEPS):
+            step = Warp(places, displacement.shape[1:])
+            places = grid + [step.apply(each, 1) for each in displacement]
+        return Warp(places, displacement.shape[1:])
 
     def apply(self, source: Array, order: int = 3) -> Array:
         """Return the warped image. Beyond the source, its edge is repeated."""

@@ -9,9 +9,8 @@ from nora.core.arrays import Array
 from nora.estimators.cells.footprint import Footprint
 from nora.preprocess.warping import Detail, Pose, Warp, fit_warp, search_pose
 from nora.preprocess.warping.detail import REORIENTATIONS, detail_scale_px
-from nora.preprocess.warping.pose import CERTAIN
+from nora.preprocess.warping.pose import CERTAIN, MOST_TURN_DEG, ZOOMS
 
-_TURN_DEG, _ZOOMS = 12.0, (0.89, 1 / 0.89)  # twice what remounting an animal usually brings
 # Images of a small field have too little detail for a certain pose, but may correlate this well.
 _PLAIN_MATCH = 0.6
 # Masks are matched at a coarser scale, at which a filled outline resembles a soma with a nucleus.
@@ -148,4 +147,4 @@ def score_cells(
 
 
 def _search(target: Detail, source: Detail) -> Pose:
-    return search_pose(target, [source], most_turn_deg=_TURN_DEG, zooms=_ZOOMS)
+    return search_pose(target, [source], most_turn_deg=MOST_TURN_DEG, zooms=ZOOMS)

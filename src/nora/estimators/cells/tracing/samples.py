@@ -120,7 +120,7 @@ class Samples:
         if len(self) < count * self.shape[0]:
             return replace(self, frame=frame, frames=count)
         row = np.clip(np.rint(self.row), -1, self.shape[0]).astype(np.int64) + 1
-        key = (frame * (self.shape[0] + 2) + row) * 2 + (self.slope > 0)
+        key = (frame * (self.shape[0] + 2) + row) * 2 + (self.slope > self.slope.min())
         _, first, pool, sizes = np.unique(key, True, True, True)
         values, weights = np.zeros((2, len(first), self.values.shape[1]), np.float32)
         _pool(self.values, self.weights, pool, values, weights)
