@@ -79,7 +79,7 @@ def tabulate(cases: Cases) -> str:
 
 
 def draw(cases: Cases) -> Figure:
-    figure = Figure(figsize=(12, 1.4 + 0.75 * len(INDICATORS)))
+    figure = Figure(figsize=(13.5, 1.4 + 0.75 * len(INDICATORS)))
     panels = figure.subplots(1, len(PHOTONS), sharey=True)
     for panel, photons in zip(panels, PHOTONS, strict=True):
         for (y, indicator), (x, fields) in itertools.product(

@@ -96,6 +96,15 @@ def test_a_tie_goes_to_the_choice_that_changes_the_microscope_least(fixed, comb,
     assert words in advise(Rig(), outlooks)
 
 
+def test_the_comb_must_beat_every_speedup_of_fixed_rows_that_wins():
+    slower = {"spike_r": 0.1, "cells_recovered": 0.2}
+    changes = {ORDINARY: {}, CROPPED: {}, ScanChoice("fixed", 4): slower}
+    changes |= {FIXED: {"spike_r": 0.16, "cells_recovered": 0.12}, NORA: slower | {"spike_r": 0.17}}
+    outlooks = [outlook(choice, **own) for choice, own in changes.items()]
+    assert outlooks[-1].beats(outlooks[2])
+    assert recommend(outlooks[0], outlooks).choice == FIXED
+
+
 def test_spikes_that_are_found_by_chance_do_not_make_a_choice_work():
     assert outlook(NORA, cells_recovered=-0.3).works
     assert not outlook(NORA, cells_recovered=-0.3, spikes_false=0.6).works

@@ -132,8 +132,15 @@ def champions(ordinary: Outlook, outlooks: Sequence[Outlook]) -> list[Outlook]:
 
 
 def best_sparse(ordinary: Outlook, outlooks: Sequence[Outlook]) -> Outlook:
-    """Return the champion that changes the microscope least, of those that nothing else beats."""
-    rivals = champions(ordinary, outlooks)
+    """Return the faster scan that changes the microscope least, of those that no other beats.
+
+    Beside the champions, only speedups that beat the ordinary scan compete. A poor one may be so
+    erratic that nothing is ahead of it with every seed.
+    """
+    winners = [
+        each for each in outlooks if each.choice.is_sparse and each.against(ordinary) == "wins"
+    ]
+    rivals = sorted([*champions(ordinary, outlooks), *winners], key=lambda each: each.choice.change)
     working = [each for each in rivals if each.works] or rivals
     sound = [each for each in working if not ordinary.beats(each)] or working
     return next((one for one in sound if not any(each.beats(one) for each in sound)), sound[0])
