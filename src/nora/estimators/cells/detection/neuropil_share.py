@@ -34,6 +34,7 @@ _USUAL_SHARE, _USUAL_STD = 0.7, 0.15
 _SHARES = np.linspace(0.1, 1.1, 51)
 # Cells differ by about this much, as the focus cuts through their middle or their edge.
 _CELL_STD = 0.2
+_FEWEST_CELLS = 6  # with fewer, no slope lies one standard deviation below the median
 # The prior density of a responding cell's slope: 40% of the cells, over a range of 4.
 _UNRESPONSIVE, _RESPONSIVE_DENSITY = 0.6, 0.4 / 4
 
@@ -109,6 +110,7 @@ def pool_shares(slopes: Array) -> Array:
     """Return each cell's share, from `measure_slopes` in units of a share."""
     variances = 1 / (slopes[..., 1] + 1e-6)
     quiet, every = (slopes[..., 0] * variances).T[..., None]
+    variances += _excess_variance(slopes[..., 0] * variances, variances)
     quiet_std, every_std = np.sqrt(variances.T[..., None] + np.diff(_SHARES[:2]) ** 2)
     # Heavy tails, since a busy cell has no quiet times.
     by_quiet = stats.t.pdf(quiet, 4, _SHARES, quiet_std) + 1e-300
@@ -128,6 +130,18 @@ def pool_shares(slopes: Array) -> Array:
     field = min(field_share(by_quiet), field_share(by_all))
     posterior = by_all * priors(np.array([field])) + 1e-300
     return np.asarray(posterior @ _SHARES / posterior.sum(axis=1))
+
+
+def _excess_variance(slopes: Array, variances: Array) -> Array:
+    """Return the scatter of `(cells, 2)` slopes beyond their errors, as motion in depth causes.
+
+    Without it a few slopes that are low by chance would decide the field's share. Responses raise
+    slopes, so only the lower half is measured.
+    """
+    if len(slopes) < _FEWEST_CELLS:
+        return np.zeros(2)
+    below = np.median(slopes, axis=0) - np.quantile(slopes, stats.norm.cdf(-1), axis=0)
+    return np.asarray(np.maximum(below**2 - np.median(variances, axis=0) - _CELL_STD**2, 0))
 
 
 def displace(image: Array, around: Array, cells: Sequence[Footprint], shares: Array) -> Array:
