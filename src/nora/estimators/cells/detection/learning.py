@@ -12,6 +12,7 @@ from nora.estimators.cells import neuropil
 from nora.estimators.cells.detection import classifier
 from nora.estimators.cells.detection.field import FieldFit
 from nora.estimators.cells.detection.given import Placement, place_profiles
+from nora.estimators.cells.detection.merging import SOMA_AREA
 from nora.estimators.cells.detection.neuropil_share import displace, pool_shares
 from nora.estimators.cells.detection.scene import survey_scene
 from nora.estimators.cells.detection.seeds import ActivityMap, map_activity, pick_seeds
@@ -275,7 +276,11 @@ class Learner:
             ]
         )
         slopes = np.array([cell.past_slopes + cell.slopes for cell in cells]).reshape(-1, 2, 2)
-        shares = pool_shares(slopes * whole[:, None, None] ** [1, 2])
+        slopes, shares = slopes * whole[:, None, None] ** [1, 2], np.ones(len(cells))
+        # A process displaces less neuropil than a soma, so each kind is pooled with its like.
+        is_soma = np.array([f.area >= SOMA_AREA * field.diameter_px**2 for f in footprints], bool)
+        for kind in (is_soma, ~is_soma):
+            shares[kind] = pool_shares(slopes[kind])
         if share is not None:
             shares[:] = share
         self._shares = dict(zip(cells, shares, strict=True))

@@ -29,7 +29,7 @@ _INSIDE, _OWN_POWER_INSIDE = 0.6, 0.1
 # may share most of their spikes, so they need more.
 _ONE_PROCESS, _ONE_SOMA = 0.8, 0.93
 _LEAST_CORRELATION = 0.4  # of the noisy traces, below which the correction for noise is a guess
-_SOMA_AREA = 0.4  # of a diameter squared: half of a typical soma
+SOMA_AREA = 0.4  # of a diameter squared: half of a typical soma
 # Below this cosine, a source beside a given cell is a neighbour, however alike their traces.
 _PART_OF_GIVEN = 0.3
 _BODY = 0.15  # of a smoothed footprint's peak; a dark nucleus stays above it
@@ -80,7 +80,7 @@ def find_duplicates(
     ratio = _power_ratio(power[first], power[second], r, cosine)
 
     is_soma = np.array([s.outline is not None and not s.is_merged for s in sources])
-    is_soma &= areas > _SOMA_AREA * diameter_px**2
+    is_soma &= areas > SOMA_AREA * diameter_px**2
     needed = np.where(is_soma[first] & is_soma[second], _ONE_SOMA, _ONE_PROCESS)
     # A quiet soma holds little power, but it is no part of an active dendrite that crosses it.
     overlapping = np.where(is_soma[first] & (power[second] > power[first]), _CROSSING, _OVERLAPPING)

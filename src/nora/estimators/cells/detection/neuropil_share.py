@@ -34,6 +34,7 @@ _USUAL_SHARE, _USUAL_STD = 0.7, 0.15
 _SHARES = np.linspace(0.1, 1.1, 51)
 # Cells differ by about this much, as the focus cuts through their middle or their edge.
 _CELL_STD = 0.2
+_WIDEST_STD = 2 * _CELL_STD  # of true shares, in a field of both somata and thin processes
 _FEWEST_CELLS = 6  # with fewer, no slope lies one standard deviation below the median
 # The prior density of a responding cell's slope: 40% of the cells, over a range of 4.
 _UNRESPONSIVE, _RESPONSIVE_DENSITY = 0.6, 0.4 / 4
@@ -141,7 +142,7 @@ def _excess_variance(slopes: Array, variances: Array) -> Array:
     if len(slopes) < _FEWEST_CELLS:
         return np.zeros(2)
     below = np.median(slopes, axis=0) - np.quantile(slopes, stats.norm.cdf(-1), axis=0)
-    return np.asarray(np.maximum(below**2 - np.median(variances, axis=0) - _CELL_STD**2, 0))
+    return np.asarray(np.maximum(below**2 - np.median(variances, axis=0) - _WIDEST_STD**2, 0))
 
 
 def displace(image: Array, around: Array, cells: Sequence[Footprint], shares: Array) -> Array:
