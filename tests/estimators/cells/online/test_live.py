@@ -70,6 +70,7 @@ def follow(cells, made, **settings):
     live = Live(cells, **settings)
     readings = [vars(live.update(*frame)) for frame in zip(made.lines, made.rows, strict=True)]
     series = {name: np.array([each[name] for each in readings]).T for name in readings[0]}
+    assert set(series.pop("depth_um")) == {None}  # there is no stack
     assert all(np.isfinite(values).all() for values in series.values())
     return SimpleNamespace(**series)
 
