@@ -146,7 +146,9 @@ def test_without_a_truth_the_held_out_lines_decide(tissue, error, mean_image_err
 
 def test_rows_that_are_never_scanned_are_refused_unless_tilt_covers_them():
     scan = nora.Scan(np.ones((200, 5, 8)), np.tile([1, 4, 7, 10, 13], (200, 1)), 15)
-    assert judge(Subject(scan.lines, scan)).level == "bad"
+    assert scan.row_spacing == 3  # evenly spread, they are fixed rows, which leave no part out
+    uneven = scan.replace(rows=np.tile([1, 2, 3, 10, 13], (200, 1)))
+    assert judge(Subject(uneven.lines, uneven)).level == "bad"
     visits = row_visits(scan.replace(tilt=3))
     assert visits.sum() == 1000
     assert visits.min() > 0
