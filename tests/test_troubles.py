@@ -197,7 +197,8 @@ def test_sparse_cells_on_black_keep_still_and_keep_their_baseline(estimator):
 def test_a_featureless_field_does_not_move(estimator):
     movie = random().normal(30000, 100, (FRAMES, SIDE, SIDE))
     movie[80:120, 24:36, 24:36] += 10000
-    fit = estimate(estimator, cut(movie))
+    # Such a level with so little noise looks like a digitiser's offset, unless darkness is given.
+    fit = estimate(estimator, cut(movie), **({"dark_level": 0} if estimator is of_cells else {}))
     assert not fit.shifts.any() and not fit.warnings
 
 

@@ -20,7 +20,8 @@ def judged(request):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", nora.NoraWarning)
             if request.param == "cells":
-                return (cells := nora.find_cells(scan)), judge_cells(cells)
+                # These movies have no shot noise, so nothing in them shows where darkness is.
+                return (cells := nora.find_cells(scan, dark_level=0)), judge_cells(cells)
             result = nora.reconstruct(scan)
         return result, judge_record(result.provenance, result.scan)
 

@@ -337,7 +337,8 @@ def check_switched_on(settings: Settings, changes: Mapping[str, Any]) -> None:
     for switch, names in _SWITCHED_BY.items():
         if switch not in changes and not getattr(getattr(settings, GROUP_OF[switch]), switch):
             for name in names:
-                if name in changes:
+                default = getattr(getattr(Settings(), GROUP_OF[name]), name)
+                if changes.get(name, default) != default:
                     raise NoraError(f"{name} has no effect while {switch} is 0; set that too.")
 
 
