@@ -268,21 +268,11 @@ class Learner:
         ]
         footprints = [cell.footprint for cell in cells]
         around = neuropil.level_around(self._neuropil, footprints, field.diameter_px)
-        # The slope that a cell would have with a share of 1.
-        whole = np.array(
-            [
-                np.vdot(f.values, around[f.box]) / (np.vdot(f.values, f.values) + 1e-30)
-                for f in footprints
-            ]
+        shares = (
+            _measured_shares(cells, around, field.diameter_px)
+            if share is None
+            else np.full(len(cells), share)
         )
-        slopes = np.array([cell.past_slopes + cell.slopes for cell in cells]).reshape(-1, 2, 2)
-        slopes, shares = slopes * whole[:, None, None] ** [1, 2], np.ones(len(cells))
-        # A process displaces less neuropil than a soma, so each kind is pooled with its like.
-        is_soma = np.array([f.area >= SOMA_AREA * field.diameter_px**2 for f in footprints], bool)
-        for kind in (is_soma, ~is_soma):
-            shares[kind] = pool_shares(slopes[kind])
-        if share is not None:
-            shares[:] = share
         self._shares = dict(zip(cells, shares, strict=True))
         self.details["neuropil_share"] = float(np.median(shares)) if cells else None
         field.use_neuropil(displace(self._neuropil, around, footprints, shares))
@@ -291,3 +281,22 @@ class Learner:
         field = self._field
         scales = field.decay, field.diameter_px, self._scene.blur_px
         return map_activity(field.samples, field.weighted, field.shot, *scales)
+
+
+def _measured_shares(cells: list[LearnedSource], around: Array, diameter_px: float) -> Array:
+    """Return each cell's share of the neuropil's level `around` it."""
+    footprints = [cell.footprint for cell in cells]
+    # The slope that a cell would have with a share of 1.
+    whole = np.array(
+        [
+            np.vdot(f.values, around[f.box]) / (np.vdot(f.values, f.values) + 1e-30)
+            for f in footprints
+        ]
+    )
+    slopes = np.array([cell.past_slopes + cell.slopes for cell in cells]).reshape(-1, 2, 2)
+    slopes, shares = slopes * whole[:, None, None] ** [1, 2], np.ones(len(cells))
+    # A process displaces less neuropil than a soma, so each kind is pooled with its like.
+    is_soma = np.array([f.area >= SOMA_AREA * diameter_px**2 for f in footprints], bool)
+    for kind in (is_soma, ~is_soma):
+        shares[kind] = pool_shares(slopes[kind])
+    return shares
